@@ -1,0 +1,110 @@
+// A folder with a wrangler.toml for Weir: this checkout, or one that `weir init` made.
+import { randomBytes } from "node:crypto";
+import { appendFileSync, existsSync, readFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { dirname, join } from "node:path";
+import { root, run, Stop, say } from "./commands.js";
+
+export const GENERATED_SECRETS = ["ADMIN_TOKEN", "KEY_ENCRYPTION_SECRET"];
+
+export const newSecret = () => randomBytes(32).toString("hex");
+
+export function nodeRunsWrangler() {
+  const [major = 0, minor = 0] = process.versions.node.split(".").map(Number);
+  return major > 22 || (major === 22 && minor >= 19);
+}
+
+/** The project's own Node, if it has one. @param {string} project */
+export function nodeOf(project) {
+  const own = join(project, "node_modules/node/bin", process.platform === "win32" ? "node.exe" : "node");
+  return existsSync(own) ? own : process.execPath;
+}
+
+/**
+ * The command that runs wrangler.
+ * @param {string} project @param {string[]} args @returns {[string, string[]]}
+ */
+export function wrangler(project, args) {
+  const manifest = createRequire(join(root, "package.json")).resolve("wrangler/package.json");
+  return [nodeOf(project), [join(dirname(manifest), "bin/wrangler.js"), ...args]];
+}
+
+/**
+ * Adds the secrets that `.dev.vars` lacks, and gives its admin token.
+ * @param {string} project
+ */
+export function writeLocalSecrets(project) {
+  const file = join(project, ".dev.vars");
+  const read = (/** @type {string} */ name) => {
+    const text = existsSync(file) ? readFileSync(file, "utf8") : "";
+    return new RegExp(`^\\s*${name}\\s*=\\s*["']?([^"'\\r\\n]+)`, "m").exec(text)?.[1];
+  };
+  for (const name of GENERATED_SECRETS.filter((name) => !read(name))) {
+    say(`writing a local ${name} to .dev.vars`);
+    const isOpenLine = existsSync(file) && !readFileSync(file, "utf8").endsWith("\n");
+    appendFileSync(file, `${isOpenLine ? "\n" : ""}${name}=${newSecret()}\n`, { mode: 0o600 });
+  }
+  return read("ADMIN_TOKEN") ?? "";
+}
+
+/** @param {string} project @param {string[]} [args] */
+export function migrateLocally(project, args = []) {
+  say("applying the D1 migrations to the local database");
+  const options = { cwd: project, env: { ...process.env, CI: "true" } };
+  run(...wrangler(project, ["d1", "migrations", "apply", "DB", "--local", ...args]), { ...options, stdio: ["ignore", "ignore", 2] });
+}
+
+/** @param {string} toml @param {string} name */
+export function readVar(toml, name) {
+  return new RegExp(`^\\s*${name}\\s*=\\s*["']([^"'\\r\\n]*)`, "m").exec(toml)?.[1];
+}
+
+/**
+ * Sets a var in the text of a wrangler.toml, in place of its line or commented example.
+ * @param {string} toml @param {string} name @param {string} value
+ */
+export function withVar(toml, name, value) {
+  const line = `${name} = ${JSON.stringify(value)}`;
+  const existing = [`^[ \\t]*${name}\\s*=.*$`, `^# ${name} =.*$`].map((pattern) => new RegExp(pattern, "m"));
+  const place = existing.find((pattern) => pattern.test(toml));
+  if (place) return toml.replace(place, () => line);
+  return /^\[vars\]/m.test(toml) ? toml.replace(/^\[vars\]/m, () => `[vars]\n${line}`) : `${toml}\n[vars]\n${line}\n`;
+}
+
+/** The vars that `init` and `deploy` take as options, and that `deploy` asks for. */
+export const ORIGIN_OPTIONS = /** @type {const} */ ({
+  "config-origin": { type: "string" },
+  "page-origin": { type: "string" },
+  "dashboard-host": { type: "string" },
+});
+
+export const VAR_OF_OPTION = /** @type {const} */ ({
+  "config-origin": "CONFIG_ORIGIN_URL",
+  "page-origin": "PAGE_ORIGIN_URL",
+  "dashboard-host": "DASHBOARD_HOST",
+});
+
+/**
+ * Catches the usual slips before they are deployed. The Worker makes the full check.
+ * @param {string} name @param {string} given
+ */
+export function checkVar(name, given) {
+  const value = given.trim();
+  if (value === "" || name === "DASHBOARD_HOST") return value;
+  if (!/^https?:\/\/\S+$/i.test(value)) throw new Stop(`${name} must be a URL that starts with https:// or http://`);
+  if (name === "CONFIG_ORIGIN_URL" && !/\{(shop|id)\}/i.test(value)) {
+    throw new Stop(`${name} needs {shop} in it, as in https://app.example.com/shops/{shop}/config`);
+  }
+  return value;
+}
+
+/**
+ * @param {string} toml
+ * @param {Partial<Record<keyof typeof VAR_OF_OPTION, string>>} options
+ */
+export function withOptions(toml, options) {
+  return Object.entries(VAR_OF_OPTION).reduce((text, [option, name]) => {
+    const value = options[/** @type {keyof typeof VAR_OF_OPTION} */ (option)];
+    return value === undefined ? text : withVar(text, name, checkVar(name, value));
+  }, toml);
+}

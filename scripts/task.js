@@ -1,0 +1,97 @@
+// Every npm script starts here, on whatever Node the machine has, and does its own set-up first.
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { main, prependToPath, root, run, Stop, say, supervise } from "./lib/commands.js";
+import { compile } from "./lib/compile.js";
+import { TARGET } from "./lib/debian.js";
+import { checkPortIsFree, startOptions } from "./lib/ports.js";
+import { migrateLocally, nodeOf, writeLocalSecrets } from "./lib/project.js";
+import { browser, installNodePackages, useRust } from "./lib/setup.js";
+
+const [task = "", ...args] = process.argv.slice(2);
+
+/** Hands over to the pinned Node. @param {string[]} nodeArgs */
+async function node(...nodeArgs) {
+  process.exitCode = await supervise(nodeOf(root), nodeArgs, { cwd: root });
+}
+
+/** @param {string} command @param {string[]} commandArgs */
+function check(command, ...commandArgs) {
+  say([command, ...commandArgs].join(" "));
+  run(command, commandArgs, { cwd: root, stdio: "inherit", shell: process.platform === "win32" });
+}
+
+function build() {
+  installNodePackages(root);
+  compile();
+}
+
+/** @type {Record<string, () => unknown>} */
+const tasks = {
+  // wrangler's `[build]` hook. The packages are there if wrangler is, and must not be replaced under it.
+  compile() {
+    if (!existsSync(join(root, "node_modules/binaryen"))) installNodePackages(root);
+    compile();
+  },
+  // npm runs this for `npm pack` and for an install from git, but also after every plain install.
+  prepare() {
+    const isGitInstall = process.env._PACOTE_NO_PREPARE_ !== undefined || /[\\/]git-clone\w+[\\/]?$/.test(root);
+    const isPlainInstall = ["ci", "install"].includes(process.env.npm_command ?? "") && !isGitInstall;
+    if (!process.env.WEIR_INSTALLING && !isPlainInstall) tasks.compile?.();
+  },
+  build() {
+    build();
+    writeLocalSecrets(root);
+    migrateLocally(root);
+  },
+  async start() {
+    await checkPortIsFree(startOptions(args).port);
+    build();
+    await node("scripts/start.js", ...args);
+  },
+  async test() {
+    build();
+    useRust();
+    process.env.CHROMIUM = browser();
+    check("cargo", "test", "--locked", "--test", "native", "--example", "replay");
+    await node("--test", "--test-concurrency=2", "--test-timeout=300000", "tests/workerd/*.test.js", "tests/tooling/*.test.js");
+  },
+  lint() {
+    installNodePackages(root);
+    useRust();
+    check("cargo", "fmt", "--check");
+    check("cargo", "clippy", "--locked", "--all-targets", "--", "-D", "warnings");
+    check("cargo", "clippy", "--locked", "--target", TARGET, "--", "-D", "warnings");
+    check("biome", "ci", "--error-on-warnings");
+    check("tsc", "-p", "tsconfig.json");
+    check("tsc", "-p", "web/tsconfig.json");
+  },
+  async conformance() {
+    build();
+    installNodePackages(join(root, "tests/conformance"));
+    await node("tests/conformance/run.js", ...args);
+  },
+  simulate() {
+    useRust();
+    process.env.WEIR_OPERATIONS ??= "1000000";
+    check("cargo", "test", "--locked", "--test", "native", "simulation::keeps", "--", "--nocapture");
+  },
+  async bench() {
+    build();
+    useRust();
+    await node("bench/run.js", ...args);
+  },
+  async deploy() {
+    build();
+    await node("scripts/weir.js", "deploy", ...args);
+  },
+};
+
+await main(() => {
+  process.env.WRANGLER_SEND_METRICS ??= "false";
+  process.env.CLOUDFLARE_CF_FETCH_ENABLED ??= "false";
+  prependToPath(join(root, "node_modules/.bin"));
+  const job = tasks[task];
+  if (!job) throw new Stop(`the tasks are ${Object.keys(tasks).join(", ")}`);
+  return job();
+});

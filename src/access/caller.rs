@@ -1,0 +1,213 @@
+use std::rc::Rc;
+
+use url::Url;
+
+use super::key_cache::{KeyCache, KnownKey};
+use super::{ApiKey, Flood, PublicKey, Quota, sealing, signature};
+use crate::cache::Backends;
+use crate::common::digest::secrets_match;
+use crate::common::{HostPattern, Invalid, Millis, Request, Shop};
+use crate::purge::Purges;
+use crate::settings::{Readers, Settings};
+
+/// The name space of public keys, as the flood guard sees them. No collection can have this name.
+pub const KEYS: &str = "";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Denied {
+    #[error("the secret {0} is not set; set it with: npx wrangler secret put {0}")]
+    SecretUnset(&'static str),
+    #[error(
+        "the key was made under another KEY_ENCRYPTION_SECRET; set that one as KEY_ENCRYPTION_SECRET_PREVIOUS"
+    )]
+    SealedOtherwise,
+    #[error("this needs the admin token, as Authorization: Bearer")]
+    NotAdmin,
+    #[error("this collection needs an API key, as ?key= or X-API-Key")]
+    KeyMissing,
+    #[error("key: {0}")]
+    KeyMalformed(Invalid),
+    #[error("key: unknown")]
+    KeyUnknown,
+    #[error("key: revoked")]
+    KeyRevoked,
+    #[error("key: expired")]
+    KeyExpired,
+    #[error("the key or signature belongs to another shop than this record")]
+    WrongShop,
+    #[error("{0}")]
+    BadSignature(&'static str),
+    #[error("the request's Origin or Referer is not among the allowed origins")]
+    BadOrigin,
+    #[error("the key cannot be checked while D1 does not answer")]
+    Unverifiable,
+    #[error("the key's limit of {} requests is used up", .0.limit)]
+    OverLimit(Quota),
+    #[error("the key's limits cannot be checked, and METER_FAIL_CLOSED is set")]
+    MeterDown,
+    #[error("too many requests for shops, records or keys that do not exist")]
+    Flooding(Millis),
+}
+
+pub enum Caller {
+    Anonymous,
+    Admin,
+    Key(Rc<KnownKey>),
+    /// A storefront's request, through Shopify's app proxy.
+    AppProxy(Shop),
+}
+
+pub struct Access {
+    backends: Rc<Backends>,
+    keys: KeyCache,
+    pub flood: Flood,
+}
+
+fn bearer_token(request: &Request) -> Option<&str> {
+    let (scheme, token) = request.headers.get("authorization")?.trim().split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
+pub fn check_admin(request: &Request, settings: &Settings) -> Result<(), Denied> {
+    let expected = settings.secrets.admin_token.as_deref().ok_or(Denied::SecretUnset("ADMIN_TOKEN"))?;
+    if bearer_token(request).is_some_and(|given| secrets_match(given, expected)) {
+        Ok(())
+    } else {
+        Err(Denied::NotAdmin)
+    }
+}
+
+impl Access {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
+        Self {
+            keys: KeyCache::new(backends.clone(), purges.clone()),
+            flood: Flood::new(backends.clone(), purges),
+            backends,
+        }
+    }
+
+    /// Finds out who the request claims to be. A key is not yet `vetted`, so that its refusal can be metered.
+    pub async fn identify(&self, request: &Request) -> Result<Caller, Denied> {
+        let settings = &self.backends.settings;
+        let key = request.param("key").or_else(|| request.headers.get("x-api-key").map(Into::into));
+        let through_proxy = request.param("signature").is_some();
+        let proxy_shop = through_proxy.then(|| {
+            let secret =
+                settings.secrets.shopify.as_deref().ok_or(Denied::SecretUnset("SHOPIFY_API_SECRET"))?;
+            signature::check_app_proxy(&request.url, secret, self.backends.now())
+                .map_err(Denied::BadSignature)
+        });
+        match (key, proxy_shop.transpose()?) {
+            (Some(key), proxy_shop) => {
+                let known = Box::pin(self.find_key(request, &key)).await?;
+                if proxy_shop.is_some_and(|shop| shop != known.key.shop) {
+                    Err(Denied::WrongShop)
+                } else {
+                    Ok(Caller::Key(known))
+                }
+            }
+            (None, Some(shop)) => Ok(Caller::AppProxy(shop)),
+            (None, None) if request.param("sig").is_some() => Err(Denied::KeyMissing),
+            (None, None) if bearer_token(request).is_some() => {
+                check_admin(request, settings).map(|()| Caller::Admin)
+            }
+            (None, None) => Ok(Caller::Anonymous),
+        }
+    }
+
+    async fn find_key(&self, request: &Request, key: &str) -> Result<Rc<KnownKey>, Denied> {
+        let key = PublicKey::parse(key).map_err(Denied::KeyMalformed)?;
+        let ticket =
+            if self.keys.holds(&key) { None } else { self.flood.admit(request, KEYS, key.as_str()).await? };
+        let known = self.keys.get(&key).await?.ok_or(Denied::KeyUnknown)?;
+        ticket.into_iter().for_each(|ticket| ticket.found());
+        Ok(known)
+    }
+
+    /// Checks all that can be checked before the record is read. Says whether the request is signed.
+    pub fn vet(&self, caller: &Caller, request: &Request, readers: Readers) -> Result<bool, Denied> {
+        let rank = match caller {
+            Caller::Anonymous => Readers::Public,
+            Caller::Admin => Readers::Admin,
+            Caller::AppProxy(_) => Readers::Signed,
+            Caller::Key(known) => self.vet_key(known, request)?,
+        };
+        match readers {
+            _ if rank >= readers => Ok(rank >= Readers::Signed),
+            Readers::Admin => Err(Denied::NotAdmin),
+            _ if rank == Readers::Key => Err(Denied::BadSignature("sig: this collection needs a signed URL")),
+            _ => Err(Denied::KeyMissing),
+        }
+    }
+
+    fn vet_key(
+        &self,
+        KnownKey { key, shop_origins }: &KnownKey,
+        request: &Request,
+    ) -> Result<Readers, Denied> {
+        let (now, secrets) = (self.backends.now(), &self.backends.settings.secrets);
+        if key.revoked_at.is_some() {
+            return Err(Denied::KeyRevoked);
+        }
+        if key.expires_at.is_some_and(|expires_at| expires_at <= now) {
+            return Err(Denied::KeyExpired);
+        }
+        let has_sig = request.param("sig").is_some();
+        if has_sig {
+            let open = |secret: &Option<String>| {
+                sealing::open(secret.as_deref(), &key.public_key, &key.sealed_secret)
+            };
+            let secret = open(&secrets.key_encryption).or_else(|| open(&secrets.previous_key_encryption));
+            let secret = secret.ok_or(Denied::SealedOtherwise)?;
+            signature::check_signed_url(&request.url, &secret, now).map_err(Denied::BadSignature)?;
+        }
+        // `identify` has checked an app proxy's signature, and that it is of the key's shop.
+        let is_signed = has_sig || request.param("signature").is_some();
+        check_origin(request, &key.allowed_origins, is_signed)?;
+        check_origin(request, shop_origins, is_signed)?;
+        Ok(if is_signed { Readers::Signed } else { Readers::Key })
+    }
+}
+
+impl Caller {
+    pub fn key(&self) -> Option<&ApiKey> {
+        if let Self::Key(known) = self { Some(&known.key) } else { None }
+    }
+
+    pub fn shop(&self) -> Option<&Shop> {
+        if let Self::AppProxy(shop) = self { Some(shop) } else { self.key().map(|key| &key.shop) }
+    }
+
+    /// A public record that no shop owns is open to all; any other only to its own shop's credentials.
+    pub fn check_owner(&self, owner: Option<&Shop>, readers: Readers) -> Result<(), Denied> {
+        let is_common = owner.is_none() && readers == Readers::Public;
+        if self.shop().is_none_or(|shop| is_common || owner == Some(shop)) {
+            Ok(())
+        } else {
+            Err(Denied::WrongShop)
+        }
+    }
+
+    pub fn check_origin(
+        &self,
+        request: &Request,
+        allowed: &[HostPattern],
+        is_signed: bool,
+    ) -> Result<(), Denied> {
+        if matches!(self, Self::Admin) { Ok(()) } else { check_origin(request, allowed, is_signed) }
+    }
+}
+
+/// A signed request may come from a server, which has no origin to name.
+fn check_origin(request: &Request, allowed: &[HostPattern], is_signed: bool) -> Result<(), Denied> {
+    if allowed.is_empty() || allowed.iter().any(HostPattern::is_any) {
+        return Ok(());
+    }
+    let is_allowed = match request.headers.get("origin").or_else(|| request.headers.get("referer")) {
+        Some(origin) => {
+            Url::parse(origin).is_ok_and(|url| allowed.iter().any(|pattern| pattern.matches(&url)))
+        }
+        None => is_signed,
+    };
+    if is_allowed { Ok(()) } else { Err(Denied::BadOrigin) }
+}

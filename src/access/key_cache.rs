@@ -1,0 +1,93 @@
+//! Keys are held in memory until a purge retires them. They never go to KV.
+
+use std::rc::Rc;
+
+use super::{ApiKey, Denied, PublicKey};
+use crate::cache::{Backends, Leases, Seq, Turn};
+use crate::common::time::{SECOND, is_within};
+use crate::common::{HostPattern, Millis, Rows, Statement, Table};
+use crate::purge::Purges;
+
+/// A key, with the origins that its shop allows.
+pub struct KnownKey {
+    pub key: ApiKey,
+    pub shop_origins: Vec<HostPattern>,
+}
+
+#[derive(Clone)]
+enum Held {
+    Known(Rc<KnownKey>, Seq),
+    Unknown(Millis),
+}
+
+pub struct KeyCache {
+    backends: Rc<Backends>,
+    purges: Rc<Purges>,
+    held: Table<Held>,
+    lookups: Leases<()>,
+}
+
+impl KeyCache {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
+        Self { backends, purges, held: Table::new(4096), lookups: Leases::new(2 * SECOND) }
+    }
+
+    /// Whether asking for this key is free of a lookup that a made-up key could cause.
+    pub fn holds(&self, key: &PublicKey) -> bool {
+        self.current(key).is_some()
+    }
+
+    fn current(&self, key: &PublicKey) -> Option<Held> {
+        self.held.get(key.as_str()).filter(|held| match held {
+            Held::Known(..) => true,
+            Held::Unknown(since) => {
+                is_within(*since, self.backends.settings.negative_ttl, self.backends.now())
+            }
+        })
+    }
+
+    pub async fn get(&self, key: &PublicKey) -> Result<Option<Rc<KnownKey>>, Denied> {
+        if let Some(answer) = self.from_memory(key).await {
+            return answer;
+        }
+        match self.lookups.join(key.as_str(), self.backends.now()) {
+            Turn::Lead(_lease) => self.look_up(key).await,
+            Turn::Follow(flight) => {
+                flight.wait(&self.backends).await;
+                match self.from_memory(key).await {
+                    Some(answer) => answer,
+                    None => self.look_up(key).await,
+                }
+            }
+        }
+    }
+
+    async fn from_memory(&self, key: &PublicKey) -> Option<Result<Option<Rc<KnownKey>>, Denied>> {
+        let Held::Known(known, stamp) = self.current(key)? else { return Some(Ok(None)) };
+        let verdict = self.purges.verdict(&known.key.tags(), stamp).await;
+        match verdict.covered {
+            _ if !verdict.is_verified && known.key.revoked_at.is_none() => Some(Err(Denied::Unverifiable)),
+            None => Some(Ok(Some(known))),
+            Some(_) => None,
+        }
+    }
+
+    async fn look_up(&self, key: &PublicKey) -> Result<Option<Rc<KnownKey>>, Denied> {
+        let sql = "SELECT api_keys.*, coalesce(shops.allowed_origins, '[]') AS shop_origins
+                   FROM api_keys LEFT JOIN shops USING (shop) WHERE public_key = ?1";
+        let synced = self
+            .purges
+            .query(vec![Statement::new(sql).bind(key.as_str())])
+            .await
+            .map_err(|_| Denied::Unverifiable)?;
+        let Some(row) = Rows::of(&synced.results, 0).first() else {
+            self.held.set(key.as_str(), Held::Unknown(self.backends.now()));
+            return Ok(None);
+        };
+        let (key, shop_origins) =
+            ApiKey::from_row(row).zip(row.json("shop_origins")).ok_or(Denied::Unverifiable)?;
+        let known = Rc::new(KnownKey { key, shop_origins });
+        self.held.set(known.key.public_key.as_str(), Held::Known(known.clone(), synced.head));
+        Ok(Some(known))
+    }
+}

@@ -1,0 +1,135 @@
+//! The isolate's side of the rate limits: it spends its loan, remembers a refusal, and otherwise
+//! asks the key's `Meter`, one request at a time.
+
+use std::rc::Rc;
+
+use super::windows::{Call, Decision, LOAN_TERM, Spend};
+use super::{ApiKey, Denied, Quota};
+use crate::cache::{Backends, Leases, Turn};
+use crate::common::time::{SECOND, is_within};
+use crate::common::{Millis, Table};
+use crate::ports::ObjectClass;
+
+/// How long a request queues behind others before it asks the Meter itself.
+const PATIENCE: Millis = 3 * SECOND;
+const FIRST_LOAN: u64 = 12;
+
+#[derive(Clone, Copy, Default)]
+struct Account {
+    revision: u64,
+    quota: Quota,
+    /// When the Meter was asked. The loan's term runs from here, so it ends before the Meter's does.
+    asked_at: Millis,
+    answered_at: Millis,
+    is_refused: bool,
+    loan: Option<Loan>,
+}
+
+#[derive(Clone, Copy)]
+struct Loan {
+    id: u64,
+    size: u64,
+    used: u64,
+}
+
+impl Account {
+    fn quota_at(&self, now: Millis) -> Quota {
+        Quota { reset_in: (self.answered_at + self.quota.reset_in).saturating_sub(now), ..self.quota }
+    }
+}
+
+pub struct Limiter {
+    backends: Rc<Backends>,
+    accounts: Table<Account>,
+    /// Shares whether the Meter answered.
+    calls: Leases<bool>,
+}
+
+impl Limiter {
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self { backends, accounts: Table::new(4096), calls: Leases::new(PATIENCE + SECOND) }
+    }
+
+    /// Refuses a caller who was refused and may not yet retry. Spends nothing.
+    pub fn check_refusal(&self, key: &ApiKey) -> Result<(), Denied> {
+        let now = self.backends.now();
+        let is_in_force = |account: &Account| {
+            account.is_refused
+                && account.revision == key.revision
+                && is_within(account.answered_at, account.quota.reset_in, now)
+        };
+        let refusal = self.accounts.get(key.public_key.as_str()).filter(is_in_force);
+        refusal.map_or(Ok(()), |account| Err(Denied::OverLimit(account.quota_at(now))))
+    }
+
+    /// Spends one request. There is no quota to give if the Meter is down and the request passes.
+    pub async fn spend(&self, key: &ApiKey) -> Result<Option<Quota>, Denied> {
+        let arrived_at = self.backends.now();
+        loop {
+            self.check_refusal(key)?;
+            if let Some(quota) = self.spend_from_loan(key) {
+                return Ok(Some(quota));
+            }
+            let decision = match self.calls.join(key.public_key.as_str(), self.backends.now()) {
+                Turn::Lead(lease) => {
+                    let decision = self.ask_and_borrow(key).await;
+                    lease.share(decision.is_some());
+                    decision
+                }
+                Turn::Follow(_) if !is_within(arrived_at, PATIENCE, self.backends.now()) => {
+                    self.ask(key, None, 0).await
+                }
+                Turn::Follow(flight) => match flight.wait(&self.backends).await {
+                    Some(true) => continue,
+                    Some(false) => None,
+                    None => self.ask(key, None, 0).await,
+                },
+            };
+            return match decision {
+                Some(Decision { is_admitted: true, quota, .. }) => Ok(Some(quota)),
+                Some(Decision { quota, .. }) => Err(Denied::OverLimit(quota)),
+                None if self.backends.settings.meter_fail_closed => Err(Denied::MeterDown),
+                None => Ok(None),
+            };
+        }
+    }
+
+    fn spend_from_loan(&self, key: &ApiKey) -> Option<Quota> {
+        let now = self.backends.now();
+        self.accounts.update(key.public_key.as_str(), |account| {
+            let is_valid = account.revision == key.revision && is_within(account.asked_at, LOAN_TERM, now);
+            account.loan.as_mut().filter(|loan| is_valid && loan.used < loan.size)?.used += 1;
+            account.quota.remaining = account.quota.remaining.saturating_sub(1);
+            Some(account.quota_at(now))
+        })
+    }
+
+    async fn ask_and_borrow(&self, key: &ApiKey) -> Option<Decision> {
+        let asked_at = self.backends.now();
+        let (loan, is_busy) = self.accounts.update(key.public_key.as_str(), |account| {
+            (account.loan.take(), is_within(account.asked_at, 2 * LOAN_TERM, asked_at))
+        });
+        let borrow = if is_busy { FIRST_LOAN.max(2 * loan.map_or(0, |loan| loan.used)) } else { 0 };
+        let decision = self.ask(key, loan, borrow).await?;
+        let account = Account {
+            revision: key.revision,
+            quota: decision.quota,
+            asked_at,
+            answered_at: self.backends.now(),
+            is_refused: !decision.is_admitted,
+            loan: decision.loan.map(|(id, size)| Loan { id, size, used: 0 }),
+        };
+        self.accounts.set(key.public_key.as_str(), account);
+        Some(decision)
+    }
+
+    async fn ask(&self, key: &ApiKey, repaid: Option<Loan>, borrow: u64) -> Option<Decision> {
+        let spend = Spend {
+            per_minute: key.per_minute,
+            per_day: key.per_day,
+            repay: repaid.map(|loan| (loan.id, loan.used)),
+            borrow,
+        };
+        self.backends.call(ObjectClass::Meter, key.public_key.as_str(), &Call::Spend(spend)).await.ok()
+    }
+}

@@ -1,0 +1,215 @@
+//! The one error type, and its RFC 9457 form. A store's own words are logged where they occur, and
+//! never reach a client.
+
+use serde_json::json;
+
+use crate::access::{Denied, KeyError, Quota};
+use crate::cache::{Outcome, Reason, Status};
+use crate::common::time::SECOND;
+use crate::common::{Fault, Headers, Invalid, Millis, Response, json};
+use crate::pages::ProxyError;
+use crate::records::{OriginFailure, PushError, ReadError, ValueError};
+
+pub struct AppError {
+    status: u16,
+    code: &'static str,
+    detail: String,
+    header: Option<(&'static str, String)>,
+    quota: Option<Quota>,
+    pub outcome: Option<Outcome>,
+}
+
+impl AppError {
+    pub fn new(status: u16, code: &'static str, detail: impl std::fmt::Display) -> Self {
+        Self { status, code, detail: detail.to_string(), header: None, quota: None, outcome: None }
+    }
+
+    pub fn not_found(detail: &str) -> Self {
+        Self::new(404, "not-found", detail)
+    }
+
+    pub fn wrong_method(allowed: &str) -> Self {
+        Self::new(405, "method-not-allowed", format!("this route takes {allowed}"))
+            .with("allow", allowed.to_owned())
+    }
+
+    pub fn unset(secret: &'static str) -> Self {
+        Denied::SecretUnset(secret).into()
+    }
+
+    fn with(self, name: &'static str, value: String) -> Self {
+        Self { header: Some((name, value)), ..self }
+    }
+
+    fn retry_after(self, wait: Millis) -> Self {
+        self.with("retry-after", wait.div_ceil(SECOND).max(1).to_string())
+    }
+
+    fn origin(is_timeout: bool, detail: impl std::fmt::Display) -> Self {
+        let (status, code) = if is_timeout { (504, "origin-timeout") } else { (502, "origin-failed") };
+        Self {
+            outcome: Some(Outcome::from_origin(Status::Miss, Reason::OriginError)),
+            ..Self::new(status, code, detail)
+        }
+    }
+
+    pub fn with_quota(self, quota: Option<Quota>) -> Self {
+        Self { quota, ..self }
+    }
+
+    pub fn is_not_found(&self) -> bool {
+        self.status == 404
+    }
+
+    pub fn into_response(self, now: Millis) -> Response {
+        let Self { status, code, detail, header, quota, .. } = self;
+        let problem = json!({ "type": "about:blank", "title": title(status), "status": status, "code": code, "detail": detail });
+        let mut response = Response::of(status, "application/problem+json", json::to_string(&problem))
+            .with("cache-control", "no-store");
+        header.into_iter().for_each(|(name, value)| response.headers.set(name, value));
+        write_quota(quota, &mut response.headers, now);
+        response
+    }
+}
+
+pub fn write_quota(quota: Option<Quota>, headers: &mut Headers, now: Millis) {
+    if let Some(Quota { limit, remaining, reset_in }) = quota {
+        headers.set("x-ratelimit-limit", limit.to_string());
+        headers.set("x-ratelimit-remaining", remaining.to_string());
+        headers.set("x-ratelimit-reset", (now + reset_in).div_ceil(SECOND).to_string());
+    }
+}
+
+fn title(status: u16) -> &'static str {
+    match status {
+        400 => "Bad Request",
+        401 => "Unauthorized",
+        403 => "Forbidden",
+        404 => "Not Found",
+        405 => "Method Not Allowed",
+        409 => "Conflict",
+        412 => "Precondition Failed",
+        413 => "Content Too Large",
+        421 => "Misdirected Request",
+        429 => "Too Many Requests",
+        502 => "Bad Gateway",
+        504 => "Gateway Timeout",
+        508 => "Loop Detected",
+        _ => "Service Unavailable",
+    }
+}
+
+impl From<Invalid> for AppError {
+    fn from(invalid: Invalid) -> Self {
+        Self::new(400, "invalid-request", invalid)
+    }
+}
+
+/// Outside the modules that expect others, a fault is D1's.
+impl From<Fault> for AppError {
+    fn from(fault: Fault) -> Self {
+        let detail = match () {
+            () if fault.mentions("no such table") => {
+                "D1 has no tables yet; run: npx wrangler d1 migrations apply DB --remote (or --local)"
+            }
+            () if fault.mentions("daily row") => {
+                "D1's daily quota is spent until 00:00 UTC, so nothing was recorded"
+            }
+            () => "D1 did not confirm the request; it is safe to repeat it",
+        };
+        Self::new(503, "d1-unavailable", detail).retry_after(SECOND)
+    }
+}
+
+impl From<Denied> for AppError {
+    fn from(denied: Denied) -> Self {
+        let unauthorized = |code, scheme: &str| {
+            Self::new(401, code, &denied).with("www-authenticate", format!("{scheme} realm=\"weir\""))
+        };
+        match denied {
+            Denied::SecretUnset(_) | Denied::SealedOtherwise => Self::new(503, "secret-not-set", &denied),
+            Denied::NotAdmin => unauthorized("admin-token-required", "Bearer"),
+            Denied::KeyMissing => unauthorized("key-required", "ApiKey"),
+            Denied::KeyMalformed(_) | Denied::KeyUnknown => unauthorized("key-unknown", "ApiKey"),
+            Denied::KeyRevoked => unauthorized("key-revoked", "ApiKey"),
+            Denied::KeyExpired => unauthorized("key-expired", "ApiKey"),
+            Denied::WrongShop => unauthorized("wrong-shop", "ApiKey"),
+            Denied::BadSignature(_) => Self::new(403, "bad-signature", &denied),
+            Denied::BadOrigin => Self::new(403, "origin-not-allowed", &denied),
+            Denied::Unverifiable => Self::new(503, "key-unverifiable", &denied).retry_after(SECOND),
+            Denied::MeterDown => Self::new(503, "meter-unavailable", &denied).retry_after(SECOND),
+            Denied::Flooding(wait) => Self::new(429, "too-many-unknown", &denied).retry_after(wait),
+            Denied::OverLimit(quota) => Self {
+                quota: Some(quota),
+                ..Self::new(429, "rate-limited", &denied).retry_after(quota.reset_in)
+            },
+        }
+    }
+}
+
+impl From<KeyError> for AppError {
+    fn from(error: KeyError) -> Self {
+        match error {
+            KeyError::Unknown => Self::new(404, "not-found", error),
+            KeyError::NoEncryptionSecret => Self::unset("KEY_ENCRYPTION_SECRET"),
+            KeyError::Database(fault) => fault.into(),
+            KeyError::Meter => Self::new(503, "meter-unavailable", error),
+        }
+    }
+}
+
+impl From<ReadError> for AppError {
+    fn from(error: ReadError) -> Self {
+        match &error {
+            ReadError::NotFound(outcome, _) => {
+                Self { outcome: Some(*outcome), ..Self::new(404, "not-found", &error) }
+            }
+            ReadError::Origin(failure) => Self::origin(matches!(failure, OriginFailure::Timeout), failure),
+            ReadError::Database => Self::new(503, "d1-unavailable", error).retry_after(SECOND),
+            ReadError::Blobs => Self::new(503, "r2-unavailable", error).retry_after(SECOND),
+            ReadError::Overtaken => Self::new(503, "contended", error).retry_after(SECOND),
+            ReadError::BadSetting(_) => Self::new(503, "bad-setting", error),
+        }
+    }
+}
+
+impl From<PushError> for AppError {
+    fn from(error: PushError) -> Self {
+        match error {
+            PushError::Repeated(_) => Self::new(400, "invalid-request", error),
+            PushError::AliasTaken(_) => Self::new(409, "alias-taken", error),
+            PushError::Outdated(_) => Self::new(409, "version-outdated", error),
+            PushError::PreconditionFailed(_) => Self::new(412, "precondition-failed", error),
+            PushError::Contended => Self::new(503, "contended", error).retry_after(SECOND),
+            PushError::Database(fault) => fault.into(),
+        }
+    }
+}
+
+impl From<ValueError> for AppError {
+    fn from(error: ValueError) -> Self {
+        match error {
+            ValueError::Invalid(invalid) => invalid.within("the body").into(),
+            ValueError::CutShort => Self::new(400, "invalid-request", error),
+            ValueError::NeedsBlobs | ValueError::TooLarge => Self::new(413, "too-large", error),
+            ValueError::Blobs(_) => Self::new(
+                503,
+                "r2-unavailable",
+                "the value could not be stored; it is safe to repeat the request",
+            ),
+        }
+    }
+}
+
+impl From<ProxyError> for AppError {
+    fn from(error: ProxyError) -> Self {
+        match error {
+            ProxyError::NoOrigin => Self::new(404, "not-found", error),
+            ProxyError::BadSetting(_) => Self::new(503, "bad-setting", error),
+            ProxyError::HostNotListed(_) => Self::new(421, "host-not-listed", error),
+            ProxyError::Loop => Self::new(508, "loop-detected", error),
+            ProxyError::Origin(Fault::Timeout) => Self::origin(true, OriginFailure::Timeout),
+            ProxyError::Origin(_) => Self::origin(false, OriginFailure::Unreachable),
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! What is missing or wrong, and the command that mends it. It is public, so it shows no values.
+
+use serde_json::{Value, json};
+
+use super::{Answer, Weir};
+use crate::common::time::{SECOND, is_within};
+use crate::common::{Fault, Response, Rows, Statement};
+
+const TABLES: [&str; 12] = [
+    "purge_state",
+    "purges",
+    "records",
+    "names",
+    "tombstones",
+    "orphans",
+    "shops",
+    "api_keys",
+    "usage",
+    "daily_stats",
+    "ledger",
+    "webhook_deliveries",
+];
+const MIGRATE: &str = "npx wrangler d1 migrations apply DB --remote (--local under wrangler dev)";
+
+fn finding(detail: String, fix: String) -> Value {
+    json!({ "detail": detail, "fix": fix })
+}
+
+fn unset(name: &str, effect: &str) -> Value {
+    finding(format!("the secret {name} is not set, so {effect}"), format!("npx wrangler secret put {name}"))
+}
+
+impl Weir {
+    pub(super) async fn health(&self) -> Answer {
+        let settings = self.settings();
+        let is_bound = |binding: &str| self.backends.ports.runtime.is_bound(binding);
+        let bindings = [
+            ("KV", "kv_namespaces"),
+            ("DB", "d1_databases"),
+            ("GATE", "durable_objects.bindings"),
+            ("METER", "durable_objects.bindings"),
+        ];
+        let mut problems: Vec<Value> = bindings
+            .iter()
+            .filter(|(name, _)| !is_bound(name))
+            .map(|(name, table)| {
+                finding(
+                    format!("the binding {name} is missing"),
+                    format!("add it under [[{table}]] in wrangler.toml, then: npx wrangler deploy"),
+                )
+            })
+            .collect();
+        for problem in &settings.problems {
+            // What follows is the value itself, which only the log shows.
+            let expectation = problem.0.split(", got ").next().unwrap_or_default();
+            problems.push(finding(
+                expectation.to_owned(),
+                "correct it under [vars] in wrangler.toml, then: npx wrangler deploy".to_owned(),
+            ));
+        }
+        problems.extend(
+            settings.secrets.admin_token.is_none().then(|| unset("ADMIN_TOKEN", "admin routes refuse")),
+        );
+        if is_bound("DB") {
+            problems.extend(self.check_tables().await);
+        }
+
+        let optional = [
+            (&settings.secrets.key_encryption, "KEY_ENCRYPTION_SECRET", "API keys cannot be created"),
+            (&settings.secrets.shopify, "SHOPIFY_API_SECRET", "Shopify's webhooks and app proxy are refused"),
+        ];
+        let notes: Vec<Value> = optional
+            .iter()
+            .filter(|(secret, ..)| secret.is_none())
+            .map(|(_, name, effect)| unset(name, effect))
+            .collect();
+        let report = json!({ "ok": problems.is_empty(), "version": env!("CARGO_PKG_VERSION"), "problems": problems, "notes": notes });
+        Ok(Response::json(if problems.is_empty() { 200 } else { 503 }, &report)
+            .with("cache-control", "no-store"))
+    }
+
+    async fn check_tables(&self) -> Option<Value> {
+        // Anyone can ask, and each look reads D1's whole schema.
+        if self.healthy_at.get().is_some_and(|at| is_within(at, SECOND, self.backends.now())) {
+            return None;
+        }
+        let missing = Statement::new(
+            "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')",
+        );
+        let results: Result<_, Fault> = self.backends.query(&[missing.bind_json(&TABLES.as_slice())]).await;
+        let Ok(results) = results else {
+            return Some(finding(
+                "D1 is not answering".to_owned(),
+                "read its error in the log: npx wrangler tail".to_owned(),
+            ));
+        };
+        let missing: Vec<&str> = Rows::of(&results, 0).iter().filter_map(|row| row.text("value")).collect();
+        self.healthy_at.set(missing.is_empty().then(|| self.backends.now()));
+        (!missing.is_empty())
+            .then(|| finding(format!("D1 lacks the tables {}", missing.join(", ")), MIGRATE.to_owned()))
+    }
+}

@@ -1,0 +1,110 @@
+use serde_json::{Value, json};
+
+use super::input::{ADMIN_BODY_BYTES, Query, fields, next_page};
+use super::routes::Matched;
+use super::shops::allowed_origins;
+use super::{Answer, Weir};
+use crate::access::{ApiKey, KeyChanges, PublicKey};
+use crate::common::json::Fields;
+use crate::common::text::{quoted, whole_number};
+use crate::common::time::{NEVER, SECOND, iso_time, parse_iso};
+use crate::common::{Invalid, Millis, Request, Response, Shop};
+
+const HIGHEST_LIMIT: u64 = 1_000_000_000_000;
+const CHANGEABLE: [&str; 4] = ["rateLimitPerMinute", "rateLimitPerDay", "expiresAt", "allowedOrigins"];
+
+fn changes(fields: &Fields) -> Result<KeyChanges, Invalid> {
+    Ok(KeyChanges {
+        per_minute: fields.number("rateLimitPerMinute", 1, HIGHEST_LIMIT)?,
+        per_day: fields.number("rateLimitPerDay", 1, HIGHEST_LIMIT)?,
+        expires_at: fields
+            .raw("expiresAt")
+            .map(|_| fields.optional("expiresAt", parse_moment))
+            .transpose()?,
+        allowed_origins: allowed_origins(fields)?,
+    })
+}
+
+/// Unix seconds and milliseconds cannot be confused: the cut falls in 5138 for one, and 1973 for the other.
+fn parse_moment(text: &str) -> Result<Millis, Invalid> {
+    let unix = whole_number(text, 0, NEVER)
+        .ok()
+        .map(|number| if number < 100_000_000_000 { number * SECOND } else { number });
+    unix.or_else(|| parse_iso(text)).ok_or_else(|| {
+        Invalid(format!(
+            "expected a time with its zone such as 2027-01-31T12:00:00Z, a date, or Unix time, got {}",
+            quoted(text)
+        ))
+    })
+}
+
+fn describe(key: &ApiKey, secret: Option<String>) -> Value {
+    let mut described = json!({
+        "publicKey": key.public_key.as_str(),
+        "shop": key.shop,
+        "rateLimitPerMinute": key.per_minute,
+        "rateLimitPerDay": key.per_day,
+        "allowedOrigins": key.allowed_origins,
+        "createdAt": iso_time(key.created_at),
+        "expiresAt": key.expires_at.map(iso_time),
+        "revokedAt": key.revoked_at.map(iso_time),
+        "lastUsed": key.last_used.map(iso_time),
+    });
+    if let Some((fields, secret)) = described.as_object_mut().zip(secret) {
+        fields.insert("secretKey".to_owned(), secret.into());
+    }
+    described
+}
+
+fn key_of(matched: &Matched) -> Result<PublicKey, super::AppError> {
+    PublicKey::parse(matched.param(0))
+        .map_err(|invalid| super::AppError::not_found(&invalid.within("there is no such key").0))
+}
+
+impl Weir {
+    pub(super) async fn create_key(&self, mut request: Request) -> Answer {
+        let body = self.text_body(&mut request, ADMIN_BODY_BYTES).await?;
+        let fields = fields(&body, &[&["shop"][..], &CHANGEABLE].concat())?;
+        let (key, secret) =
+            self.keys.create(&fields.required("shop", Shop::parse)?, changes(&fields)?).await?;
+        Ok(Response::json(201, &describe(&key, Some(secret))))
+    }
+
+    pub(super) async fn list_keys(&self, request: &Request) -> Answer {
+        let query = Query::of(request, &["shop", "after", "limit"])?;
+        let (shop, limit) = (query.optional("shop", Shop::parse)?, query.limit(100, 1000)?);
+        let pending = self.pending_usage().await;
+        let mut keys = self.keys.list(shop.as_ref(), query.after(), limit + 1).await?;
+        let next = next_page(&mut keys, limit, |key| key.public_key.as_str().to_owned());
+        let keys = keys.into_iter().map(|key| {
+            let last_used =
+                key.last_used.max(pending.last_used(key.shop.as_str(), Some(key.public_key.as_str())));
+            describe(&ApiKey { last_used, ..key }, None)
+        });
+        Ok(Response::json(200, &json!({ "keys": keys.collect::<Vec<_>>(), "next": next })))
+    }
+
+    pub(super) async fn patch_key(&self, mut request: Request, matched: &Matched) -> Answer {
+        let body = self.text_body(&mut request, ADMIN_BODY_BYTES).await?;
+        let changes = changes(&fields(&body, &CHANGEABLE)?)?;
+        Ok(Response::json(200, &describe(&self.keys.update(&key_of(matched)?, changes).await?, None)))
+    }
+
+    pub(super) async fn revoke_key(&self, matched: &Matched) -> Answer {
+        Ok(Response::json(200, &describe(&self.keys.revoke(&key_of(matched)?).await?, None)))
+    }
+
+    pub(super) async fn reset_limits(&self, matched: &Matched) -> Answer {
+        Ok(Response::json(200, &describe(&self.keys.reset_limits(&key_of(matched)?).await?, None)))
+    }
+
+    pub(super) async fn reseal_keys(&self, request: &Request) -> Answer {
+        let after = Query::of(request, &["after"])?.optional("after", |word| whole_number(word, 0, NEVER))?;
+        let done = self.keys.reseal(after.unwrap_or(0)).await?;
+        let unreadable: Vec<&str> = done.unreadable.iter().map(PublicKey::as_str).collect();
+        Ok(Response::json(
+            200,
+            &json!({ "success": true, "reencrypted": done.resealed, "unreadable": unreadable, "next": done.next }),
+        ))
+    }
+}

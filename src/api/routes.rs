@@ -1,0 +1,136 @@
+use crate::common::Request;
+use crate::common::text::percent_decode;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// Any site's scripts, through CORS.
+    Public,
+    /// Needs no token, but is not for other sites' scripts.
+    Open,
+    Admin,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Config,
+    ReadRecord,
+    CheckIp,
+    Heartbeat,
+    Health,
+    ClientScript,
+    OpenApi,
+    Dashboard,
+    ShopifyWebhook,
+    InvalidateConfig,
+    Invalidate,
+    PutRecord,
+    DeleteRecord,
+    PushRecords,
+    ListRecords,
+    ListShops,
+    PatchShop,
+    DeleteShop,
+    Stats,
+    Explain,
+    CreateKey,
+    ListKeys,
+    PatchKey,
+    RevokeKey,
+    ResetLimits,
+    ResealKeys,
+    Usage,
+}
+
+/// Method, path under `API_PREFIX`, route and audience. `{id}` takes the rest of the path.
+pub const ROUTES: &[(&str, &str, Route, Audience)] = &[
+    ("GET", "/config", Route::Config, Audience::Public),
+    ("GET", "/protection-config", Route::Config, Audience::Public),
+    ("GET", "/records/{collection}/{id}", Route::ReadRecord, Audience::Public),
+    ("GET", "/check-ip-access", Route::CheckIp, Audience::Public),
+    ("POST", "/heartbeat", Route::Heartbeat, Audience::Public),
+    ("GET", "/health", Route::Health, Audience::Public),
+    ("GET", "/client.js", Route::ClientScript, Audience::Public),
+    ("GET", "/openapi.json", Route::OpenApi, Audience::Public),
+    ("GET", "/dashboard", Route::Dashboard, Audience::Open),
+    ("POST", "/webhooks/shopify", Route::ShopifyWebhook, Audience::Open),
+    ("POST", "/invalidate-config", Route::InvalidateConfig, Audience::Admin),
+    ("POST", "/invalidate", Route::Invalidate, Audience::Admin),
+    ("PUT", "/records/{collection}/{id}", Route::PutRecord, Audience::Admin),
+    ("DELETE", "/records/{collection}/{id}", Route::DeleteRecord, Audience::Admin),
+    ("POST", "/records/{collection}", Route::PushRecords, Audience::Admin),
+    ("GET", "/records/{collection}", Route::ListRecords, Audience::Admin),
+    ("GET", "/shops", Route::ListShops, Audience::Admin),
+    ("PATCH", "/shops/{shop}", Route::PatchShop, Audience::Admin),
+    ("DELETE", "/shops/{shop}", Route::DeleteShop, Audience::Admin),
+    ("GET", "/cache/stats", Route::Stats, Audience::Admin),
+    ("GET", "/cache/explain", Route::Explain, Audience::Admin),
+    ("POST", "/keys", Route::CreateKey, Audience::Admin),
+    ("GET", "/keys", Route::ListKeys, Audience::Admin),
+    ("PATCH", "/keys/{publicKey}", Route::PatchKey, Audience::Admin),
+    ("DELETE", "/keys/{publicKey}", Route::RevokeKey, Audience::Admin),
+    ("POST", "/keys/{publicKey}/reset-limits", Route::ResetLimits, Audience::Admin),
+    ("POST", "/reencrypt-keys", Route::ResealKeys, Audience::Admin),
+    ("GET", "/usage", Route::Usage, Audience::Admin),
+];
+
+/// A path of Weir's own. There is no `route` if none has the request's method.
+pub struct Matched {
+    pub route: Option<Route>,
+    pub audience: Audience,
+    pattern: &'static str,
+    params: Vec<String>,
+}
+
+impl Matched {
+    pub fn param(&self, index: usize) -> &str {
+        self.params.get(index).map_or("", String::as_str)
+    }
+
+    pub fn is_heartbeat(&self) -> bool {
+        self.pattern == "/heartbeat"
+    }
+
+    pub fn methods(&self, is_wanted: impl Fn(Audience) -> bool) -> String {
+        let routes = ROUTES
+            .iter()
+            .filter(|(_, pattern, _, audience)| *pattern == self.pattern && is_wanted(*audience));
+        let methods = routes.map(|(method, ..)| if *method == "GET" { "GET, HEAD" } else { method });
+        methods.chain(["OPTIONS"]).collect::<Vec<_>>().join(", ")
+    }
+
+    pub fn allowed_methods(&self) -> String {
+        self.methods(|_| true)
+    }
+}
+
+pub fn find(request: &Request, prefix: &str) -> Option<Matched> {
+    let path = request.url.path().strip_prefix(prefix)?;
+    let path = path.strip_suffix('/').unwrap_or(path);
+    let (_, pattern, _, first_audience) =
+        ROUTES.iter().find(|(_, pattern, ..)| params(pattern, path).is_some())?;
+    let method = if request.method == "HEAD" { "GET" } else { &request.method };
+    let found = ROUTES.iter().find(|route| route.0 == method && route.1 == *pattern);
+    Some(Matched {
+        route: found.map(|route| route.2),
+        audience: found.map_or(*first_audience, |route| route.3),
+        pattern,
+        params: params(pattern, path)?,
+    })
+}
+
+fn params(pattern: &str, path: &str) -> Option<Vec<String>> {
+    let mut rest = path;
+    let mut params = Vec::new();
+    for expected in pattern.split('/').skip(1) {
+        rest = rest.strip_prefix('/')?;
+        let end = if expected == "{id}" { None } else { rest.find('/') };
+        let segment;
+        (segment, rest) = rest.split_at_checked(end.unwrap_or(rest.len()))?;
+        if expected.starts_with('{') && !segment.is_empty() {
+            params.push(percent_decode(segment).into_owned());
+        } else if expected != segment {
+            return None;
+        }
+    }
+    rest.is_empty().then_some(params)
+}

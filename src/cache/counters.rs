@@ -1,0 +1,44 @@
+use std::cell::RefCell;
+
+use super::Outcome;
+
+/// A daily statistic, stored as `group.name`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Counter(pub &'static str, pub &'static str);
+
+impl Counter {
+    pub const REQUESTS: Self = Self("quota", "requests");
+    pub const KV_READS: Self = Self("quota", "kvReads");
+    pub const KV_WRITES: Self = Self("quota", "kvWrites");
+    pub const D1_ROWS_READ: Self = Self("quota", "d1RowsRead");
+    pub const D1_ROWS_WRITTEN: Self = Self("quota", "d1RowsWritten");
+    pub const OBJECT_REQUESTS: Self = Self("quota", "objectRequests");
+    pub const OBJECT_ROWS_WRITTEN: Self = Self("quota", "objectRowsWritten");
+
+    pub fn name(self) -> String {
+        [self.0, ".", self.1].concat()
+    }
+}
+
+/// What this isolate has counted since its last report. There are few kinds, so a list is fastest.
+#[derive(Default)]
+pub struct Counters(RefCell<Vec<(Counter, u64)>>);
+
+impl Counters {
+    pub fn add(&self, counter: Counter, amount: u64) {
+        let mut counts = self.0.borrow_mut();
+        match counts.iter_mut().find(|(known, _)| *known == counter) {
+            Some((_, count)) => *count += amount,
+            None => counts.push((counter, amount)),
+        }
+    }
+
+    pub fn add_answer(&self, outcome: &Outcome) {
+        self.add(Counter("tier", outcome.tier.name()), 1);
+        self.add(Counter("reason", outcome.reason.name()), 1);
+    }
+
+    pub fn take(&self) -> Vec<(Counter, u64)> {
+        self.0.take()
+    }
+}

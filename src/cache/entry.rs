@@ -1,0 +1,81 @@
+use std::any::Any;
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::common::time::DAY;
+use crate::common::{Headers, HostPattern, Millis, Shop, Tag};
+
+/// A purge's place in the log.
+pub type Seq = u64;
+
+/// No copy stays in KV or the Cache API for longer, so older purge markers can be pruned.
+pub const LONGEST_LIFE: Millis = 7 * DAY;
+
+/// A cached record or page, the same in every tier.
+#[derive(Clone)]
+pub struct Entry {
+    pub head: Head,
+    pub body: Bytes,
+    /// What a reader has worked out from the body, kept so that it is done once. Never stored.
+    pub derived: Rc<OnceCell<Rc<dyn Any>>>,
+}
+
+impl Entry {
+    pub fn new(head: Head, body: Bytes) -> Self {
+        Self { head, body, derived: Rc::default() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Head {
+    pub key: String,
+    pub tags: Vec<Tag>,
+    /// The newest purge known before the fill began. Any later purge of a tag covers the entry.
+    pub stamp: Seq,
+    pub deadlines: Deadlines,
+    pub status: u16,
+    /// A page's headers. For a record, its content type and the origin's validators.
+    pub headers: Headers,
+    pub etag: String,
+    pub variant: Option<Variant>,
+    pub record: Option<RecordHead>,
+}
+
+/// Moments, never durations, so that copying to another tier cannot extend one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Deadlines {
+    pub fetched_at: Millis,
+    /// When its age was zero.
+    pub born_at: Millis,
+    pub fresh_until: Millis,
+    /// Until then it may be served while it is refreshed.
+    pub stale_until: Millis,
+    /// Until then it may stand in for an origin that fails.
+    pub fallback_until: Millis,
+    /// Until then it is worth storing, if only for its validators.
+    pub keep_until: Millis,
+}
+
+/// Which of a URL's pages this is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Variant {
+    /// The request headers that the origin varies on.
+    pub names: Vec<String>,
+    /// A digest of their values.
+    pub values: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RecordHead {
+    pub id: String,
+    pub shop: Option<Shop>,
+    pub aliases: Vec<String>,
+    pub size: u64,
+    /// The R2 key of a body too large to travel with the entry.
+    pub blob: Option<String>,
+    pub pushed: bool,
+    pub allowed_origins: Vec<HostPattern>,
+}

@@ -1,0 +1,31 @@
+//! An entry as KV and the Cache API hold it:
+//! `WEIR`, a version byte, an XXH64 of the rest, the head's length, the head as JSON, the body.
+
+use bytes::{Buf, Bytes};
+use xxhash_rust::xxh64::{Xxh64, xxh64};
+
+use super::{Entry, Head};
+use crate::common::json;
+
+const MAGIC: &[u8] = b"WEIR\x01";
+
+pub fn seal(entry: &Entry) -> Bytes {
+    let head = json::to_string(&entry.head);
+    let parts: [&[u8]; 3] = [&(head.len() as u32).to_le_bytes(), head.as_bytes(), &entry.body];
+    let mut checksum = Xxh64::new(0);
+    parts.iter().for_each(|part| checksum.update(part));
+    let [length, head, body] = parts;
+    [MAGIC, &checksum.digest().to_le_bytes(), length, head, body].concat().into()
+}
+
+/// `None` for anything but an intact envelope of a known version.
+pub fn open(envelope: &Bytes) -> Option<Entry> {
+    let mut rest = envelope.strip_prefix(MAGIC)?;
+    if rest.try_get_u64_le().ok()? != xxh64(rest, 0) {
+        return None;
+    }
+    let length = rest.try_get_u32_le().ok()?;
+    let (head, body) = rest.split_at_checked(length as usize)?;
+    let head: Head = serde_json::from_str(std::str::from_utf8(head).ok()?).ok()?;
+    Some(Entry::new(head, envelope.slice_ref(body)))
+}

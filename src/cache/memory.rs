@@ -1,0 +1,69 @@
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use quick_cache::Weighter;
+use quick_cache::unsync::Cache;
+
+use super::Entry;
+use crate::common::Millis;
+use crate::common::time::is_within;
+use crate::settings::Settings;
+
+/// The isolate's own tier, bounded in bytes.
+pub struct Memory {
+    entries: RefCell<Cache<String, Held, ByBytes>>,
+    ttl: Millis,
+}
+
+#[derive(Clone)]
+struct Held {
+    entry: Rc<Entry>,
+    since: Millis,
+}
+
+#[derive(Clone)]
+struct ByBytes;
+
+impl Weighter<String, Held> for ByBytes {
+    fn weight(&self, key: &String, held: &Held) -> u64 {
+        // Text counts twice: an entry read from an envelope keeps the head's JSON alive as well.
+        const PER_STRING: usize = 48;
+        const PER_ENTRY: usize = 1024;
+        let Entry { head, body, .. } = &*held.entry;
+        let tags = head.tags.iter().map(|tag| tag.as_str().len());
+        let headers = head.headers.iter().map(|(name, value)| name.len() + value.len());
+        let text: usize =
+            tags.chain(headers).chain([key.len(); 2]).map(|length| 2 * length + PER_STRING).sum();
+        // A record grows by its public view and its compiled IP rules.
+        let bodies = if head.record.is_some() { 3 } else { 1 };
+        (PER_ENTRY + text + bodies * body.len()) as u64
+    }
+}
+
+impl Memory {
+    pub fn new(settings: &Settings) -> Self {
+        const TYPICAL_ENTRY: u64 = 8192;
+        let capacity = if settings.memory_ttl == 0 { 0 } else { settings.memory_bytes };
+        let entries = Cache::with_weighter((capacity / TYPICAL_ENTRY).max(1) as usize, capacity, ByBytes);
+        Self { entries: RefCell::new(entries), ttl: settings.memory_ttl }
+    }
+
+    /// The entry, while it is within `MEMORY_TTL`.
+    pub fn get(&self, key: &str, now: Millis) -> Option<Rc<Entry>> {
+        let entries = self.entries.borrow();
+        entries.get(key).filter(|held| is_within(held.since, self.ttl, now)).map(|held| held.entry.clone())
+    }
+
+    /// The entry however long it has been here, for when the slower tiers have nothing better.
+    pub fn last_known(&self, key: &str) -> Option<Rc<Entry>> {
+        self.entries.borrow().peek(key).map(|held| held.entry.clone())
+    }
+
+    pub fn put(&self, key: &str, entry: Rc<Entry>, now: Millis) {
+        self.entries.borrow_mut().insert(key.to_owned(), Held { entry, since: now });
+    }
+
+    pub fn remove(&self, key: &str) {
+        self.entries.borrow_mut().remove(key);
+    }
+}

@@ -1,0 +1,17 @@
+//! What records and pages share: the entry and its envelope, the memory tier, leases, and guarded
+//! access to the stores.
+
+mod backends;
+mod counters;
+mod entry;
+pub mod envelope;
+mod lease;
+mod memory;
+mod outcome;
+
+pub use backends::{Backends, Stored};
+pub use counters::{Counter, Counters};
+pub use entry::{Deadlines, Entry, Head, LONGEST_LIFE, RecordHead, Seq, Variant};
+pub use lease::{Lease, Leases, Turn};
+pub use memory::Memory;
+pub use outcome::{Outcome, Reason, Status, Tier};

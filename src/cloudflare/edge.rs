@@ -1,0 +1,60 @@
+use async_trait::async_trait;
+use bytes::Bytes;
+use wasm_bindgen::prelude::*;
+use worker::js_sys::{self, Promise};
+use worker::web_sys;
+
+use super::kv::bytes_of;
+use super::{fault, field, http, object, settle};
+use crate::common::Fault;
+use crate::ports::EdgeCache;
+
+#[wasm_bindgen]
+extern "C" {
+    type Caches;
+
+    #[wasm_bindgen(method, catch)]
+    fn open(this: &Caches, name: &str) -> Result<Promise, JsValue>;
+
+    type Cache;
+
+    #[wasm_bindgen(method, catch, js_name = match)]
+    fn find(this: &Cache, url: &str) -> Result<Promise, JsValue>;
+
+    #[wasm_bindgen(method, catch)]
+    fn put(this: &Cache, url: &str, response: &JsValue) -> Result<Promise, JsValue>;
+
+    #[wasm_bindgen(method, catch)]
+    fn delete(this: &Cache, url: &str) -> Result<Promise, JsValue>;
+}
+
+pub struct Edge;
+
+/// A cache of Weir's own: `fetch` fills the default one, so an origin could plant an envelope there.
+async fn cache() -> Result<Cache, Fault> {
+    Ok(settle(field(&js_sys::global(), "caches").unchecked_into::<Caches>().open("weir"))
+        .await?
+        .unchecked_into())
+}
+
+#[async_trait(?Send)]
+impl EdgeCache for Edge {
+    async fn get(&self, url: &str) -> Result<Option<Bytes>, Fault> {
+        let found = settle(cache().await?.find(url)).await?;
+        if !found.is_object() {
+            return Ok(None);
+        }
+        Ok(Some(bytes_of(&settle(found.unchecked_into::<web_sys::Response>().array_buffer()).await?)))
+    }
+
+    async fn put(&self, url: &str, value: Bytes, seconds: u64) -> Result<(), Fault> {
+        let headers = object(&[("cache-control", &format!("max-age={seconds}").into())]);
+        let response =
+            http::NewResponse::of_bytes(&value, &object(&[("headers", &headers)])).map_err(fault)?;
+        settle(cache().await?.put(url, &response)).await.map(drop)
+    }
+
+    async fn delete(&self, url: &str) -> Result<(), Fault> {
+        settle(cache().await?.delete(url)).await.map(drop)
+    }
+}

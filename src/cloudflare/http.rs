@@ -1,0 +1,141 @@
+//! Requests and responses across the border with JavaScript, in as few crossings as possible: on a
+//! memory hit, they are most of the cost.
+
+use std::cell::RefCell;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use url::Url;
+use wasm_bindgen::prelude::*;
+use worker::js_sys::Object;
+use worker::web_sys;
+
+use super::stream::JsStream;
+use super::{field, object};
+use crate::common::{Body, Headers, Request, Response};
+
+/// Enough for the hot entries of one second, after which their `Age` has changed anyway.
+const PREPARED_SLOTS: usize = 64;
+
+#[wasm_bindgen]
+extern "C" {
+    #[wasm_bindgen(js_name = Response)]
+    pub type NewResponse;
+
+    /// The runtime copies the bytes, so the view into Wasm memory does not outlive the call.
+    #[wasm_bindgen(constructor, catch, js_class = "Response")]
+    pub fn of_bytes(body: &[u8], init: &Object) -> Result<NewResponse, JsValue>;
+
+    #[wasm_bindgen(constructor, catch, js_class = "Response")]
+    fn of(body: &JsValue, init: &Object) -> Result<NewResponse, JsValue>;
+}
+
+#[wasm_bindgen(inline_js = "export function fieldsOf(message) {
+    let text = '';
+    for (const [name, value] of message.headers) text += name + ':' + value + '\\n';
+    return text;
+}")]
+extern "C" {
+    #[wasm_bindgen(js_name = fieldsOf)]
+    fn fields_of(message: &JsValue) -> String;
+}
+
+thread_local! {
+    /// Recent statuses and headers, with the `ResponseInit` that was built from them.
+    static PREPARED: RefCell<Vec<Option<(u16, Headers, Object)>>> = RefCell::new(vec![None; PREPARED_SLOTS]);
+}
+
+fn headers_of(message: &JsValue) -> Headers {
+    let mut headers = Headers::with_capacity(16);
+    for (name, value) in fields_of(message).split('\n').filter_map(|line| line.split_once(':')) {
+        headers.append(name.to_owned(), value.to_owned());
+    }
+    headers
+}
+
+/// A field that the runtime refuses is left out rather than failing the whole message.
+pub fn headers_to_js(headers: &Headers) -> JsValue {
+    let Ok(converted) = web_sys::Headers::new() else { return JsValue::UNDEFINED };
+    headers.iter().for_each(|(name, value)| drop(converted.append(name, value)));
+    converted.into()
+}
+
+pub fn request_from_js(raw: web_sys::Request) -> Option<Request> {
+    let method = raw.method();
+    let body = match method.as_str() {
+        "GET" | "HEAD" => Body::Empty,
+        _ => raw.body().map_or(Body::Empty, |stream| Body::Stream(JsStream::of_request(stream.into()))),
+    };
+    let (url, headers) = (Url::parse(&raw.url()).ok()?, headers_of(&raw));
+    Some(Request {
+        method,
+        url,
+        headers,
+        body,
+        locate: Box::new(move || field(&field(&raw, "cf"), "country").as_string()),
+    })
+}
+
+pub fn response_from_js(raw: &web_sys::Response) -> Response {
+    let body = match raw.status() {
+        101 => Body::Socket(Box::new(field(raw, "webSocket"))),
+        _ => raw.body().map_or(Body::Empty, |stream| Body::Stream(JsStream::boxed(stream.into()))),
+    };
+    Response { status: raw.status(), headers: headers_of(raw), body }
+}
+
+fn init(status: u16, headers: &Headers) -> Object {
+    object(&[("status", &status.into()), ("headers", &headers_to_js(headers))])
+}
+
+fn with_prepared_init<T>(status: u16, headers: Headers, build: impl FnOnce(&Object) -> T) -> T {
+    let mut hasher = DefaultHasher::new();
+    (status, headers.get("etag"), headers.get("x-cache-tier")).hash(&mut hasher);
+    PREPARED.with_borrow_mut(|prepared| match prepared.get_mut(hasher.finish() as usize % PREPARED_SLOTS) {
+        Some(Some((known_status, known, init))) if *known_status == status && *known == headers => {
+            build(init)
+        }
+        Some(slot) => {
+            let init = init(status, &headers);
+            build(&slot.insert((status, headers, init)).2)
+        }
+        None => build(&init(status, &headers)),
+    })
+}
+
+pub fn response_to_js(Response { status, headers, body }: Response) -> JsValue {
+    let built = match body {
+        Body::Socket(socket) => {
+            let socket = socket.downcast::<JsValue>().unwrap_or_default();
+            NewResponse::of(
+                &JsValue::NULL,
+                &object(&[
+                    ("status", &status.into()),
+                    ("headers", &headers_to_js(&headers)),
+                    ("webSocket", &socket),
+                ]),
+            )
+        }
+        _ if matches!(status, 204 | 205 | 304) => {
+            with_prepared_init(status, headers, |init| NewResponse::of(&JsValue::NULL, init))
+        }
+        Body::Empty => NewResponse::of(&JsValue::NULL, &init(status, &headers)),
+        Body::Bytes(bytes) => with_prepared_init(status, headers, |init| NewResponse::of_bytes(&bytes, init)),
+        Body::Stream(stream) => NewResponse::of(&JsStream::into_js(stream), &init(status, &headers)),
+    };
+    built.map_or_else(
+        |_| problem(502, "origin-failed", "the origin's status code is not one that HTTP has"),
+        Into::into,
+    )
+}
+
+pub fn unreadable_request() -> JsValue {
+    problem(400, "invalid-request", "the request's URL cannot be read")
+}
+
+fn problem(status: u16, code: &str, detail: &str) -> JsValue {
+    let body = format!(r#"{{"type":"about:blank","status":{status},"code":"{code}","detail":"{detail}"}}"#);
+    let headers = object(&[("content-type", &"application/problem+json".into())]);
+    NewResponse::of(&body.into(), &object(&[("status", &status.into()), ("headers", &headers)]))
+        .map(Into::into)
+        .unwrap_or_default()
+}

@@ -1,0 +1,39 @@
+use async_trait::async_trait;
+use bytes::Bytes;
+use wasm_bindgen::prelude::*;
+use worker::js_sys::{Object, Promise, Uint8Array};
+
+use super::env::Bindings;
+use super::{object, settle};
+use crate::common::Fault;
+use crate::ports::Kv;
+
+#[wasm_bindgen]
+extern "C" {
+    type KvNamespace;
+
+    #[wasm_bindgen(method, catch)]
+    fn get(this: &KvNamespace, key: &str, kind: &str) -> Result<Promise, JsValue>;
+
+    #[wasm_bindgen(method, catch)]
+    fn put(this: &KvNamespace, key: &str, value: &Uint8Array, options: &Object) -> Result<Promise, JsValue>;
+}
+
+pub fn bytes_of(buffer: &JsValue) -> Bytes {
+    Uint8Array::new(buffer).to_vec().into()
+}
+
+#[async_trait(?Send)]
+impl Kv for Bindings {
+    async fn get(&self, key: &str) -> Result<Option<Bytes>, Fault> {
+        let value = settle(Bindings::get::<KvNamespace>(self, "KV")?.get(key, "arrayBuffer")).await?;
+        Ok(value.is_object().then(|| bytes_of(&value)))
+    }
+
+    async fn put(&self, key: &str, value: Bytes, seconds: u64) -> Result<(), Fault> {
+        let options = object(&[("expirationTtl", &(seconds as f64).into())]);
+        settle(Bindings::get::<KvNamespace>(self, "KV")?.put(key, &Uint8Array::from(&*value), &options))
+            .await
+            .map(drop)
+    }
+}

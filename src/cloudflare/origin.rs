@@ -1,0 +1,84 @@
+use async_trait::async_trait;
+use wasm_bindgen::prelude::*;
+use worker::js_sys::{Object, Promise};
+use worker::web_sys::AbortController;
+
+use super::stream::JsStream;
+use super::{fault, http, object, settle};
+use crate::common::{Body, Fault, Headers, Request, Response};
+use crate::ports::{Origin, Upstream};
+
+#[wasm_bindgen]
+extern "C" {
+    #[wasm_bindgen(catch, js_name = fetch)]
+    fn global_fetch(url: &str, init: &Object) -> Result<Promise, JsValue>;
+
+    #[wasm_bindgen(js_name = DecompressionStream)]
+    type Decompression;
+
+    #[wasm_bindgen(constructor, catch, js_class = "DecompressionStream")]
+    fn new(format: &str) -> Result<Decompression, JsValue>;
+
+    type Piped;
+
+    #[wasm_bindgen(method, catch, js_name = pipeThrough)]
+    fn pipe_through(this: &Piped, transform: &Decompression) -> Result<JsValue, JsValue>;
+}
+
+pub struct Internet;
+
+/// A fetch that is given up must free its connection: an invocation has only six.
+struct AbortOnDrop(Option<AbortController>);
+
+impl Drop for AbortOnDrop {
+    fn drop(&mut self) {
+        self.0.iter().for_each(AbortController::abort);
+    }
+}
+
+#[async_trait(?Send)]
+impl Origin for Internet {
+    async fn fetch(&self, request: Request, upstream: Upstream) -> Result<Response, Fault> {
+        let controller = AbortController::new().map_err(fault)?;
+        let body =
+            if let Body::Stream(stream) = request.body { JsStream::into_js(stream) } else { JsValue::NULL };
+        // A negative lifetime keeps it out of Cloudflare's cache without sending the origin `no-cache`.
+        let uncached = || object(&[("cacheTtlByStatus", &object(&[("100-599", &(-1).into())]))]).into();
+        let init = object(&[
+            ("method", &request.method.into()),
+            ("headers", &http::headers_to_js(&request.headers)),
+            ("body", &body),
+            ("redirect", &"manual".into()),
+            ("signal", &controller.signal()),
+            ("cf", &if upstream == Upstream::Uncached { uncached() } else { JsValue::UNDEFINED }),
+        ]);
+        let mut guard = AbortOnDrop(Some(controller));
+        let response = settle(global_fetch(request.url.as_str(), &init)).await?;
+        guard.0 = None;
+        decode_unasked(http::response_from_js(response.unchecked_ref()), &request.headers)
+    }
+}
+
+/// The runtime decodes only `gzip` and `br`, spelt just so. Some origins send others unasked.
+fn decode_unasked(mut response: Response, asked: &Headers) -> Result<Response, Fault> {
+    let coding = response.headers.get("content-encoding").unwrap_or_default();
+    let format = match coding.to_ascii_lowercase().as_str() {
+        _ if coding == "gzip"
+            || response.status == 206
+            || asked.list("accept-encoding").any(|offer| offer == coding) =>
+        {
+            return Ok(response);
+        }
+        "gzip" | "x-gzip" => "gzip",
+        "deflate" => "deflate",
+        _ => return Ok(response),
+    };
+    response.headers.mark_decoded();
+    if let Body::Stream(stream) = response.body {
+        let decoded = JsStream::into_js(stream)
+            .unchecked_into::<Piped>()
+            .pipe_through(&Decompression::new(format).map_err(fault)?);
+        response.body = Body::Stream(JsStream::boxed(decoded.map_err(fault)?));
+    }
+    Ok(response)
+}

@@ -1,0 +1,94 @@
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
+
+use futures_channel::oneshot;
+use futures_util::future::LocalBoxFuture;
+use wasm_bindgen::prelude::*;
+use worker::wasm_bindgen_futures::future_to_promise;
+use worker::worker_sys::Context;
+use worker::{js_sys, web_sys};
+
+use super::env::Bindings;
+use crate::common::{Fault, Millis};
+use crate::ports::Runtime;
+
+#[wasm_bindgen]
+extern "C" {
+    #[wasm_bindgen(js_name = setTimeout)]
+    fn set_timeout(callback: &Closure<dyn FnMut()>, duration: f64) -> JsValue;
+
+    #[wasm_bindgen(js_name = clearTimeout)]
+    fn clear_timeout(handle: &JsValue);
+}
+
+/// Not `worker::Delay`, which wakes only the first waker it sees: a request is first polled with none.
+struct Timer {
+    handle: JsValue,
+    _callback: Closure<dyn FnMut()>,
+}
+
+impl Drop for Timer {
+    fn drop(&mut self) {
+        clear_timeout(&self.handle);
+    }
+}
+
+thread_local! {
+    /// The request whose future is being polled.
+    static CURRENT: RefCell<Option<Rc<Context>>> = const { RefCell::new(None) };
+}
+
+/// Lets anything that `work` spawns find its request's `waitUntil`.
+pub async fn on_behalf_of<T>(context: Rc<Context>, work: impl Future<Output = T>) -> T {
+    let mut work = pin!(work);
+    poll_fn(|waker| {
+        let outer = CURRENT.replace(Some(context.clone()));
+        let poll = work.as_mut().poll(waker);
+        CURRENT.set(outer);
+        poll
+    })
+    .await
+}
+
+pub fn now() -> Millis {
+    js_sys::Date::now() as Millis
+}
+
+impl Runtime for Bindings {
+    fn now(&self) -> Millis {
+        now()
+    }
+
+    fn sleep(&self, duration: Millis) -> LocalBoxFuture<'static, ()> {
+        Box::pin(async move {
+            let (ring, rung) = oneshot::channel();
+            let callback = Closure::once(move || _ = ring.send(()));
+            let timer = Timer { handle: set_timeout(&callback, duration as f64), _callback: callback };
+            _ = rung.await;
+            drop(timer);
+        })
+    }
+
+    fn spawn(&self, work: LocalBoxFuture<'static, ()>) {
+        let Some(context) = CURRENT.with_borrow(Clone::clone) else { return };
+        let promise = future_to_promise(on_behalf_of(context.clone(), async {
+            work.await;
+            Ok(JsValue::UNDEFINED)
+        }));
+        drop(context.wait_until(&promise));
+    }
+
+    fn random(&self, bytes: &mut [u8]) -> Result<(), Fault> {
+        getrandom::fill(bytes).map_err(Fault::of)
+    }
+
+    fn log(&self, line: &str) {
+        web_sys::console::warn_1(&line.into());
+    }
+
+    fn is_bound(&self, binding: &str) -> bool {
+        self.get::<JsValue>(binding).is_ok()
+    }
+}

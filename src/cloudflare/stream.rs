@@ -1,0 +1,99 @@
+use std::any::Any;
+
+use async_trait::async_trait;
+use wasm_bindgen::prelude::*;
+use worker::js_sys::{Array, Promise, Uint8Array};
+
+use super::{fault, field, settle};
+use crate::common::{ByteStream, Fault};
+
+#[wasm_bindgen]
+extern "C" {
+    type Source;
+
+    #[wasm_bindgen(method, catch, js_name = getReader)]
+    fn reader(this: &Source) -> Result<Source, JsValue>;
+
+    #[wasm_bindgen(method, catch)]
+    fn tee(this: &Source) -> Result<Array, JsValue>;
+
+    #[wasm_bindgen(method, catch)]
+    fn read(this: &Source) -> Result<Promise, JsValue>;
+
+    #[wasm_bindgen(method, catch)]
+    fn cancel(this: &Source) -> Result<Source, JsValue>;
+
+    #[wasm_bindgen(method, js_name = catch)]
+    fn on_rejection(this: &Source, handler: &JsValue);
+
+    #[wasm_bindgen(thread_local_v2, js_name = Boolean)]
+    static IGNORE: JsValue;
+}
+
+/// A `ReadableStream`, or once it has been read from, its reader.
+pub struct JsStream {
+    source: Option<Source>,
+    is_reading: bool,
+    cancels_on_drop: bool,
+}
+
+impl JsStream {
+    pub fn boxed(stream: JsValue) -> Box<dyn ByteStream> {
+        Box::new(Self { source: Some(stream.unchecked_into()), is_reading: false, cancels_on_drop: true })
+    }
+
+    /// Cancelling a request's body would close the connection before its refusal is sent.
+    pub fn of_request(stream: JsValue) -> Box<dyn ByteStream> {
+        Box::new(Self { source: Some(stream.unchecked_into()), is_reading: false, cancels_on_drop: false })
+    }
+
+    pub fn unbox(stream: Box<dyn ByteStream>) -> Option<Box<Self>> {
+        (stream as Box<dyn Any>).downcast().ok()
+    }
+
+    /// Hands the stream back to the runtime, which then moves its bytes by itself.
+    pub fn into_js(stream: Box<dyn ByteStream>) -> JsValue {
+        Self::unbox(stream).and_then(|mut stream| stream.source.take()).map_or(JsValue::NULL, Into::into)
+    }
+
+    pub async fn next_chunk(&mut self) -> Result<Option<Uint8Array>, Fault> {
+        let Some(source) = &mut self.source else { return Ok(None) };
+        if !std::mem::replace(&mut self.is_reading, true) {
+            *source = source.reader().map_err(fault)?;
+        }
+        let chunk = field(&settle(source.read()).await?, "value").dyn_into::<Uint8Array>().ok();
+        if chunk.is_none() {
+            self.source = None;
+        }
+        Ok(chunk)
+    }
+}
+
+#[async_trait(?Send)]
+impl ByteStream for JsStream {
+    async fn read_into(&mut self, buffer: &mut Vec<u8>) -> Result<bool, Fault> {
+        let Some(chunk) = self.next_chunk().await? else { return Ok(false) };
+        let start = buffer.len();
+        buffer.resize(start + chunk.length() as usize, 0);
+        chunk.copy_to(buffer.get_mut(start..).unwrap_or_default());
+        Ok(true)
+    }
+
+    fn tee(&mut self) -> Result<Box<dyn ByteStream>, Fault> {
+        let branches =
+            self.source.as_ref().ok_or_else(|| Fault::of("the stream has ended"))?.tee().map_err(fault)?;
+        self.source = Some(branches.get(0).unchecked_into());
+        Ok(Self::boxed(branches.get(1)))
+    }
+}
+
+/// An unread branch of a tee would otherwise buffer the whole body.
+impl Drop for JsStream {
+    fn drop(&mut self) {
+        if let Some(Ok(cancelling)) =
+            self.source.take().filter(|_| self.cancels_on_drop).map(|source| source.cancel())
+        {
+            IGNORE.with(|ignore| cancelling.on_rejection(ignore));
+        }
+    }
+}

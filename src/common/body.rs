@@ -1,0 +1,68 @@
+use std::any::Any;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::Fault;
+
+/// Bytes still on their way. One that is only passed on is never copied into Wasm memory.
+/// Dropping it cancels the rest.
+#[async_trait(?Send)]
+pub trait ByteStream: Any {
+    /// Appends the next chunk, and says whether there was one.
+    async fn read_into(&mut self, buffer: &mut Vec<u8>) -> Result<bool, Fault>;
+    /// A second stream of the same bytes. Only for a stream that nobody has read from.
+    fn tee(&mut self) -> Result<Box<dyn ByteStream>, Fault>;
+}
+
+#[derive(Default)]
+pub enum Body {
+    #[default]
+    Empty,
+    Bytes(Bytes),
+    Stream(Box<dyn ByteStream>),
+    /// An upgraded connection, which only the platform can handle.
+    Socket(Box<dyn Any>),
+}
+
+#[derive(Debug)]
+pub enum ReadFailure {
+    TooLong,
+    CutShort(Fault),
+}
+
+impl Body {
+    pub fn tee(&mut self) -> Result<Self, Fault> {
+        Ok(match self {
+            Self::Empty | Self::Socket(_) => Self::Empty,
+            Self::Bytes(bytes) => Self::Bytes(bytes.clone()),
+            Self::Stream(stream) => Self::Stream(stream.tee()?),
+        })
+    }
+
+    /// Reads to the end, and gives up as soon as `declared` or the bytes so far pass `limit`.
+    pub async fn read(self, declared: Option<u64>, limit: usize) -> Result<Bytes, ReadFailure> {
+        if declared.is_some_and(|length| length > limit as u64) {
+            return Err(ReadFailure::TooLong);
+        }
+        let bytes = match self {
+            Self::Empty | Self::Socket(_) => Bytes::new(),
+            Self::Bytes(bytes) => bytes,
+            Self::Stream(mut stream) => {
+                let mut buffer = Vec::with_capacity(declared.unwrap_or(0) as usize);
+                while buffer.len() <= limit
+                    && stream.read_into(&mut buffer).await.map_err(ReadFailure::CutShort)?
+                {}
+                // The memory tier weighs a body by its length, so it must hold no spare capacity.
+                buffer.into_boxed_slice().into()
+            }
+        };
+        match declared {
+            _ if bytes.len() > limit => Err(ReadFailure::TooLong),
+            Some(length) if (bytes.len() as u64) < length => {
+                Err(ReadFailure::CutShort(Fault::of("shorter than its Content-Length")))
+            }
+            _ => Ok(bytes),
+        }
+    }
+}

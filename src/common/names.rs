@@ -1,0 +1,154 @@
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::digest::shorten;
+use super::text::quoted;
+use super::{Headers, Invalid};
+
+/// A host name in its one spelling: lower case, with international labels in Punycode.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shop(String);
+
+impl Shop {
+    pub fn parse(text: &str) -> Result<Self, Invalid> {
+        let lower = text.trim().to_lowercase();
+        let bare = ["https://", "http://", "//"].iter().find_map(|scheme| lower.strip_prefix(scheme));
+        let bare = bare.unwrap_or(&lower).trim_end_matches('/');
+        let bare = bare.strip_suffix('.').unwrap_or(bare);
+        let host = if bare.is_ascii() { Some(bare.to_owned()) } else { to_punycode(bare) };
+        host.filter(|host| host.len() <= 253 && host.split('.').all(is_label)).map(Self).ok_or_else(|| {
+            Invalid(format!("expected a host name such as fern.myshopify.com, got {}", quoted(text)))
+        })
+    }
+
+    /// For a name that was parsed before it was stored.
+    pub fn stored(name: &str) -> Self {
+        Self(name.to_owned())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+fn is_label(label: &str) -> bool {
+    (1..=63).contains(&label.len())
+        && !label.starts_with('-')
+        && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_')
+}
+
+fn to_punycode(host: &str) -> Option<String> {
+    let encode = |label: &str| match label {
+        _ if label.is_ascii() => Some(label.to_owned()),
+        _ if label.len() < 256 && label.chars().all(|letter| letter.is_alphanumeric() || letter == '-') => {
+            Some(format!("xn--{}", idna::punycode::encode_str(label)?))
+        }
+        _ => None,
+    };
+    Some(host.split('.').map(encode).collect::<Option<Vec<_>>>()?.join("."))
+}
+
+impl fmt::Display for Shop {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+/// What a purge names. The prefix keeps users' tags apart from the implicit ones.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Tag(String);
+
+impl Tag {
+    /// Each tag that an isolate does not know costs a D1 row read.
+    pub const MOST_PER_ENTRY: usize = 512;
+    const LONGEST: usize = 1024;
+
+    pub fn everything() -> Self {
+        Self("*".to_owned())
+    }
+
+    /// A tag of the user's own. Letter case does not matter, as on Cloudflare's CDN.
+    pub fn named(text: &str) -> Result<Self, Invalid> {
+        let name = text.trim();
+        if name.is_empty()
+            || name.len() > Self::LONGEST
+            || name.contains(|c: char| c.is_control() || c == ',')
+        {
+            let expected = format!("1 to {} bytes without commas or control characters", Self::LONGEST);
+            return Err(Invalid(format!("expected a tag of {expected}, got {}", quoted(text))));
+        }
+        Ok(Self::of("tag", &name.to_lowercase()))
+    }
+
+    /// The tags in `Cache-Tag`, and in Fastly's space-separated `Surrogate-Key`.
+    pub fn from_headers(headers: &Headers) -> Result<Vec<Self>, Invalid> {
+        let cache_tags = headers.get("cache-tag").unwrap_or_default().split(',');
+        let surrogate_keys = headers.get("surrogate-key").unwrap_or_default().split([' ', ',']);
+        let names: Vec<&str> =
+            cache_tags.chain(surrogate_keys).filter(|name| !name.trim().is_empty()).collect();
+        if names.len() > Self::MOST_PER_ENTRY {
+            return Err(Invalid(format!(
+                "Cache-Tag: at most {} tags, got {}",
+                Self::MOST_PER_ENTRY,
+                names.len()
+            )));
+        }
+        names
+            .into_iter()
+            .map(|name| Self::named(name).map_err(|invalid| invalid.within("Cache-Tag")))
+            .collect()
+    }
+
+    /// A shop's records, and the pages on its host.
+    pub fn shop(host: &str) -> Self {
+        Self::of("shop", host)
+    }
+
+    /// Whatever holds a copy of a shop's allowed origins: its keys and its cached records.
+    pub fn access(shop: &Shop) -> Self {
+        Self::of("access", shop.as_str())
+    }
+
+    pub fn record(collection: &str, id_or_alias: &str) -> Self {
+        Self::of("record", &format!("{collection}/{}", id_or_alias.to_lowercase()))
+    }
+
+    /// Copies of a record that D1 does not hold, and fills that are still on their way there.
+    pub fn unrecorded(collection: &str, id: &str) -> Self {
+        Self::of("unrecorded", &format!("{collection}/{id}"))
+    }
+
+    pub fn url(url: &str) -> Self {
+        Self::of("url", url)
+    }
+
+    pub fn prefix(prefix: &str) -> Self {
+        Self::of("prefix", prefix)
+    }
+
+    pub fn key(public_key: &str) -> Self {
+        Self::of("key", public_key)
+    }
+
+    pub fn stored(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+
+    fn of(kind: &str, name: &str) -> Self {
+        Self(shorten([kind, ":", name].concat()))
+    }
+
+    pub fn is_for_pages_only(&self) -> bool {
+        self.0.starts_with("url:") || self.0.starts_with("prefix:")
+    }
+
+    /// The name that a user gave, unless the tag is implicit.
+    pub fn user_name(&self) -> Option<&str> {
+        self.0.strip_prefix("tag:")
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}

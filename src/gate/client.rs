@@ -1,0 +1,290 @@
+//! The isolate's side of the Gate. It remembers what the Gate last said, so that it asks for a
+//! permit only when the answer may be yes.
+
+use std::cell::{Cell, RefCell};
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use super::protocol::{Counted, TREASURY, Visits};
+use super::{Call, GateStatus, Permit, Purpose, Refusal, Standing};
+use crate::cache::{Backends, Entry, Seq, Tier};
+use crate::common::digest::hash64;
+use crate::common::text::clip;
+use crate::common::time::{HOUR, MINUTE, SECOND, is_within};
+use crate::common::{Fault, Millis, Table};
+use crate::ports::ObjectClass;
+use crate::purge::Purges;
+
+/// Hits ride along with the next miss. With no miss, they go once they are this many or this old.
+const MOST_UNREPORTED: usize = 64;
+const REPORT_AFTER: Millis = 5 * MINUTE;
+/// The bar moves slowly, but a remembered one must not shut pages out for good.
+const BAR_MEMORY: Millis = 10 * MINUTE;
+
+/// A page as the Gate counts it: by key, whatever its variant.
+#[derive(Clone)]
+pub struct Page {
+    pub key: String,
+    pub host: String,
+    /// Host, path and query, for the list of hottest pages.
+    pub label: String,
+    pub is_always_hot: bool,
+}
+
+/// What the caller saw of the copy in KV, by which the Gate tells a needed write from a repeat.
+#[derive(Clone, Copy, Default)]
+pub struct KvState {
+    pub retired_by: Seq,
+    pub is_lost: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Note {
+    /// The Gate's last word, plus the visits seen here since.
+    standing: Standing,
+    seen_at: Millis,
+    /// No permit is asked for on a hit before this.
+    settled_until: Millis,
+}
+
+pub struct GateClient {
+    backends: Rc<Backends>,
+    purges: Rc<Purges>,
+    notes: Table<Note>,
+    bars: Table<(f32, Millis)>,
+    unreported: RefCell<Vec<(String, Visits)>>,
+    reported_at: Cell<Option<Millis>>,
+    /// For pages and for records: when the Gate or KV last said that nothing more is to be written.
+    closed_until: [Cell<Millis>; 2],
+}
+
+impl GateClient {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
+        Self {
+            backends,
+            purges,
+            notes: Table::new(8192),
+            bars: Table::new(512),
+            unreported: RefCell::default(),
+            reported_at: Cell::new(None),
+            closed_until: Default::default(),
+        }
+    }
+
+    fn shard(&self, page: u64) -> u64 {
+        page % self.backends.settings.gate_shards
+    }
+
+    /// Counts in this isolate, which is all there is to go by while the Gate does not answer.
+    fn note_visits(&self, page: &Page, count: u32, client: Option<IpAddr>) -> Note {
+        let now = self.backends.now();
+        let client =
+            client.filter(is_public).map_or(0, |address| (hash64(&address.to_string()) as u16).max(1));
+        let mut unreported = self.unreported.borrow_mut();
+        let has_room = unreported.len() < 4 * MOST_UNREPORTED;
+        match unreported.iter_mut().find(|(key, _)| *key == page.key) {
+            Some((_, visits)) => {
+                visits.count = visits.count.saturating_add(count);
+                visits.client = if visits.client == client { client } else { 0 };
+            }
+            None if has_room => {
+                let visits = Visits {
+                    page: hash64(&page.key),
+                    label: clip(&page.label, 160).to_owned(),
+                    count,
+                    client,
+                };
+                unreported.push((page.key.clone(), visits));
+            }
+            None => {}
+        }
+        self.notes.update(&page.key, |note| {
+            if now.saturating_sub(note.seen_at) > self.backends.settings.counter_ttl {
+                note.standing = Standing::default();
+            }
+            note.standing.visits = note.standing.visits.saturating_add(count);
+            note.standing.score += count as f32;
+            note.seen_at = now;
+            *note
+        })
+    }
+
+    pub fn standing(&self, page: &Page) -> Standing {
+        self.notes.get(&page.key).unwrap_or_default().standing
+    }
+
+    /// Counts misses, and gives the page's standing among all isolates as of these visits.
+    pub async fn count_misses(&self, page: &Page, count: u32, client: Option<IpAddr>) -> Standing {
+        let own = self.note_visits(page, count, client).standing;
+        self.report(page).await.unwrap_or(own)
+    }
+
+    /// Counts a hit. True if it is time to `report` the page and perhaps `store_page` it.
+    pub fn count_hit(&self, page: &Page, entry: &Entry, tier: Tier, client: Option<IpAddr>) -> bool {
+        let now = self.backends.now();
+        let note = self.note_visits(page, 1, client);
+        let may_be_promoted =
+            tier != Tier::Kv && now >= note.settled_until && self.deserves_kv(page, entry, note.standing);
+        let reported_at = self.reported_at.get().unwrap_or(now);
+        let is_due = may_be_promoted
+            || self.unreported.borrow().len() >= MOST_UNREPORTED
+            || !is_within(reported_at, REPORT_AFTER, now);
+        if tier == Tier::Kv || may_be_promoted {
+            self.settle(&page.key, if may_be_promoted { 10 * SECOND } else { HOUR });
+        }
+        self.reported_at.set(Some(if is_due { now } else { reported_at }));
+        is_due
+    }
+
+    fn settle(&self, key: &str, duration: Millis) {
+        self.notes.update(key, |note| note.settled_until = self.backends.now() + duration);
+    }
+
+    /// Sends the visits not yet reported to `page`'s shard.
+    pub async fn report(&self, page: &Page) -> Option<Standing> {
+        let shard = self.shard(hash64(&page.key));
+        let (keys, visits): (Vec<_>, Vec<_>) = self
+            .unreported
+            .borrow_mut()
+            .extract_if(.., |(_, visits)| self.shard(visits.page) == shard)
+            .unzip();
+        if visits.is_empty() || self.purges.objects_are_scarce() {
+            return None;
+        }
+        self.reported_at.set(Some(self.backends.now()));
+        let (call, name) = (Call::Count { owner: page.host.clone(), visits }, shard.to_string());
+        let counted: Counted = self.backends.call(ObjectClass::Gate, &name, &call).await.ok()?;
+        if name == TREASURY {
+            self.bars.set(&page.host, (counted.bar, self.backends.now()));
+        }
+        let mut own = None;
+        for (key, standing) in keys.iter().zip(counted.standings) {
+            self.notes.update(key, |note| note.standing = standing);
+            own = own.or((*key == page.key).then_some(standing));
+        }
+        own
+    }
+
+    pub fn deserves_kv(&self, page: &Page, entry: &Entry, standing: Standing) -> bool {
+        let (now, settings) = (self.backends.now(), &self.backends.settings);
+        let bar = || {
+            self.bars
+                .get(&page.host)
+                .filter(|(_, at)| is_within(*at, BAR_MEMORY, now))
+                .map_or(0.0, |(bar, _)| bar)
+        };
+        entry.head.status == 200
+            && entry.head.deadlines.fresh_until >= now + settings.pages.kv_min_ttl.max(SECOND)
+            && (page.is_always_hot || (standing.visits >= settings.min_visits && standing.score >= bar()))
+    }
+
+    /// Asks for a permit to write a page under `key`, which is its URL's `plain_key` or a variant's.
+    pub async fn store_page(
+        &self,
+        page: &Page,
+        key: &str,
+        plain_key: &str,
+        entry: &Entry,
+        score: f32,
+        seen: KvState,
+    ) {
+        let variant_of = (key != plain_key).then(|| hash64(plain_key));
+        let purpose = Purpose::Page { score, is_always_hot: page.is_always_hot, variant_of };
+        let life = entry.head.deadlines.fresh_until.saturating_sub(self.backends.now());
+        let refusal = self.store(key, entry, &page.host, purpose, life, seen).await;
+        if let Some(Refusal::BelowBar(bar)) = refusal {
+            self.bars.set(&page.host, (bar, self.backends.now()));
+        }
+        let is_stored = matches!(refusal, None | Some(Refusal::Stored));
+        self.settle(&page.key, if is_stored { life.min(HOUR) } else { 5 * MINUTE });
+    }
+
+    /// A KV copy that the Gate knows of needs no promotion, whatever tier this isolate serves from.
+    pub fn note_stored(&self, page: &Page) {
+        self.settle(&page.key, HOUR);
+    }
+
+    pub async fn store_record(&self, entry: &Entry, owner: &str, seen: KvState) {
+        let (key, deadlines) = (&entry.head.key, &entry.head.deadlines);
+        let now = self.backends.now();
+        if self.notes.get(key).is_some_and(|note| now < note.settled_until) {
+            return;
+        }
+        let life = deadlines.stale_until.min(deadlines.keep_until).saturating_sub(now);
+        if self.store(key, entry, owner, Purpose::Record, life, seen).await == Some(Refusal::ShareSpent) {
+            self.settle(key, HOUR);
+        }
+    }
+
+    /// One permit is one attempt. Without an answer from the Gate, nothing is written.
+    async fn store(
+        &self,
+        key: &str,
+        entry: &Entry,
+        owner: &str,
+        purpose: Purpose,
+        life: Millis,
+        seen: KvState,
+    ) -> Option<Refusal> {
+        let [pages, records] = &self.closed_until;
+        let closed_until = if matches!(purpose, Purpose::Record) { records } else { pages };
+        let asked_at = self.backends.now();
+        if asked_at < closed_until.get() || self.backends.settings.kv_daily_writes == 0 {
+            return Some(Refusal::Closed);
+        }
+        let KvState { retired_by, is_lost } = seen;
+        let permit = Permit {
+            key: hash64(key),
+            owner: owner.to_owned(),
+            purpose,
+            life,
+            stamp: entry.head.stamp,
+            retired_by,
+            is_lost,
+        };
+        let Ok(refusal) = self.backends.call(ObjectClass::Gate, TREASURY, &Call::Permit(permit)).await else {
+            return Some(Refusal::Closed);
+        };
+        // Never past the hour, when the day or the write hours may open again.
+        let pause = |duration: Millis| (asked_at + duration).min(asked_at - asked_at % HOUR + HOUR);
+        match refusal {
+            // Pages are closed host by host, and each count says so through the bar.
+            Some(Refusal::Closed) if matches!(purpose, Purpose::Record) => records.set(pause(5 * MINUTE)),
+            Some(Refusal::Closed) => self.bars.set(owner, (f32::MAX, asked_at)),
+            Some(_) => {}
+            None => {
+                // Other Workers of the account draw on the same quota.
+                if self.backends.kv_put(key, entry).await.is_err_and(|fault| fault.mentions("limit exceeded"))
+                {
+                    self.closed_until.iter().for_each(|closed_until| closed_until.set(pause(10 * MINUTE)));
+                }
+            }
+        }
+        refusal
+    }
+
+    /// The budget and the hottest pages of all shards; with a `page`, its standing instead of the latter.
+    pub async fn status(&self, page: Option<&Page>) -> Result<GateStatus, Fault> {
+        let key = page.map(|page| hash64(&page.key));
+        let call = Call::Status { owner: page.map(|page| page.host.clone()).unwrap_or_default(), page: key };
+        let mut status: GateStatus = self.backends.call(ObjectClass::Gate, TREASURY, &call).await?;
+        for shard in (1..self.backends.settings.gate_shards)
+            .filter(|shard| key.is_none_or(|key| self.shard(key) == *shard))
+        {
+            let other: GateStatus = self.backends.call(ObjectClass::Gate, &shard.to_string(), &call).await?;
+            status.page = other.page;
+            for hot in other.hottest {
+                let place = status.hottest.iter().take_while(|known| known.score >= hot.score).count();
+                status.hottest.insert(place, hot);
+            }
+        }
+        Ok(status)
+    }
+}
+
+/// Behind a local proxy every visitor has the same private address, which says nothing of who they are.
+fn is_public(address: &IpAddr) -> bool {
+    !address.is_loopback()
+        && !matches!(address, IpAddr::V4(v4) if v4.is_private())
+        && !address.is_unspecified()
+}

@@ -1,0 +1,13 @@
+//! Visit counts and the write budget: the `Gate` object, and the isolate's side of it.
+
+mod budget;
+mod client;
+mod object;
+mod popularity;
+mod protocol;
+mod row_allowance;
+
+pub use client::{GateClient, KvState, Page};
+pub use object::Gate;
+pub use protocol::{Call, GateStatus, HotPage, Permit, Purpose, Refusal, Standing};
+pub use row_allowance::{Need, RowAllowance};

@@ -1,0 +1,222 @@
+//! The Gate object's logic. It runs one call at a time, and may lose its memory between any two.
+
+use bytes::Buf;
+use serde::{Deserialize, Serialize};
+
+use super::budget::Budget;
+use super::popularity::{HALF_LIFE, Popularity, Slot, decayed};
+use super::protocol::{Counted, Visits};
+use super::{Call, GateStatus, HotPage, Permit, Purpose, Refusal, Standing};
+use crate::common::time::{MINUTE, SECOND, day_fraction};
+use crate::common::{Fault, Millis, json};
+use crate::ports::ObjectStorage;
+use crate::settings::Settings;
+
+const STATE_ROW: &str = "state";
+const STATE_VERSION: u8 = 1;
+/// KV may hide a write for a minute or more. A copy still missing after this was never written.
+const KV_LAG: Millis = 2 * MINUTE;
+/// KV takes one write a second for each key, and slots keep their times in whole seconds.
+const KEY_PAUSE: Millis = 2 * SECOND;
+/// A record that changes more often than this is better served from D1.
+const MOST_RECORD_WRITES: u8 = 12;
+const HOTTEST_PAGES: usize = 20;
+/// Shares of D1's daily row writes: for marks alone, and for marks and fills together. The rest is
+/// left for purges, pushes and usage.
+const D1_FOR_MARKS: f64 = 0.4;
+const D1_FOR_FILLS: f64 = 0.55;
+/// The share of the objects' daily row writes that saving counts may take.
+const ROWS_FOR_COUNTS: f64 = 0.45;
+/// How much of such a share is there from midnight; the rest comes through the day.
+const FROM_THE_START: f64 = 0.2;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct State {
+    budget: Budget,
+    d1_rows_granted: u64,
+    own_rows_written: u64,
+    saved_at: Millis,
+    hottest: Vec<HotPage>,
+}
+
+pub struct Gate {
+    state: State,
+    popularity: Popularity,
+}
+
+struct Turn<'a> {
+    storage: &'a dyn ObjectStorage,
+    settings: &'a Settings,
+    now: Millis,
+}
+
+impl Turn<'_> {
+    fn paced(&self, quota: u64, share: f64) -> u64 {
+        (quota as f64 * share * (FROM_THE_START + (1.0 - FROM_THE_START) * day_fraction(self.now))) as u64
+    }
+}
+
+impl Gate {
+    /// The state row is a version byte, the length of its JSON, the JSON, and the recent slots.
+    pub fn load(storage: &dyn ObjectStorage, settings: &Settings, now: Millis) -> Result<Self, Fault> {
+        let read = |row: &[u8]| {
+            let mut rest = row.strip_prefix(&[STATE_VERSION])?;
+            let length = rest.try_get_u32_le().ok()?;
+            let (state, recent) = rest.split_at_checked(length as usize)?;
+            let state = serde_json::from_str(std::str::from_utf8(state).ok()?).ok()?;
+            Some(Self { state, popularity: Popularity::with_recent(recent) })
+        };
+        let with_budget =
+            |budget| Self { state: State { budget, ..State::default() }, popularity: Popularity::default() };
+        Ok(match storage.get(STATE_ROW)? {
+            Some(row) => read(&row).unwrap_or_else(|| with_budget(Budget::exhausted(now, settings))),
+            None => with_budget(Budget::default()),
+        })
+    }
+
+    /// After an error, load the Gate again: its memory may be ahead of its storage.
+    pub fn handle(
+        &mut self,
+        message: &str,
+        storage: &dyn ObjectStorage,
+        settings: &Settings,
+        now: Millis,
+    ) -> Result<String, Fault> {
+        let turn = Turn { storage, settings, now };
+        let day = self.state.budget.day;
+        self.state.budget.advance(now, settings);
+        if self.state.budget.day != day {
+            (self.state.d1_rows_granted, self.state.own_rows_written) = (0, 0);
+        }
+        Ok(match serde_json::from_str(message).map_err(Fault::of)? {
+            Call::Count { owner, visits } => json::to_string(&self.count(&owner, visits, &turn)?),
+            Call::Permit(permit) => json::to_string(&self.permit(&permit, &turn)?),
+            Call::Rows { wanted, is_essential } => {
+                json::to_string(&self.grant_rows(wanted, is_essential, &turn)?)
+            }
+            Call::Status { owner, page } => json::to_string(&self.status(&owner, page, &turn)?),
+        })
+    }
+
+    fn slot(&mut self, key: u64, turn: &Turn) -> Result<Slot, Fault> {
+        self.popularity.get(key, turn.storage, turn.settings.counter_ttl, turn.now)
+    }
+
+    fn count(&mut self, owner: &str, visits: Vec<Visits>, turn: &Turn) -> Result<Counted, Fault> {
+        let mut standings = Vec::new();
+        for Visits { page, label, count, client } in visits {
+            let mut slot = self.slot(page, turn)?;
+            slot.visit(count, client, turn.now);
+            self.popularity.set(page, slot);
+            standings.push(standing(&slot, turn.now));
+            self.rank(HotPage {
+                page,
+                label,
+                visits: slot.visits,
+                score: slot.score(turn.now),
+                seen_at: turn.now,
+            });
+        }
+        // Counts are saved with every call while the quota allows, and otherwise now and then.
+        let quota = turn.settings.plan.quotas().object_rows_written / turn.settings.gate_shards;
+        let has_room = self.state.own_rows_written < turn.paced(quota, ROWS_FOR_COUNTS);
+        self.state.own_rows_written += self.popularity.shelve(turn.storage, has_room, turn.now)?;
+        if has_room || turn.now.abs_diff(self.state.saved_at) > MINUTE {
+            self.save(turn)?;
+        }
+        Ok(Counted {
+            standings,
+            bar: self.state.budget.bar(owner, turn.now, turn.settings).unwrap_or(f32::MAX),
+        })
+    }
+
+    fn rank(&mut self, visited: HotPage) {
+        let hottest = &mut self.state.hottest;
+        hottest.retain(|hot| hot.page != visited.page);
+        let place = hottest
+            .iter()
+            .take_while(|hot| decayed(hot.score, hot.seen_at, visited.seen_at) >= visited.score)
+            .count();
+        hottest.insert(place, visited);
+        hottest.truncate(HOTTEST_PAGES);
+    }
+
+    fn permit(&mut self, permit: &Permit, turn: &Turn) -> Result<Option<Refusal>, Fault> {
+        let mut slot = self.slot(permit.key, turn)?;
+        let since_written = slot.since_written(turn.now);
+        let is_gone = permit.retired_by > slot.written_stamp || (permit.is_lost && since_written > KV_LAG);
+        if since_written < KEY_PAUSE || (slot.is_stored(turn.now) && !is_gone) {
+            return Ok(Some(Refusal::Stored));
+        }
+        let family = match permit.purpose {
+            Purpose::Record if slot.writes >= MOST_RECORD_WRITES => return Ok(Some(Refusal::ShareSpent)),
+            Purpose::Page { variant_of: Some(key), .. } if slot.writes == 0 => {
+                Some((key, self.slot(key, turn)?))
+            }
+            _ => None,
+        };
+        if family.is_some_and(|(_, family)| {
+            family.variant_writes.saturating_add(1) >= turn.settings.pages.max_variants
+        }) {
+            return Ok(Some(Refusal::ShareSpent));
+        }
+        // A copy that expires soon, or keeps being purged, has less time to repay its write.
+        let worth = (permit.life as f32 / HALF_LIFE as f32).min(1.0) / (1.0 + f32::from(slot.writes));
+        if let Err(refusal) =
+            self.state.budget.spend(&permit.owner, permit.purpose, worth, turn.now, turn.settings)
+        {
+            return Ok(Some(refusal));
+        }
+        slot.mark_written(permit.stamp, permit.life, turn.now);
+        self.popularity.set(permit.key, slot);
+        if let Some((key, mut family)) = family {
+            family.variant_writes += 1;
+            self.popularity.set(key, family);
+        }
+        self.state.own_rows_written += self.popularity.shelve(turn.storage, true, turn.now)?;
+        self.save(turn)?;
+        Ok(None)
+    }
+
+    fn grant_rows(&mut self, wanted: u64, is_essential: bool, turn: &Turn) -> Result<u64, Fault> {
+        let quota = turn.settings.plan.quotas().d1_rows_written;
+        let ceiling =
+            if is_essential { (quota as f64 * D1_FOR_FILLS) as u64 } else { turn.paced(quota, D1_FOR_MARKS) };
+        let granted = wanted.min(ceiling.saturating_sub(self.state.d1_rows_granted));
+        if granted > 0 {
+            self.state.d1_rows_granted += granted;
+            self.save(turn)?;
+        }
+        Ok(granted)
+    }
+
+    fn status(&mut self, owner: &str, page: Option<u64>, turn: &Turn) -> Result<GateStatus, Fault> {
+        let slot = page.map(|page| self.slot(page, turn)).transpose()?.unwrap_or_default();
+        let State { budget, hottest, .. } = &self.state;
+        let is_counted = |hot: &&HotPage| turn.now.saturating_sub(hot.seen_at) <= turn.settings.counter_ttl;
+        Ok(GateStatus {
+            pages_written: budget.pages,
+            records_written: budget.records,
+            written_by_owner: [&budget.page_owners, &budget.record_owners]
+                .iter()
+                .flat_map(|owners| owners.0.clone())
+                .collect(),
+            bar: budget.bar(owner, turn.now, turn.settings),
+            hottest: hottest.iter().filter(is_counted).cloned().collect(),
+            page: standing(&slot, turn.now),
+        })
+    }
+
+    fn save(&mut self, turn: &Turn) -> Result<(), Fault> {
+        self.state.own_rows_written += 1;
+        self.state.saved_at = turn.now;
+        let state = json::to_string(&self.state);
+        let mut row = [&[STATE_VERSION], &(state.len() as u32).to_le_bytes()[..], state.as_bytes()].concat();
+        self.popularity.write_recent(&mut row);
+        turn.storage.put(STATE_ROW, &row)
+    }
+}
+
+fn standing(slot: &Slot, now: Millis) -> Standing {
+    Standing { visits: slot.visits, score: slot.score(now), is_stored: slot.is_stored(now) }
+}

@@ -1,0 +1,97 @@
+use serde::{Deserialize, Serialize};
+
+use crate::cache::Seq;
+use crate::common::Millis;
+
+/// The object that holds the budget. With `GATE_SHARDS`, the others hold only counts.
+pub const TREASURY: &str = "0";
+
+#[derive(Serialize, Deserialize)]
+pub enum Call {
+    /// Gives `Counted`.
+    Count { owner: String, visits: Vec<Visits> },
+    /// Gives `Option<Refusal>`.
+    Permit(Permit),
+    /// Gives how many D1 rows the caller may write.
+    Rows { wanted: u64, is_essential: bool },
+    /// Gives `GateStatus`.
+    Status { owner: String, page: Option<u64> },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Visits {
+    pub page: u64,
+    pub label: String,
+    pub count: u32,
+    /// A short hash of the visitor's network, or 0 if unknown or several.
+    pub client: u16,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Standing {
+    pub visits: u32,
+    /// Visits weighted by how recent they are.
+    pub score: f32,
+    /// Whether a permit was given for a copy that should still be fresh.
+    pub is_stored: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Counted {
+    pub standings: Vec<Standing>,
+    /// The score that the owner's pages need for KV.
+    pub bar: f32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Permit {
+    pub key: u64,
+    /// The shop or host whose share pays.
+    pub owner: String,
+    pub purpose: Purpose,
+    /// For how long the new copy spares another write.
+    pub life: Millis,
+    pub stamp: Seq,
+    /// The purge that retired the copy in KV, or 0.
+    pub retired_by: Seq,
+    /// Whether KV was asked and had nothing usable.
+    pub is_lost: bool,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Purpose {
+    Record,
+    Page { score: f32, is_always_hot: bool, variant_of: Option<u64> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Refusal {
+    /// Another isolate has written it, and KV is only slow to show that.
+    Stored,
+    /// It is not popular enough, while the bar is this high.
+    BelowBar(f32),
+    /// This key, URL or owner has had its part.
+    ShareSpent,
+    /// Nothing of this kind may be written for now.
+    Closed,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct GateStatus {
+    pub pages_written: u32,
+    pub records_written: u32,
+    pub written_by_owner: Vec<(String, u32)>,
+    /// `None` while no page may be written.
+    pub bar: Option<f32>,
+    pub hottest: Vec<HotPage>,
+    pub page: Standing,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct HotPage {
+    pub page: u64,
+    pub label: String,
+    pub visits: u32,
+    pub score: f32,
+    pub seen_at: Millis,
+}

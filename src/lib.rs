@@ -1,0 +1,46 @@
+//! Weir: an edge cache for shop configs and pages. `docs/architecture.md` has the map.
+
+#![cfg_attr(
+    not(test),
+    deny(
+        clippy::unwrap_used,
+        clippy::expect_used,
+        clippy::indexing_slicing,
+        clippy::panic,
+        clippy::string_slice
+    )
+)]
+
+pub mod access;
+pub mod api;
+pub mod cache;
+#[cfg(target_arch = "wasm32")]
+mod cloudflare;
+pub mod common;
+pub mod gate;
+pub mod pages;
+pub mod ports;
+pub mod purge;
+pub mod records;
+pub mod settings;
+pub mod usage;
+
+#[cfg(target_arch = "wasm32")]
+mod events {
+    use wasm_bindgen::prelude::*;
+    use worker::worker_sys::Context;
+    use worker::{Env, js_sys, web_sys};
+
+    use crate::cloudflare;
+
+    /// Not `#[event(fetch)]`, which always gives a promise: a memory hit is answered without one.
+    #[wasm_bindgen]
+    pub fn fetch(request: web_sys::Request, env: Env, context: Context) -> JsValue {
+        cloudflare::answer(request, &env, context)
+    }
+
+    #[wasm_bindgen]
+    pub fn scheduled(_event: JsValue, env: Env, context: Context) -> js_sys::Promise {
+        cloudflare::run_cron(&env, context)
+    }
+}

@@ -1,0 +1,142 @@
+//! Turns a page into this visitor's response: conditional, ranged, or whole.
+
+use std::ops::Range;
+
+use super::visit::Visit;
+use crate::cache::Entry;
+use crate::common::time::{SECOND, parse_http_date};
+use crate::common::{Body, Headers, Millis, Response};
+use crate::settings::PageSettings;
+
+/// What the origin says to Weir alone.
+const EDGE_HEADERS: [&str; 7] = [
+    "cache-tag",
+    "surrogate-key",
+    "surrogate-control",
+    "cdn-cache-control",
+    "cloudflare-cdn-cache-control",
+    "x-cache-alias",
+    "x-cache-shop",
+];
+
+pub fn hide_edge_headers(headers: &mut Headers) {
+    headers.retain(|name| !EDGE_HEADERS.contains(&name));
+}
+
+pub fn from_entry(visit: &Visit, entry: &Entry, pages: &PageSettings, now: Millis) -> Response {
+    let age = now.saturating_sub(entry.head.deadlines.born_at);
+    let mut response = Response {
+        status: entry.head.status,
+        headers: entry.head.headers.clone(),
+        body: Body::Bytes(entry.body.clone()),
+    };
+    response.headers.set("age", (age / SECOND).to_string());
+    if response.status == 200 && !response.headers.has("etag") {
+        response.headers.set("etag", entry.head.etag.clone());
+    }
+    set_browser_rules(&mut response.headers, visit, pages, age);
+    let response = for_visitor(response, visit);
+    match (response.status, visit.request.method.as_str()) {
+        (304, _) => response,
+        (_, "HEAD") => {
+            Response { body: Body::Empty, ..response }.with("content-length", entry.body.len().to_string())
+        }
+        (200, _) => narrow(response, &visit.request.headers, entry),
+        _ => response,
+    }
+}
+
+/// For a page that Weir may store. The browser's lifetime is its own, since no purge reaches there.
+pub fn set_browser_rules(headers: &mut Headers, visit: &Visit, pages: &PageSettings, age: Millis) {
+    match pages.browser_ttl {
+        Some(ttl) if !headers.has("set-cookie") => {
+            // A browser takes Age off the lifetime.
+            let rule =
+                if ttl == 0 { "no-cache".to_owned() } else { format!("max-age={}", (ttl + age) / SECOND) };
+            headers.remove("expires");
+            headers.set("cache-control", rule);
+        }
+        _ if !headers.has("cache-control") && !headers.has("expires") => {
+            headers.set("cache-control", "no-cache")
+        }
+        _ => {}
+    }
+    let by_cookie = (!pages.vary_cookies.is_empty() || !visit.keyed_cookies.is_empty()).then_some("cookie");
+    for name in by_cookie.into_iter().chain(pages.vary_headers.iter().map(String::as_str)) {
+        if !headers.list("vary").any(|varied| varied.eq_ignore_ascii_case(name)) {
+            headers.append("vary", name.to_owned());
+        }
+    }
+}
+
+/// Applies what the fill left out of the visitor's request: its conditions and marketing parameters.
+pub fn for_visitor(mut response: Response, visit: &Visit) -> Response {
+    hide_edge_headers(&mut response.headers);
+    if (300..400).contains(&response.status) {
+        response.headers.rewrite("location", |location| with_params(location, &visit.address.marketing));
+    }
+    if response.status == 200 && is_unmodified(&visit.request.headers, &response.headers) {
+        response
+            .headers
+            .retain(|name| !["content-length", "content-encoding", "content-type"].contains(&name));
+        return Response { status: 304, body: Body::Empty, ..response };
+    }
+    response
+}
+
+fn with_params(location: &str, params: &[String]) -> Option<String> {
+    let (target, fragment) = location.split_at_checked(location.find('#').unwrap_or(location.len()))?;
+    let query = target.split_once('?').map(|(_, query)| query);
+    let name_of = |pair: &'_ str| pair.split('=').next().unwrap_or_default().to_owned();
+    let present: Vec<String> = query.unwrap_or_default().split('&').map(name_of).collect();
+    let missing: Vec<&str> =
+        params.iter().map(String::as_str).filter(|pair| !present.contains(&name_of(pair))).collect();
+    let joint = query.map_or("?", |query| if query.is_empty() { "" } else { "&" });
+    (!missing.is_empty()).then(|| format!("{target}{joint}{}{fragment}", missing.join("&")))
+}
+
+/// RFC 9111, 4.3.2.
+fn is_unmodified(request: &Headers, response: &Headers) -> bool {
+    if request.has("if-none-match") {
+        return request.none_match_lists(response.get("etag").unwrap_or_default());
+    }
+    let since = request.get("if-modified-since").and_then(parse_http_date);
+    let modified =
+        || response.get("last-modified").or_else(|| response.get("date")).and_then(parse_http_date);
+    since.is_some_and(|since| modified().is_some_and(|modified| modified <= since))
+}
+
+/// One range of a stored page. A server may always answer with the whole, and does so for several.
+fn narrow(response: Response, request: &Headers, entry: &Entry) -> Response {
+    let is_same_page = |validator: &str| {
+        let stored = response.headers.get(if validator.starts_with('"') { "etag" } else { "last-modified" });
+        stored == Some(validator)
+    };
+    let length = entry.body.len();
+    match request
+        .get("range")
+        .filter(|_| request.get("if-range").is_none_or(is_same_page))
+        .and_then(|range| byte_range(range, length))
+    {
+        None => response,
+        Some(range) if range.is_empty() => Response { status: 416, body: Body::Empty, ..response }
+            .with("content-range", format!("bytes */{length}")),
+        Some(range) => {
+            let described = format!("bytes {}-{}/{length}", range.start, range.end - 1);
+            Response { status: 206, body: Body::Bytes(entry.body.slice(range)), ..response }
+                .with("content-range", described)
+        }
+    }
+}
+
+/// `None` if the header is to be ignored; empty if it cannot be satisfied.
+fn byte_range(header: &str, length: usize) -> Option<Range<usize>> {
+    let (_, range) = header.split_once('=').filter(|(unit, _)| unit.trim().eq_ignore_ascii_case("bytes"))?;
+    let position = |text: &str| text.parse::<u64>().ok().map(|position| position.min(length as u64) as usize);
+    match range.trim().split_once('-')? {
+        ("", suffix) => Some(length - position(suffix)?..length),
+        (first, "") => Some(position(first)?..length),
+        (first, last) => Some(position(first)?..(position(last)? + 1).min(length))
+            .filter(|_| position(first) <= position(last)),
+    }
+}

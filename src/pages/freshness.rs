@@ -1,0 +1,142 @@
+//! RFC 9111 for a shared cache, as pure functions: may this answer be stored, and until when?
+
+use super::directives::{Directives, delta_seconds};
+use crate::cache::{Deadlines, Reason};
+use crate::common::time::{HOUR, SECOND, parse_http_date};
+use crate::common::{Headers, Millis};
+use crate::settings::PageSettings;
+
+/// How long past its use a page is kept so that it can be revalidated instead of fetched.
+const KEPT_FOR_VALIDATORS: Millis = HOUR;
+
+/// Answers to the request's own range, conditions, size or rate, which say nothing about the page.
+const NEVER_STORED: [u16; 11] = [206, 304, 401, 407, 408, 412, 413, 416, 428, 429, 431];
+/// What `must-understand` asks about.
+const UNDERSTOOD: [u16; 14] = [200, 203, 204, 300, 301, 302, 303, 307, 308, 404, 405, 410, 414, 501];
+
+pub fn is_failure(status: u16) -> bool {
+    status >= 500
+}
+
+/// When the origin was asked, and when it answered.
+#[derive(Clone, Copy)]
+pub struct Exchange {
+    pub sent_at: Millis,
+    pub received_at: Millis,
+}
+
+pub fn deadlines(
+    status: u16,
+    headers: &Headers,
+    pages: &PageSettings,
+    exchange: Exchange,
+) -> Result<Deadlines, Reason> {
+    let directives = Directives::of(headers);
+    check_shareable(status, headers, &directives, pages)?;
+    let lifetime = lifetime(status, headers, &directives, pages, exchange.received_at)?;
+    let (born_at, fresh_until) = match initial_age(headers, exchange) {
+        Some(age) => {
+            (exchange.received_at.saturating_sub(age), (exchange.received_at + lifetime).saturating_sub(age))
+        }
+        None => (exchange.received_at, exchange.received_at),
+    };
+    // Without a lifetime it must not look fresh for even a moment to an isolate whose clock is behind.
+    let fresh_until = if fresh_until > exchange.received_at {
+        fresh_until
+    } else {
+        fresh_until.min(exchange.sent_at.saturating_sub(5 * SECOND))
+    };
+
+    let is_overridden = directives.lifetime == Some(0) && lifetime > 0;
+    let may_go_stale =
+        !directives.no_cache && (!directives.must_revalidate || is_overridden) && !is_failure(status);
+    let unasked_grace = if directives.has_shared_lifetime || status != 200 || lifetime == 0 {
+        0
+    } else {
+        pages.stale_if_error
+    };
+    let past_fresh = |grace: Millis| {
+        if may_go_stale && grace > 0 { (born_at + lifetime + grace).max(fresh_until) } else { fresh_until }
+    };
+    let stale_until = past_fresh(directives.stale_while_revalidate.unwrap_or(0));
+    let fallback_until = past_fresh(directives.stale_if_error.unwrap_or(unasked_grace)).max(stale_until);
+
+    let has_validator = status == 200 && (headers.has("etag") || headers.has("last-modified"));
+    let keep_until = if has_validator {
+        fallback_until.max(exchange.received_at) + KEPT_FOR_VALIDATORS
+    } else {
+        fallback_until
+    };
+    if keep_until <= exchange.received_at {
+        return Err(Reason::NoLifetime);
+    }
+    Ok(Deadlines {
+        fetched_at: exchange.sent_at,
+        born_at,
+        fresh_until,
+        stale_until,
+        fallback_until,
+        keep_until,
+    })
+}
+
+fn check_shareable(
+    status: u16,
+    headers: &Headers,
+    directives: &Directives,
+    pages: &PageSettings,
+) -> Result<(), Reason> {
+    let media_type = headers.media_type();
+    let is_redirect = (300..400).contains(&status);
+    Err(match () {
+        () if directives.private => Reason::Private,
+        () if directives.no_store => Reason::NoStore,
+        () if headers.has("set-cookie") || headers.has("set-cookie2") => Reason::SetCookie,
+        () if status < 200 || NEVER_STORED.contains(&status) => Reason::StatusCode,
+        () if directives.must_understand && !UNDERSTOOD.contains(&status) => Reason::StatusCode,
+        () if media_type == "text/event-stream" || media_type == "multipart/x-mixed-replace" => {
+            Reason::Stream
+        }
+        // A redirect's body is beside the point, and often has no type.
+        () if !is_redirect && !pages.content_types.matches(&media_type) => Reason::ContentType,
+        () if headers.plain_length().is_some_and(|length| length > pages.max_bytes as u64) => {
+            Reason::TooLarge
+        }
+        () => return Ok(()),
+    })
+}
+
+fn lifetime(
+    status: u16,
+    headers: &Headers,
+    directives: &Directives,
+    pages: &PageSettings,
+    now: Millis,
+) -> Result<Millis, Reason> {
+    // RFC 9111, 5.3: a date that cannot be read has passed.
+    let from_expires = || {
+        let expires =
+            parse_http_date(headers.get("expires").filter(|_| !directives.is_targeted)?).unwrap_or(0);
+        Some(expires.saturating_sub(headers.get("date").and_then(parse_http_date).unwrap_or(now)))
+    };
+    let says_pragma = !headers.has("cache-control")
+        && headers.list("pragma").any(|pragma| pragma.eq_ignore_ascii_case("no-cache"));
+    match directives.lifetime.or_else(from_expires) {
+        _ if directives.no_cache => Ok(0),
+        Some(0) if status == 200 && !directives.is_targeted => Ok(pages.zero_ttl_override),
+        Some(lifetime) => Ok(lifetime),
+        None if status != 200 => Err(Reason::StatusCode),
+        None if says_pragma => Ok(0),
+        None if pages.default_ttl == 0 => Err(Reason::NoLifetime),
+        None => Ok(pages.default_ttl),
+    }
+}
+
+/// RFC 9111, 4.2.3. `None` for an `Age` that is not one number, which makes the answer stale (4.2.1).
+fn initial_age(headers: &Headers, exchange: Exchange) -> Option<Millis> {
+    let stated = headers.get("age").map_or(Some(0), |age| delta_seconds(age.trim()))?;
+    let date = headers.get("date").and_then(parse_http_date).unwrap_or(exchange.received_at);
+    // `Date` is rounded down to the second, so less than a second says nothing.
+    let apparent = exchange.received_at.saturating_sub(date) / SECOND * SECOND;
+    Some(apparent.max(stated + exchange.received_at.saturating_sub(exchange.sent_at)))
+}

@@ -1,0 +1,130 @@
+//! What names a page: its key, and the tags by which purges reach it.
+
+use url::{Position, Url};
+
+use crate::common::digest::shorten;
+use crate::common::text::{percent_decode, quoted};
+use crate::common::{Invalid, Shop, Tag, sort};
+use crate::settings::Settings;
+
+/// Each level is two more tags on every page. A deeper prefix purges its ancestor at this depth.
+const DEEPEST_PREFIX: usize = 8;
+
+/// A page's URL, without the parameters that do not shape it.
+#[derive(Clone)]
+pub struct Address {
+    /// Scheme, host and port. The scheme counts because the origin is told it.
+    origin: String,
+    /// Empty in a purge that names a path on every host.
+    pub host: String,
+    pub path: String,
+    pub query: Option<String>,
+    /// The parameters left out, as they were sent.
+    pub marketing: Vec<String>,
+}
+
+impl Address {
+    pub fn of(url: &Url, settings: &Settings) -> Self {
+        let is_marketing = |pair: &&str| {
+            settings.pages.ignored_params.matches(&percent_decode(pair.split('=').next().unwrap_or_default()))
+        };
+        let pairs = url.query().into_iter().flat_map(|query| query.split('&'));
+        let (marketing, kept): (Vec<&str>, Vec<&str>) = pairs.partition(is_marketing);
+        Self {
+            origin: [url.scheme(), "://", &url[Position::BeforeHost..Position::AfterPort]].concat(),
+            host: url.host_str().unwrap_or_default().trim_end_matches('.').to_owned(),
+            path: url.path().to_owned(),
+            query: (!kept.is_empty()).then(|| kept.join("&")),
+            marketing: marketing.into_iter().map(str::to_owned).collect(),
+        }
+    }
+
+    /// Reads a URL, a URL without its scheme, or a path.
+    pub fn parse(text: &str, settings: &Settings) -> Result<Self, Invalid> {
+        let url = Self::parse_url(text, "https://any.invalid")?;
+        let is_path = text.trim().starts_with('/');
+        let address = Self::of(&url, settings);
+        Ok(if is_path { Self { host: String::new(), ..address } } else { address })
+    }
+
+    /// The same forms, with a path taken to be on `origin`.
+    pub fn parse_url(text: &str, origin: &str) -> Result<Url, Invalid> {
+        let given = text.trim();
+        let (scheme, rest) = given
+            .split_once("://")
+            .filter(|(scheme, _)| !scheme.contains(['/', '?']))
+            .unwrap_or(("https", given));
+        let (authority, path) =
+            rest.split_at_checked(rest.find(['/', '?', '#']).unwrap_or(rest.len())).unwrap_or_default();
+        let absolute = match Shop::parse(authority) {
+            _ if given.starts_with('/') => format!("{origin}{given}"),
+            // A lone word is more likely a path that lacks its slash than a host.
+            _ if rest == given && !authority.contains(['.', ':']) && authority != "localhost" => {
+                String::new()
+            }
+            Ok(host) => format!("{scheme}://{host}{path}"),
+            Err(_) => format!("{scheme}://{rest}"),
+        };
+        Url::parse(&absolute).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
+            Invalid(format!("expected a URL, or a path that starts with /, got {}", quoted(text)))
+        })
+    }
+
+    pub fn path_and_query(&self) -> String {
+        self.query.as_ref().map_or_else(|| self.path.clone(), |query| format!("{}?{query}", self.path))
+    }
+
+    /// `audience` is a digest of the cookies, headers and country that settings put in the key.
+    pub fn key(&self, cache_version: &str, audience: &str) -> String {
+        let query = self.query.as_deref();
+        let mark = if query.is_some() { "?" } else { "" };
+        shorten(
+            [cache_version, ":page:", audience, &self.origin, &self.path, mark, query.unwrap_or_default()]
+                .concat(),
+        )
+    }
+
+    /// Looser than the key, so that one purge reaches every spelling and variant of a URL.
+    pub fn url_tag(&self) -> Tag {
+        self.url_tag_on(&self.host)
+    }
+
+    fn url_tag_on(&self, host: &str) -> Tag {
+        let pairs = self.query.iter().flat_map(|query| query.split('&')).filter(|pair| !pair.is_empty());
+        let mut pairs: Vec<String> =
+            pairs.map(|pair| percent_decode(&pair.replace('+', " ")).into_owned()).collect();
+        sort(&mut pairs);
+        let mark = if pairs.is_empty() { "" } else { "?" };
+        Tag::url(&format!("{host}{}{mark}{}", percent_decode(&self.path), pairs.join("&")))
+    }
+
+    /// A prefix is whole path segments: `/blog` covers `/blog/1` but not `/blogs`.
+    pub fn prefix_tag(&self) -> Result<Tag, Invalid> {
+        let path = self.path.trim_end_matches('*');
+        if self.query.is_some() || path.contains('*') || (path != self.path && !path.ends_with('/')) {
+            return Err(Invalid::new(
+                "expected whole path segments such as /blog, with no query and no * inside one",
+            ));
+        }
+        Ok(Tag::prefix(&format!("{}{}", self.host, prefixes(path).last().map_or("/", String::as_str))))
+    }
+
+    pub fn tags(&self) -> Vec<Tag> {
+        let mut tags = vec![Tag::everything(), Tag::shop(&self.host), self.url_tag(), self.url_tag_on("")];
+        for prefix in prefixes(&self.path) {
+            tags.extend([Tag::prefix(&format!("{}{prefix}", self.host)), Tag::prefix(&prefix)]);
+        }
+        tags
+    }
+}
+
+fn prefixes(path: &str) -> Vec<String> {
+    let mut prefixes = vec!["/".to_owned()];
+    let mut prefix = String::new();
+    for segment in percent_decode(path).split('/').filter(|segment| !segment.is_empty()).take(DEEPEST_PREFIX)
+    {
+        prefix = format!("{prefix}/{segment}");
+        prefixes.push(prefix.clone());
+    }
+    prefixes
+}

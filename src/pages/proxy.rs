@@ -1,0 +1,206 @@
+//! The way to the origin and back, for cached and uncached requests alike.
+
+use url::{Position, Url};
+
+use crate::cache::Backends;
+use crate::common::digest::hash64;
+use crate::common::{Body, Fault, Headers, Invalid, Request, Response, split_list};
+use crate::ports::Upstream;
+use crate::settings::PageSettings;
+
+/// Lists the origins that a request has already been sent to.
+pub const LOOP_HEADER: &str = "weir-loop";
+
+const HOP_BY_HOP: [&str; 10] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// An upload or a checkout may take this many times `ORIGIN_TIMEOUT` to get its answer.
+const WITH_A_BODY: u64 = 10;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ProxyError {
+    #[error("no route of Weir's has this path, and PAGE_ORIGIN_URL is not set")]
+    NoOrigin,
+    #[error("{0}")]
+    BadSetting(Invalid),
+    #[error("{0}")]
+    HostNotListed(Invalid),
+    #[error(
+        "the request has come back to Weir: PAGE_ORIGIN_URL must name the site behind it, not the Worker"
+    )]
+    Loop,
+    #[error("{0}")]
+    Origin(Fault),
+}
+
+/// Where one request's host is served from.
+pub struct Route {
+    base: Url,
+    public: Url,
+}
+
+/// Weir says who the visitor is and what they asked for; their own claims go.
+pub fn is_replaced(name: &str) -> bool {
+    let is_claim = |name: &str| {
+        ["host", "forwarded", "x-real-ip", "expect"].contains(&name) || name.starts_with("x-forwarded-")
+    };
+    is_claim(name) || (name.contains('_') && is_claim(&name.replace('_', "-")))
+}
+
+fn authority(url: &Url) -> &str {
+    &url[Position::BeforeHost..Position::AfterPort]
+}
+
+fn drop_hop_by_hop(headers: &mut Headers) {
+    let named: Vec<String> = headers.list("connection").map(str::to_ascii_lowercase).collect();
+    // A visitor must not be able to strike out what Cloudflare says about them.
+    let is_named = |name: &str| named.iter().any(|named| named == name) && !name.starts_with("cf-");
+    headers.retain(|name| !HOP_BY_HOP.contains(&name) && !is_named(name));
+}
+
+/// Done before anything else, so that the key and the origin see the same headers.
+pub fn receive(request: &mut Request) {
+    let is_upgrade =
+        request.headers.get("upgrade").is_some_and(|protocol| protocol.eq_ignore_ascii_case("websocket"));
+    drop_hop_by_hop(&mut request.headers);
+    if is_upgrade {
+        request.headers.set("upgrade", "websocket");
+    }
+}
+
+impl Route {
+    pub fn of(request: &Request, pages: &PageSettings) -> Result<Self, ProxyError> {
+        let template = pages.origin.as_ref().map_err(|problem| ProxyError::BadSetting(problem.clone()))?;
+        let base = template
+            .as_ref()
+            .ok_or(ProxyError::NoOrigin)?
+            .fill(request.host())
+            .map_err(ProxyError::HostNotListed)?;
+        let route = Self { base, public: request.url.clone() };
+        if request.headers.list(LOOP_HEADER).any(|mark| mark == route.mark()) {
+            Err(ProxyError::Loop)
+        } else {
+            Ok(route)
+        }
+    }
+
+    /// A hash, so that it tells nobody where the origin is.
+    fn mark(&self) -> String {
+        format!("{:x}", hash64(authority(&self.base)))
+    }
+
+    fn base_path(&self) -> &str {
+        self.base.path().trim_end_matches('/')
+    }
+
+    /// The path is set on the base URL, never joined to it, so no path can name another host.
+    pub fn forward(&self, mut request: Request) -> Request {
+        let mut url = self.base.clone();
+        url.set_path(&[self.base_path(), request.url.path()].concat());
+        url.set_query(request.url.query());
+
+        let client = request.client_ip();
+        let headers = &mut request.headers;
+        headers.retain(|name| !is_replaced(name));
+        headers.set("x-forwarded-host", authority(&self.public).to_owned());
+        headers.set("x-forwarded-proto", self.public.scheme().to_owned());
+        if let Some(client) = client {
+            headers.set("x-forwarded-for", client.to_string());
+        }
+        headers.append(LOOP_HEADER, self.mark());
+        Request { url, ..request }
+    }
+
+    /// A location on the origin, as the visitor must ask for it.
+    fn public_location(&self, location: &str) -> Option<String> {
+        let is_path = location.starts_with('/') && !location.starts_with("//");
+        let is_absolute = location.starts_with("//") || Url::parse(location).is_ok();
+        let target =
+            self.base.join(location).ok().filter(|target| authority(target) == authority(&self.base))?;
+        let rest = target[Position::BeforePath..].strip_prefix(self.base_path());
+        let rest = rest.filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))?;
+        let slash = if rest.starts_with('/') { "" } else { "/" };
+        // On a route in the origin's own zone the host is the same, and a change of scheme is meant.
+        let has_moved =
+            !self.base_path().is_empty() || (is_absolute && authority(&self.base) != authority(&self.public));
+        ((is_path || is_absolute) && has_moved)
+            .then(|| format!("{}://{}{slash}{rest}", self.public.scheme(), authority(&self.public)))
+    }
+
+    /// A browser would refuse a cookie for the origin's own host.
+    fn public_cookie(&self, cookie: &str) -> Option<String> {
+        let (origin, public) = (self.base.host_str()?, self.public.host_str()?);
+        let names_origin = |attribute: &str| {
+            attribute.split_once('=').is_some_and(|(name, domain)| {
+                name.trim().eq_ignore_ascii_case("domain")
+                    && domain.trim().trim_start_matches('.').eq_ignore_ascii_case(origin)
+            })
+        };
+        let (pair, attributes) = cookie
+            .split_once(';')
+            .filter(|_| public != origin && !public.ends_with(&format!(".{origin}")))?;
+        Some(
+            [pair]
+                .into_iter()
+                .chain(attributes.split(';').filter(|attribute| !names_origin(attribute)))
+                .collect::<Vec<_>>()
+                .join(";"),
+        )
+    }
+}
+
+/// Sends a request that `Route::forward` made, and waits for the answer's headers.
+pub async fn fetch(
+    backends: &Backends,
+    route: &Route,
+    request: Request,
+    upstream: Upstream,
+) -> Result<Response, ProxyError> {
+    let patience =
+        backends.settings.origin_timeout * if matches!(request.body, Body::Empty) { 1 } else { WITH_A_BODY };
+    let fetched = backends.within(patience, backends.ports.origin.fetch(request, upstream)).await.flatten();
+    let host = route.public.host_str().unwrap_or_default();
+    // The runtime's error may quote the URL, and with it the visitor's query.
+    let describe =
+        |fault: &Fault| if *fault == Fault::Timeout { "no answer in time" } else { "the connection failed" };
+    let mut response = fetched
+        .inspect_err(|fault| backends.note_failure("origin", &format!("{host}: {}", describe(fault))))
+        .map_err(ProxyError::Origin)?;
+    if super::freshness::is_failure(response.status) {
+        backends.note_failure("origin", &format!("{host}: status {}", response.status));
+    }
+    drop_hop_by_hop(&mut response.headers);
+    for name in ["location", "content-location"] {
+        response.headers.rewrite(name, |location| route.public_location(location));
+    }
+    response.headers.rewrite("set-cookie", |cookie| route.public_cookie(cookie));
+    Ok(response)
+}
+
+/// Leaves a body compressed only if `accepted` allows its coding. One that the runtime cannot
+/// decode is passed on as it is, under its own label.
+pub fn settle_encoding(response: &mut Response, accepted: &str) {
+    let Some(coding) =
+        response.headers.get("content-encoding").filter(|coding| ["gzip", "br"].contains(coding))
+    else {
+        return;
+    };
+    let is_accepted = split_list(accepted).any(|offer| {
+        let (name, weight) = offer.split_once(';').unwrap_or((offer, ""));
+        name.trim().eq_ignore_ascii_case(coding) && weight.trim().trim_end_matches(['0', '.']) != "q="
+    });
+    // Part of a compressed body cannot be decoded by itself.
+    if !is_accepted && response.status != 206 {
+        response.headers.mark_decoded();
+    }
+}

@@ -1,0 +1,61 @@
+//! `Vary`. The first variant stored lives under the page's key and so names the headers; the others
+//! live under that key, a space, and a digest of their values. An unvaried site pays nothing for it.
+
+use super::visit::{Visit, is_kept_from_fills};
+use crate::cache::{Entry, Reason, Variant};
+use crate::common::digest::fingerprint;
+use crate::common::{Headers, sort, split_list};
+
+pub fn of(response: &Headers, visit: &Visit) -> Result<Option<Variant>, Reason> {
+    let mut names: Vec<String> = response.list("vary").map(str::to_ascii_lowercase).collect();
+    if names.iter().any(|name| name == "*") {
+        return Err(Reason::VaryAll);
+    }
+    // An origin that echoes Origin varies on it, whether or not it says so.
+    if response.get("access-control-allow-origin").is_some_and(|allowed| allowed != "*") {
+        names.push("origin".to_owned());
+    }
+    // Every fill sends the same Accept-Encoding, and no cookie but those in the key.
+    names.retain(|name| name != "accept-encoding" && name != "cookie");
+    sort(&mut names);
+    names.dedup();
+    Ok((!names.is_empty()).then(|| Variant { values: values(&names, visit), names }))
+}
+
+fn values(names: &[String], visit: &Visit) -> String {
+    let value_of = |name: &String| {
+        let given = match name.as_str() {
+            "x-forwarded-for" => visit.request.client_ip().map(|address| address.to_string()),
+            _ if is_kept_from_fills(name) => None,
+            _ => visit.request.headers.get(name).map(|value| normalise(name, value)),
+        };
+        given.map_or_else(|| name.clone(), |value| format!("{name}:{value}"))
+    };
+    fingerprint(names.iter().map(value_of).collect::<Vec<_>>().join("\n"))
+}
+
+/// RFC 9111, 4.1. The order of languages is kept, since most origins take the first.
+fn normalise(name: &str, value: &str) -> String {
+    let members = split_list(value).collect::<Vec<_>>().join(",");
+    if name == "accept-language" { members.to_ascii_lowercase().replace(' ', "") } else { members }
+}
+
+pub fn fits(entry: &Entry, visit: &Visit) -> bool {
+    entry.head.variant.as_ref().is_none_or(|variant| variant.values == values(&variant.names, visit))
+}
+
+/// Where the visitor's variant would be, given another one.
+pub fn key_beside(other: &Entry, visit: &Visit) -> String {
+    let names = other.head.variant.as_ref().map_or(&[][..], |variant| &variant.names);
+    format!("{} {}", other.head.key, values(names, visit))
+}
+
+/// Where `entry` belongs in a tier that has `first` under the page's key.
+pub fn key_for(entry: &Entry, first: Option<&Entry>) -> String {
+    match (&entry.head.variant, first.and_then(|first| first.head.variant.as_ref())) {
+        (Some(own), Some(first)) if own.names == first.names && own.values != first.values => {
+            format!("{} {}", entry.head.key, own.values)
+        }
+        _ => entry.head.key.clone(),
+    }
+}

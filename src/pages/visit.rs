@@ -1,0 +1,210 @@
+//! Decides whether a request may share a page with others, and what of it the origin may see then.
+
+use super::key::Address;
+use super::proxy::Route;
+use crate::cache::Reason;
+use crate::common::digest::fingerprint;
+use crate::common::text::percent_decode;
+use crate::common::{Headers, Request};
+use crate::gate::Page;
+use crate::settings::{PageSettings, Settings};
+
+/// Frameworks answer these with a fragment of the page, and often without saying so in `Vary`.
+const FRAGMENT_HEADERS: [&str; 6] =
+    ["x-requested-with", "x-pjax", "x-inertia", "hx-request", "turbo-frame", "rsc"];
+
+/// Headers by which a visitor could make the origin render another URL, method or place.
+const STEERING_HEADERS: [&str; 9] = [
+    "x-host",
+    "x-rewrite-url",
+    "x-url-scheme",
+    "x-method-override",
+    "x-matched-path",
+    "x-now-route-matches",
+    "front-end-https",
+    "true-client-ip",
+    "surrogate-capability",
+];
+const STEERING_PREFIXES: [&str; 9] = [
+    "x-original-",
+    "x-http-",
+    "x-middleware-",
+    "x-invoke-",
+    "cf-ip",
+    "cf-region",
+    "cf-postal",
+    "cf-metro",
+    "cf-timezone",
+];
+
+/// A fill asks for the whole page, whatever the visitor already has.
+const NOT_FOR_FILLS: [&str; 9] = [
+    "if-none-match",
+    "if-modified-since",
+    "if-range",
+    "range",
+    "cookie",
+    "content-type",
+    "content-length",
+    "cache-control",
+    "pragma",
+];
+
+const ASSET_EXTENSIONS: [&str; 18] = [
+    "css", "js", "mjs", "map", "png", "jpg", "jpeg", "gif", "webp", "avif", "svg", "ico", "woff", "woff2",
+    "ttf", "mp4", "webm", "pdf",
+];
+
+/// A GET or HEAD that the cache may answer.
+pub struct Visit {
+    pub request: Request,
+    pub route: Route,
+    pub address: Address,
+    pub page: Page,
+    /// A guess, which only spares Gate calls: the origin's answer decides.
+    pub looks_like_an_asset: bool,
+    /// The cookies and the country that are part of the key.
+    pub keyed_cookies: String,
+    country: Option<String>,
+}
+
+impl Visit {
+    /// Hands the request back with the reason if it must bypass the cache.
+    pub fn of(
+        request: Request,
+        route: Route,
+        settings: &Settings,
+    ) -> Result<Self, Box<(Request, Route, Reason)>> {
+        let pages = &settings.pages;
+        let keyed_cookies = match check(&request, pages).and_then(|()| keyed_cookies(&request.headers, pages))
+        {
+            Ok(cookies) => cookies,
+            Err(reason) => return Err(Box::new((request, route, reason))),
+        };
+        let country = if pages.vary_country { request.country() } else { None };
+        let keyed_headers = request.headers.iter().filter(|(name, _)| is_keyed(name, pages));
+        let mut audience: Vec<String> =
+            keyed_headers.map(|(name, value)| format!("{name}:{value}")).collect();
+        audience.extend((!keyed_cookies.is_empty()).then(|| format!("cookie:{keyed_cookies}")));
+        audience.extend(country.iter().cloned());
+        let audience = if audience.is_empty() {
+            String::new()
+        } else {
+            format!("{}:", fingerprint(audience.join("\n")))
+        };
+
+        let address = Address::of(&request.url, settings);
+        let is_plain = address.query.is_none() && audience.is_empty();
+        let page = Page {
+            key: address.key(&settings.cache_version, &audience),
+            host: address.host.clone(),
+            label: [address.host.as_str(), &address.path_and_query()].concat(),
+            is_always_hot: is_plain && pages.always_hot_paths.matches(&percent_decode(&address.path)),
+        };
+        let extension = address.path.rsplit_once('.').map_or("", |(_, extension)| extension);
+        let looks_like_an_asset = ASSET_EXTENSIONS.contains(&extension) && !pages.content_types.matches("*");
+        Ok(Self { request, route, address, page, looks_like_an_asset, keyed_cookies, country })
+    }
+
+    /// A key with variants from settings belongs to the same family as its URL's plain key.
+    pub fn plain_key(&self, settings: &Settings) -> String {
+        self.address.key(&settings.cache_version, "")
+    }
+
+    pub fn reason_not_to_fill(&self) -> Option<Reason> {
+        match () {
+            () if self.request.method == "HEAD" => Some(Reason::Head),
+            () => self.request.headers.has("range").then_some(Reason::Range),
+        }
+    }
+
+    pub fn as_sent(&self) -> Request {
+        Request::new(&self.request.method, self.request.url.clone(), self.request.headers.clone())
+    }
+
+    /// The request for the key's URL, with nothing in it that is known to shape a page from outside the key.
+    pub fn fill_request(&self, pages: &PageSettings) -> Request {
+        let mut url = self.request.url.clone();
+        url.set_query(self.address.query.as_deref());
+        let mut headers = self.request.headers.clone();
+        headers.retain(|name| is_keyed(name, pages) || !is_kept_from_fills(name));
+        headers.set("accept-encoding", "gzip, br");
+        headers.set("surrogate-capability", "weir=\"Surrogate/1.0\"");
+        if !self.keyed_cookies.is_empty() {
+            headers.set("cookie", self.keyed_cookies.clone());
+        }
+        if let Some(country) = &self.country {
+            headers.set("cf-ipcountry", country.clone());
+        }
+        self.route.forward(Request::new("GET", url, headers))
+    }
+
+    /// The custom headers that the origin saw but that neither the key nor its `Vary` accounts for.
+    pub fn unkeyed_headers(&self, varied: &[String], pages: &PageSettings) -> Vec<String> {
+        let is_custom = |name: &str| name.starts_with("x-") || name.contains('_');
+        let is_unkeyed = |name: &&str| {
+            is_custom(name)
+                && !(is_kept_from_fills(name) || super::proxy::is_replaced(name) || is_keyed(name, pages))
+                && !varied.iter().any(|varied| varied == name)
+        };
+        self.request.headers.iter().map(|(name, _)| name).filter(is_unkeyed).map(str::to_owned).collect()
+    }
+}
+
+/// PHP and its like read `x_host` as `x-host`.
+pub fn is_kept_from_fills(name: &str) -> bool {
+    let name = name.replace('_', "-");
+    NOT_FOR_FILLS.contains(&&*name)
+        || STEERING_HEADERS.contains(&&*name)
+        || STEERING_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+}
+
+fn is_keyed(name: &str, pages: &PageSettings) -> bool {
+    FRAGMENT_HEADERS.contains(&name) || pages.vary_headers.iter().any(|keyed| keyed == name)
+}
+
+fn is_credential(name: &str) -> bool {
+    let words = ["auth", "token", "api-key", "apikey", "session", "nonce", "jwt", "secret", "password"];
+    name.starts_with("cf-access-") || words.iter().any(|word| name.contains(word))
+}
+
+fn check(request: &Request, pages: &PageSettings) -> Result<(), Reason> {
+    let headers = &request.headers;
+    let wants_events = headers.get("accept").is_some_and(|accept| accept.starts_with("text/event-stream"));
+    let path = percent_decode(request.url.path());
+    let is_excluded = || {
+        [path.trim_end_matches('/'), &path, &format!("{path}/")]
+            .iter()
+            .any(|path| pages.excluded_paths.matches(path))
+    };
+    Err(match request.method.as_str() {
+        method if method != "GET" && method != "HEAD" => Reason::Method,
+        _ if headers.has("upgrade") || wants_events => Reason::Stream,
+        _ if !pages.excluded_paths.is_empty() && is_excluded() => Reason::Excluded,
+        _ if headers.iter().any(|(name, _)| is_credential(name) && !is_keyed(name, pages)) => {
+            Reason::Credentials
+        }
+        _ if headers.has("if-match") || headers.has("if-unmodified-since") => Reason::Precondition,
+        _ => return Ok(()),
+    })
+}
+
+fn keyed_cookies(headers: &Headers, pages: &PageSettings) -> Result<String, Reason> {
+    let mut keyed: Vec<&str> = Vec::new();
+    let fields = headers.iter().filter(|(name, _)| *name == "cookie").map(|(_, value)| value);
+    // A runtime may join several Cookie fields with commas, which must not hide one cookie in another.
+    for cookie in fields.flat_map(|field| field.split(';')).flat_map(|pair| pair.split(", ")).map(str::trim) {
+        let name = name_of(cookie);
+        if pages.vary_cookies.matches(name) {
+            // In the order of their names; of two with one name, the origin must see the first first.
+            keyed.insert(keyed.partition_point(|earlier| name_of(earlier) <= name), cookie);
+        } else if !cookie.is_empty() && !pages.ignored_cookies.matches(name) {
+            return Err(Reason::Cookie);
+        }
+    }
+    Ok(keyed.join("; "))
+}
+
+fn name_of(cookie: &str) -> &str {
+    cookie.split('=').next().unwrap_or_default().trim()
+}

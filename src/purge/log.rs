@@ -1,0 +1,192 @@
+//! The log's SQL. A tag has one row, with the number of its latest purge in each mode.
+
+use crate::cache::Seq;
+use crate::common::text::one_of;
+use crate::common::{Fault, Invalid, Millis, Row, Rows, Statement, Tag};
+
+/// An isolate that is further behind than this starts afresh instead of catching up.
+const MOST_CHANGES: u64 = 500;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mode {
+    /// The old value is served while the new one is fetched.
+    Soft = 1,
+    /// The next read waits for the origin, and gets the old value only if that fails.
+    Expire = 2,
+    /// The old value is never served again.
+    Hard = 3,
+}
+
+impl Mode {
+    pub const STRONGEST_FIRST: [Self; 3] = [Self::Hard, Self::Expire, Self::Soft];
+
+    pub fn parse(word: &str) -> Result<Self, Invalid> {
+        one_of(word, &Self::STRONGEST_FIRST.map(|mode| (mode.name(), mode)))
+    }
+
+    pub fn from_number(number: u64) -> Option<Self> {
+        Self::STRONGEST_FIRST.into_iter().find(|mode| number >= *mode as u64)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Soft => "soft",
+            Self::Expire => "expire",
+            Self::Hard => "hard",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Marks {
+    pub soft: Seq,
+    pub expire: Seq,
+    pub hard: Seq,
+}
+
+impl Marks {
+    pub fn of(&self, mode: Mode) -> Seq {
+        match mode {
+            Mode::Soft => self.soft,
+            Mode::Expire => self.expire,
+            Mode::Hard => self.hard,
+        }
+    }
+
+    pub fn raise(&mut self, other: Self) {
+        *self = Self {
+            soft: self.soft.max(other.soft),
+            expire: self.expire.max(other.expire),
+            hard: self.hard.max(other.hard),
+        };
+    }
+}
+
+/// The last day on which each quota was nearly spent.
+#[derive(Clone, Copy, Default)]
+pub struct Scarce {
+    pub d1_day: u64,
+    pub objects_day: u64,
+}
+
+impl Scarce {
+    pub fn announce(self) -> Statement {
+        Statement::new(
+            "UPDATE purge_state SET d1_scarce_day = max(d1_scarce_day, ?1), objects_scarce_day = max(objects_scarce_day, ?2)
+             WHERE d1_scarce_day < ?1 OR objects_scarce_day < ?2",
+        )
+        .bind(self.d1_day)
+        .bind(self.objects_day)
+    }
+}
+
+/// One answer from the log.
+pub struct Changes {
+    pub head: Seq,
+    pub floor: Seq,
+    pub scarce: Scarce,
+    /// Set if `marks` holds every purge after this number.
+    pub complete_after: Option<Seq>,
+    /// Also holds each tag that was asked for, with empty marks if it was never purged.
+    pub marks: Vec<(Tag, Marks)>,
+}
+
+pub fn changes(after: Option<Seq>, tags: &[Tag]) -> Vec<Statement> {
+    let mut statements = vec![
+        Statement::new("SELECT head, floor, d1_scarce_day, objects_scarce_day FROM purge_state"),
+        Statement::new("SELECT tag, soft, expire, hard FROM purges WHERE seq > ?1 LIMIT ?2")
+            .bind(after)
+            .bind(MOST_CHANGES),
+    ];
+    if !tags.is_empty() {
+        let lookup = "SELECT tag, soft, expire, hard FROM json_each(?1) CROSS JOIN purges ON tag = value";
+        statements.push(Statement::new(lookup).bind_json(&tags));
+    }
+    statements
+}
+
+impl Changes {
+    pub fn read(results: &[Rows], after: Option<Seq>, asked: &[Tag]) -> Result<Self, Fault> {
+        let unreadable = || Fault::of("the purge log's state cannot be read");
+        let state = Rows::of(results, 0).first().ok_or_else(unreadable)?;
+        let (head, floor) = state.number("head").zip(state.number("floor")).ok_or_else(unreadable)?;
+        let day = |column| state.number(column).unwrap_or(0);
+        let (newer, looked_up) = (Rows::of(results, 1), Rows::of(results, 2));
+        let never_purged = asked.iter().map(|tag| (tag.clone(), Marks::default()));
+        Ok(Self {
+            head,
+            floor,
+            scarce: Scarce { d1_day: day("d1_scarce_day"), objects_day: day("objects_scarce_day") },
+            complete_after: after.filter(|_| (newer.len() as u64) < MOST_CHANGES),
+            marks: never_purged
+                .chain(newer.iter().chain(looked_up).map(|row| read_marker(row, head)))
+                .collect(),
+        })
+    }
+}
+
+/// What cannot be read counts as purged just now.
+fn read_marker(row: &Row, head: Seq) -> (Tag, Marks) {
+    let marks = || {
+        Some(Marks { soft: row.number("soft")?, expire: row.number("expire")?, hard: row.number("hard")? })
+    };
+    let just_purged = Marks { hard: head, ..Marks::default() };
+    match row.text("tag") {
+        Some(tag) => (Tag::stored(tag), marks().unwrap_or(just_purged)),
+        None => (Tag::everything(), just_purged),
+    }
+}
+
+/// Takes the next number and marks `tags` with it.
+pub fn purge(tags: &[Tag], mode: Mode, now: Millis) -> [Statement; 2] {
+    let mark = "INSERT INTO purges (tag, seq, soft, expire, hard, at)
+        SELECT value, head, head * (?2 = 1), head * (?2 = 2), head * (?2 = 3), ?3 FROM json_each(?1), purge_state WHERE true
+        ON CONFLICT (tag) DO UPDATE SET seq = excluded.seq, at = excluded.at, soft = max(soft, excluded.soft),
+          expire = max(expire, excluded.expire), hard = max(hard, excluded.hard)";
+    [
+        Statement::new("UPDATE purge_state SET head = head + 1"),
+        Statement::new(mark).bind_json(&tags).bind(mode as u64).bind(now),
+    ]
+}
+
+/// Rolls the transaction back if `condition` holds. D1 has no other way to branch inside a batch.
+pub fn abort_if(condition: &str) -> Statement {
+    Statement::new(format!("UPDATE purge_state SET head = NULL WHERE {condition}"))
+}
+
+pub fn was_aborted(fault: &Fault) -> bool {
+    fault.mentions("NOT NULL constraint failed: purge_state.head")
+}
+
+/// Rolls the transaction back if any of `tags` was purged after `stamp`.
+pub fn abort_if_purged(tags: &[Tag], stamp: Seq) -> Statement {
+    abort_if(
+        "floor > ?2 OR EXISTS (SELECT 1 FROM json_each(?1) CROSS JOIN purges ON tag = value WHERE seq > ?2)",
+    )
+    .bind_json(&tags)
+    .bind(stamp)
+}
+
+/// The strongest mode, as a number, that covers the row `records`; 0 if none does.
+pub const MODE_OF_RECORD: &str = "max(records.purged, coalesce((
+    SELECT max(CASE WHEN hard > records.stamp THEN 3 WHEN expire > records.stamp THEN 2 WHEN soft > records.stamp THEN 1 END)
+    FROM json_each(records.tags) AS own CROSS JOIN purges ON tag = own.value), 0))";
+
+/// Once a day, drops up to about `most` markers from before `before`. They are first applied to D1's
+/// records, and the floor then turns every cached copy that they could have covered into a miss.
+pub fn prune(before: Millis, most: u64, today: u64, collections_with_origin: &[&str]) -> [Statement; 3] {
+    let raise_floor = "UPDATE purge_state SET pruned_day = ?3, floor = max(floor, coalesce((
+          SELECT max(seq) FROM (SELECT seq, at FROM purges WHERE seq > floor ORDER BY seq LIMIT ?2) WHERE at < ?1), 0))
+        WHERE pruned_day < ?3";
+    let prunable = "seq <= (SELECT floor FROM purge_state) AND tag != '*'";
+    let apply = format!(
+        "UPDATE records SET purged = {MODE_OF_RECORD}
+         WHERE collection IN (SELECT value FROM json_each(?1) WHERE EXISTS (SELECT 1 FROM purges WHERE {prunable}))
+           AND stamp < (SELECT floor FROM purge_state) AND purged < {MODE_OF_RECORD}"
+    );
+    [
+        Statement::new(raise_floor).bind(before).bind(most).bind(today),
+        Statement::new(apply).bind_json(&collections_with_origin),
+        Statement::new(format!("DELETE FROM purges WHERE {prunable}")),
+    ]
+}

@@ -1,0 +1,162 @@
+//! The purge log in D1, and each isolate's view of it.
+
+pub mod log;
+mod tag_cache;
+mod verdict;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+pub use log::{Mode, Scarce};
+use tag_cache::TagCache;
+pub use verdict::{Covered, Fitness, Judged, Verdict};
+
+use crate::cache::{Backends, Entry, Leases, Seq, Tier, Turn};
+use crate::common::time::{SECOND, day_of, is_within};
+use crate::common::{Fault, Rows, Statement, Tag};
+
+/// A lookup can be undone by the cache starting afresh, but hardly twice running.
+const MOST_LOOKUPS: usize = 3;
+
+pub struct Purges {
+    backends: Rc<Backends>,
+    cache: RefCell<TagCache>,
+    renewals: Leases<bool>,
+    scarce: Cell<Scarce>,
+}
+
+/// A transaction's results, and the newest purge as of its end.
+pub struct Synced {
+    pub results: Vec<Rows>,
+    pub head: Seq,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Patience {
+    Visitor,
+    Admin,
+}
+
+impl Purges {
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self {
+            backends,
+            cache: RefCell::default(),
+            renewals: Leases::new(2 * SECOND),
+            scarce: Cell::default(),
+        }
+    }
+
+    /// The newest purge that this isolate knows, which is the stamp for a fill that begins now.
+    pub fn head(&self) -> Seq {
+        self.cache.borrow().head()
+    }
+
+    /// Whether D1's row writes are near today's quota. It travels with the log, which all isolates read.
+    pub fn d1_is_scarce(&self) -> bool {
+        self.scarce.get().d1_day == day_of(self.backends.now())
+    }
+
+    pub fn objects_are_scarce(&self) -> bool {
+        self.scarce.get().objects_day == day_of(self.backends.now())
+    }
+
+    /// Runs a visitor's statements, and renews the tag cache in the same transaction.
+    pub async fn query(&self, statements: Vec<Statement>) -> Result<Synced, Fault> {
+        self.sync(statements, &[], Patience::Visitor).await
+    }
+
+    /// The same for an admin's. A purge among them therefore applies to this isolate at once.
+    pub async fn commit(&self, statements: Vec<Statement>) -> Result<Synced, Fault> {
+        self.sync(statements, &[], Patience::Admin).await
+    }
+
+    async fn sync(
+        &self,
+        mut statements: Vec<Statement>,
+        tags: &[Tag],
+        patience: Patience,
+    ) -> Result<Synced, Fault> {
+        let own = statements.len();
+        let (after, asked_at) = (self.cache.borrow().synced_head(), self.backends.now());
+        statements.extend(log::changes(after, tags));
+        let mut results = match patience {
+            Patience::Visitor => self.backends.query(&statements).await?,
+            Patience::Admin => self.backends.transact(&statements).await?,
+        };
+        let changes = log::Changes::read(results.get(own..).unwrap_or_default(), after, tags)?;
+        let head = changes.head;
+        self.scarce.set(changes.scarce);
+        self.cache.borrow_mut().absorb(changes, asked_at);
+        results.truncate(own);
+        Ok(Synced { results, head })
+    }
+
+    /// Brings the tag cache within the purge bound, and says whether that worked. If it has to ask
+    /// D1, it learns `tags` in the same query.
+    pub async fn renew(self: &Rc<Self>, tags: &[Tag]) -> bool {
+        if self.is_current() {
+            return true;
+        }
+        let _lease = match self.renewals.join("", self.backends.now()) {
+            Turn::Lead(lease) => Some(lease),
+            Turn::Follow(_) if self.backends.settings.tag_cache_ttl == 0 => None,
+            Turn::Follow(flight) => {
+                flight.wait(&self.backends).await;
+                if self.is_current() {
+                    return true;
+                }
+                None
+            }
+        };
+        self.sync(Vec::new(), tags, Patience::Visitor).await.is_ok()
+    }
+
+    /// A busy isolate renews in the background, so that none of its readers ever waits.
+    fn is_current(self: &Rc<Self>) -> bool {
+        let (now, ttl) = (self.backends.now(), self.backends.settings.tag_cache_ttl);
+        let Some(asked_at) = self.cache.borrow().asked_at().filter(|at| is_within(*at, ttl, now)) else {
+            return false;
+        };
+        if !is_within(asked_at, ttl * 7 / 10, now)
+            && let Some(lease) = self.renewals.try_lead("", now)
+        {
+            let this = self.clone();
+            self.backends.spawn(async move {
+                drop(this.query(Vec::new()).await);
+                drop(lease);
+            });
+        }
+        true
+    }
+
+    /// Whether a purge later than `stamp` names any of `tags`.
+    pub async fn verdict(self: &Rc<Self>, tags: &[Tag], stamp: Seq) -> Verdict {
+        let is_settled = self.is_current() && self.cache.borrow().unknown(tags, stamp).is_empty();
+        // Boxed, so that the future of every memory hit need not have room for a query.
+        let is_verified = is_settled || Box::pin(self.learn(tags, stamp)).await;
+        Verdict { covered: self.cache.borrow().covering(tags, stamp), is_verified }
+    }
+
+    async fn learn(self: &Rc<Self>, tags: &[Tag], stamp: Seq) -> bool {
+        let unknown = || self.cache.borrow().unknown(tags, stamp);
+        if !self.renew(&unknown()).await {
+            return false;
+        }
+        for _ in 0..MOST_LOOKUPS {
+            let wanted = unknown();
+            if wanted.is_empty() {
+                return true;
+            }
+            if self.sync(Vec::new(), &wanted, Patience::Visitor).await.is_err() {
+                return false;
+            }
+        }
+        unknown().is_empty()
+    }
+
+    pub async fn judge(self: &Rc<Self>, entry: Rc<Entry>, tier: Tier) -> Judged {
+        let verdict = self.verdict(&entry.head.tags, entry.head.stamp).await;
+        Judged::new(entry, tier, verdict, self.backends.now())
+    }
+}

@@ -1,0 +1,76 @@
+use std::collections::HashMap;
+
+use super::log::{Changes, Marks};
+use super::{Covered, Mode};
+use crate::cache::Seq;
+use crate::common::{Millis, Tag};
+
+/// With tags of at most 256 bytes, a few MiB at worst.
+const MOST_TAGS: usize = 8192;
+
+/// What an isolate knows of the purge log. Answers from D1 may be absorbed in any order.
+#[derive(Default)]
+pub struct TagCache {
+    /// Each is right as of `head`.
+    marks: HashMap<Tag, Marks>,
+    /// Every purge after this one is in `marks`, so an entry stamped since needs no lookup at all.
+    complete_after: Seq,
+    head: Seq,
+    floor: Seq,
+    /// When the newest absorbed query was sent.
+    asked_at: Option<Millis>,
+}
+
+impl TagCache {
+    pub fn head(&self) -> Seq {
+        self.head
+    }
+
+    pub fn synced_head(&self) -> Option<Seq> {
+        self.asked_at.map(|_| self.head)
+    }
+
+    pub fn asked_at(&self) -> Option<Millis> {
+        self.asked_at
+    }
+
+    pub fn absorb(&mut self, changes: Changes, asked_at: Millis) {
+        let is_first = self.asked_at.is_none();
+        let is_newest = changes.head >= self.head;
+        let leaves_gap = changes.head > self.head
+            && (changes.floor > self.head || changes.complete_after.is_none_or(|after| after > self.head));
+        let is_full = self.marks.len() + changes.marks.len() > MOST_TAGS;
+        if is_first || leaves_gap || (is_full && is_newest) {
+            self.marks.clear();
+            self.complete_after = changes.head;
+        } else if is_full || changes.head < self.complete_after {
+            // Its tags may have been purged again in a stretch that this cache has not seen.
+            return;
+        }
+        for (tag, marks) in changes.marks {
+            self.marks.entry(tag).or_default().raise(marks);
+        }
+        self.head = self.head.max(changes.head);
+        self.floor = self.floor.max(changes.floor);
+        // Not the later of the two: after the clock steps back, that would lie in the future for good.
+        self.asked_at = Some(asked_at);
+    }
+
+    /// The tags that must be looked up before an entry with this stamp can be judged.
+    pub fn unknown(&self, tags: &[Tag], stamp: Seq) -> Vec<Tag> {
+        if self.asked_at.is_some() && (stamp >= self.complete_after || stamp < self.floor) {
+            return Vec::new();
+        }
+        tags.iter().filter(|tag| !self.marks.contains_key(tag)).cloned().collect()
+    }
+
+    pub fn covering(&self, tags: &[Tag], stamp: Seq) -> Option<Covered> {
+        if stamp >= self.head {
+            return None;
+        }
+        let mut all = Marks { hard: self.floor, ..Marks::default() };
+        tags.iter().filter_map(|tag| self.marks.get(tag)).for_each(|marks| all.raise(*marks));
+        let mode = Mode::STRONGEST_FIRST.into_iter().find(|mode| all.of(*mode) > stamp)?;
+        Some(Covered { mode, by: all.soft.max(all.expire).max(all.hard) })
+    }
+}

@@ -1,0 +1,68 @@
+//! Ending a shop: by the admin, or because Shopify says so.
+
+use super::{Records, store};
+use crate::access::PublicKey;
+use crate::common::time::day_of;
+use crate::common::{Fault, Millis, Rows, Shop, Statement, Tag};
+use crate::purge::{Mode, log};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Erasure {
+    /// Purges what is cached and revokes the keys.
+    Uninstall,
+    /// Deletes the records, the keys and the shop. Usage stays, for billing.
+    Delete,
+    /// Deletes the usage too.
+    Redact,
+}
+
+impl Records {
+    /// Spares keys and pushes from `before` on: a webhook can arrive after the shop has come back.
+    /// `first` runs in the same transaction. Gives the keys that were deleted.
+    pub async fn erase(
+        &self,
+        shop: &Shop,
+        erasure: Erasure,
+        before: Millis,
+        first: Vec<Statement>,
+    ) -> Result<Vec<PublicKey>, Fault> {
+        let now = self.backends.now();
+        let of_shop = |sql: &'static str, moment: u64| Statement::new(sql).bind(shop.as_str()).bind(moment);
+        let mut statements = first;
+        statements.extend(log::purge(&[Tag::shop(shop.as_str()), Tag::access(shop)], Mode::Hard, now));
+        if erasure == Erasure::Uninstall {
+            let revoke = "UPDATE api_keys SET revoked_at = ?3 WHERE shop = ?1 AND created_at < ?2 AND revoked_at IS NULL";
+            statements.push(of_shop(revoke, before).bind(now));
+            return self.purges.commit(statements).await.map(|_| Vec::new());
+        }
+
+        // Orphaned as of 1970: their copies are purged hard, so the objects need no grace.
+        statements.extend(store::delete(
+            "shop = ?1 AND (checked_at < ?2 OR NOT pushed)",
+            [shop.as_str().into(), before.into()],
+            0,
+        ));
+        let deleted_keys = statements.len();
+        statements.push(of_shop(
+            "DELETE FROM api_keys WHERE shop = ?1 AND created_at < ?2 RETURNING public_key",
+            before,
+        ));
+        let delete_shop = "DELETE FROM shops WHERE shop = ?1
+            AND NOT EXISTS (SELECT 1 FROM api_keys WHERE shop = ?1) AND NOT EXISTS (SELECT 1 FROM records WHERE shop = ?1)";
+        statements.push(Statement::new(delete_shop).bind(shop.as_str()));
+        if erasure == Erasure::Redact {
+            let delete_usage = "DELETE FROM usage WHERE shop = ?1 AND (day < ?2 OR NOT EXISTS (SELECT 1 FROM shops WHERE shop = ?1))";
+            statements.push(of_shop(delete_usage, day_of(before)));
+            statements.push(
+                Statement::new("DELETE FROM tombstones WHERE collection = 'config' AND id = ?1")
+                    .bind(shop.as_str()),
+            );
+        }
+        let synced = self.purges.commit(statements).await?;
+        self.last_heartbeats.remove(shop.as_str());
+        // Cron repeats this if it fails.
+        drop(self.remove_orphans().await);
+        let keys = Rows::of(&synced.results, deleted_keys).iter();
+        Ok(keys.filter_map(|row| PublicKey::parse(row.text("public_key")?).ok()).collect())
+    }
+}

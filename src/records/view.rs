@@ -1,0 +1,63 @@
+//! What is worked out from a record's body, once for each version that an isolate holds.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::private;
+use super::value::etag_of;
+use crate::access::IpRules;
+use crate::cache::Entry;
+use crate::common::json;
+use crate::common::text::to_utf8;
+use crate::settings::Collection;
+
+#[derive(Clone)]
+pub struct View {
+    pub body: Bytes,
+    pub etag: String,
+}
+
+#[derive(Default)]
+struct Derived {
+    public: OnceCell<Option<View>>,
+    ip_rules: OnceCell<Option<Rc<IpRules>>>,
+}
+
+fn derived(entry: &Entry) -> Rc<Derived> {
+    entry.derived.get_or_init(|| Rc::new(Derived::default())).clone().downcast().unwrap_or_default()
+}
+
+impl View {
+    pub fn whole(entry: &Entry) -> Self {
+        Self { body: entry.body.clone(), etag: entry.head.etag.clone() }
+    }
+
+    /// `None` if the collection has private fields and this value cannot be searched for them.
+    pub fn public(entry: &Entry, collection: &Collection) -> Option<Self> {
+        if collection.private_fields.is_empty() {
+            return Some(Self::whole(entry));
+        }
+        let filter = || {
+            let text = to_utf8(entry.body.clone(), "").ok()?;
+            let pointers: Vec<&[String]> = collection.private_fields.iter().map(Vec::as_slice).collect();
+            Some(match private::without(json::parse(&text).ok()?, &pointers)? {
+                Cow::Borrowed(_) => Self::whole(entry),
+                Cow::Owned(body) => Self {
+                    etag: etag_of(body.as_bytes()),
+                    body: body.into_boxed_str().into_boxed_bytes().into(),
+                },
+            })
+        };
+        derived(entry).public.get_or_init(filter).clone()
+    }
+}
+
+/// `None` for a config too large to be read here. `on_compile` is told of each new set of rules.
+pub fn ip_rules(entry: &Entry, on_compile: impl FnOnce(&IpRules)) -> Option<Rc<IpRules>> {
+    let compile =
+        || Some(Rc::new(IpRules::compile(json::member(json::parse(&entry.body).ok()?, "ipBlocking"))));
+    derived(entry).ip_rules.get_or_init(|| compile().inspect(|rules| on_compile(rules))).clone()
+}

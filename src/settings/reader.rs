@@ -1,0 +1,114 @@
+use crate::common::text::{self, quoted};
+use crate::common::time::SECOND;
+use crate::common::{Invalid, Millis, json};
+
+/// Vars and secrets by name. A native TOML value is given as JSON text.
+pub type Vars = Vec<(String, String)>;
+
+const TEN_YEARS: u64 = 10 * 366 * 86_400;
+
+pub struct Reader<'a> {
+    vars: &'a Vars,
+    pub problems: Vec<Invalid>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(vars: &'a Vars) -> Self {
+        Self { vars, problems: Vec::new() }
+    }
+
+    pub fn given(&self, name: &str) -> Option<&'a str> {
+        self.vars
+            .iter()
+            .rfind(|(var, _)| var == name)
+            .map(|(_, value)| value.trim_start_matches('\u{feff}').trim())
+    }
+
+    pub fn check<T>(&mut self, name: &str, result: Result<T, Invalid>) -> Result<T, Invalid> {
+        result
+            .map_err(|invalid| invalid.within(name))
+            .inspect_err(|invalid| self.problems.push(invalid.clone()))
+    }
+
+    /// `None` if the setting is unset, empty or bad.
+    pub fn read<T>(&mut self, name: &str, parse: impl Fn(&str) -> Result<T, Invalid>) -> Option<T> {
+        let word = self.given(name).filter(|word| !word.is_empty())?;
+        self.check(name, parse(word)).ok()
+    }
+
+    pub fn secret(&mut self, name: &str) -> Option<String> {
+        self.read(name, |secret| match secret.contains(char::is_control) {
+            true => Err(Invalid::new("expected one line of text")),
+            false => Ok(secret.to_owned()),
+        })
+    }
+
+    pub fn number(&mut self, name: &str, default: u64, least: u64, most: u64) -> u64 {
+        self.read(name, |word| text::whole_number(word, least, most)).unwrap_or(default)
+    }
+
+    pub fn seconds(&mut self, name: &str, default: u64) -> Millis {
+        self.read(name, parse_seconds).unwrap_or(default * SECOND)
+    }
+
+    pub fn bytes(&mut self, name: &str, default: u64, most: u64) -> u64 {
+        let units = [("mib", 1 << 20), ("mb", 1 << 20), ("kib", 1 << 10), ("kb", 1 << 10), ("b", 1)];
+        let parse = |word: &str| {
+            with_unit(word, &units).filter(|bytes| *bytes <= most).ok_or_else(|| {
+                Invalid(format!(
+                    "expected a size in bytes, KiB or MiB, up to {} MiB, got {}",
+                    most >> 20,
+                    quoted(word)
+                ))
+            })
+        };
+        self.read(name, parse).unwrap_or(default)
+    }
+
+    /// A list setting. The word `default` in it stands for the default list.
+    pub fn list<T>(
+        &mut self,
+        name: &str,
+        default: &str,
+        parse: impl Fn(&str) -> Result<T, Invalid>,
+    ) -> Result<Vec<T>, Invalid> {
+        let words = split_setting(self.given(name).unwrap_or(default)).and_then(|words| {
+            let mut expanded = Vec::new();
+            for word in words {
+                if word.eq_ignore_ascii_case("default") {
+                    expanded.extend(split_setting(default)?)
+                } else {
+                    expanded.push(word)
+                }
+            }
+            expanded.iter().map(|word| parse(word)).collect()
+        });
+        self.check(name, words)
+    }
+}
+
+/// A JSON array, or text split at commas and white space.
+pub fn split_setting(value: &str) -> Result<Vec<String>, Invalid> {
+    if value.starts_with(['[', '{']) {
+        let items =
+            json::items(json::parse(value.as_bytes())?).ok_or_else(|| Invalid::new("expected a list"))?;
+        return items.into_iter().map(|item| Ok(json::scalar(item)?.trim().to_owned())).collect();
+    }
+    let joined = value.replace(" - ", "-");
+    let words = joined.split(|c: char| c == ',' || c.is_whitespace()).filter(|word| !word.is_empty());
+    Ok(words.map(str::to_owned).collect())
+}
+
+pub fn parse_seconds(word: &str) -> Result<Millis, Invalid> {
+    with_unit(word, &[("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)])
+        .filter(|seconds| *seconds <= TEN_YEARS)
+        .map(|seconds| seconds * SECOND)
+        .ok_or_else(|| Invalid(format!("expected whole seconds, or a time such as 5m, got {}", quoted(word))))
+}
+
+fn with_unit(word: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let word = word.to_ascii_lowercase();
+    let unit = units.iter().find_map(|(suffix, factor)| Some((word.strip_suffix(suffix)?, *factor)));
+    let (number, factor) = unit.unwrap_or((&word, 1));
+    text::whole_number(number, 0, u64::MAX).ok()?.checked_mul(factor)
+}

@@ -1,0 +1,217 @@
+//! The logic of the one `Meter` object that buffers usage. Reports go into the open bucket; a
+//! settled bucket never changes, and stays until D1 has it.
+
+use serde::{Deserialize, Serialize};
+
+use super::tally::Tally;
+use crate::cache::Counter;
+use crate::common::digest::hash64;
+use crate::common::time::{DAY, HOUR, SECOND, day_of};
+use crate::common::{Fault, Millis, json};
+use crate::ports::ObjectStorage;
+use crate::settings::{Plan, Settings};
+
+/// The object's name. The other Meters are named by public keys.
+pub const BUFFER: &str = "usage";
+/// Shorter than the ledger's memory, so that no bucket outlives the proof that it was counted.
+pub const BUCKET_LIFE: Millis = 7 * DAY;
+/// The open bucket is rewritten with every report, so it is kept small.
+pub const MOST_LINES: usize = 500;
+const MOST_BUCKETS: usize = 4096;
+/// As many as fit in one D1 parameter.
+const BUCKETS_AT_ONCE: usize = 12;
+/// Each flush writes the last-used times, and those are written no more often than this.
+const SETTLE_PAUSE: Millis = 30 * SECOND;
+const MOST_REPORTERS: usize = 512;
+/// The share of a free quota from which optional work is shed.
+const SCARCE_FROM: f64 = 0.8;
+const STATE_ROW: &str = "usage:1";
+
+#[derive(Serialize, Deserialize)]
+pub enum Call {
+    /// Gives `Scarcity`.
+    Report(Report),
+    /// Gives the buckets that D1 may not have yet.
+    Peek,
+    /// Settles the open bucket, and gives the oldest settled ones.
+    Settle,
+    Drop(Vec<String>),
+    /// Drops a shop's lines, and those that isolates have yet to report.
+    Forget(String),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Report {
+    pub reporter: String,
+    pub number: u64,
+    /// How long ago it was first sent, if this is a retry.
+    pub retry_age: Option<Millis>,
+    pub tally: Tally,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Scarcity {
+    pub d1: bool,
+    pub objects: bool,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Bucket {
+    pub id: String,
+    pub tally: Tally,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Buffer {
+    open: Bucket,
+    /// Ids and times, oldest first. Each bucket has its own row.
+    settled: Vec<(String, Millis)>,
+    settled_at: Millis,
+    buckets_opened: u64,
+    /// Each isolate's last report and its time, oldest first.
+    reporters: Vec<(String, u64, Millis)>,
+    reporters_known_since: Millis,
+    /// Today's use of the quotas that can be spared.
+    spent: Tally,
+    /// Hashes of erased shops, and when.
+    forgotten: Vec<(u64, Millis)>,
+}
+
+fn read<T: serde::de::DeserializeOwned>(storage: &dyn ObjectStorage, key: &str) -> Result<Option<T>, Fault> {
+    let row = storage.get(key)?.and_then(|row| String::from_utf8(row).ok());
+    Ok(row.and_then(|row| serde_json::from_str(&row).ok()))
+}
+
+fn row_of(bucket: &str) -> String {
+    format!("bucket:1:{bucket}")
+}
+
+impl Buffer {
+    pub fn load(storage: &dyn ObjectStorage, now: Millis) -> Result<Self, Fault> {
+        let is_new = storage.get(STATE_ROW)?.is_none();
+        let unreadable = || Self { reporters_known_since: if is_new { 0 } else { now }, ..Self::default() };
+        Ok(read(storage, STATE_ROW)?.unwrap_or_else(unreadable))
+    }
+
+    pub fn handle(
+        &mut self,
+        message: &str,
+        storage: &dyn ObjectStorage,
+        settings: &Settings,
+        now: Millis,
+    ) -> Result<String, Fault> {
+        let mut unwanted = Vec::new();
+        let reply = match serde_json::from_str(message).map_err(Fault::of)? {
+            Call::Peek => {
+                let mut buckets = self.oldest_settled(storage)?;
+                buckets.push(self.open.clone());
+                return Ok(json::to_string(&buckets));
+            }
+            Call::Report(report) => {
+                self.accept(report, now);
+                if self.open.tally.lines.len() >= MOST_LINES {
+                    self.settle(storage, now)?;
+                }
+                json::to_string(&self.scarcity(settings, now))
+            }
+            Call::Settle => {
+                if now.abs_diff(self.settled_at) >= SETTLE_PAUSE && !self.open.tally.is_empty() {
+                    self.settle(storage, now)?;
+                }
+                unwanted = self.expire(now);
+                json::to_string(&self.oldest_settled(storage)?)
+            }
+            Call::Drop(ids) => {
+                self.settled.retain(|(id, _)| !ids.contains(id));
+                unwanted = ids;
+                "null".to_owned()
+            }
+            Call::Forget(shop) => {
+                self.forget(&shop, storage, now)?;
+                "null".to_owned()
+            }
+        };
+        storage.put(STATE_ROW, json::to_string(self).as_bytes())?;
+        unwanted.iter().try_for_each(|id| storage.delete(&row_of(id)))?;
+        Ok(reply)
+    }
+
+    fn accept(&mut self, Report { reporter, number, retry_age, mut tally }: Report, now: Millis) {
+        let last = self.reporters.iter().find(|(name, ..)| *name == reporter).map(|(_, number, _)| *number);
+        // A retry from a reporter since forgotten may be a repeat. Losing it beats counting it twice.
+        let may_be_forgotten =
+            retry_age.is_some_and(|age| now.saturating_sub(age + 5 * SECOND) < self.reporters_known_since);
+        if last.map_or(may_be_forgotten, |last| number <= last) {
+            return;
+        }
+        self.reporters.retain(|(name, ..)| *name != reporter);
+        self.reporters.push((reporter, number, now));
+        if self.reporters.len() > MOST_REPORTERS {
+            self.reporters_known_since = self.reporters.remove(0).2;
+        }
+
+        self.forgotten.retain(|(_, at)| now < at + HOUR);
+        let is_forgotten = |shop: &str, used_at| {
+            self.forgotten.iter().any(|(hash, at)| used_at <= *at && *hash == hash64(shop))
+        };
+        tally.lines.retain(|line| !is_forgotten(&line.shop, line.last_at));
+        self.spent.stats.retain(|(day, ..)| *day == day_of(now));
+        for counter in [Counter::D1_ROWS_WRITTEN, Counter::OBJECT_REQUESTS, Counter::OBJECT_ROWS_WRITTEN] {
+            self.spent.add_stat(day_of(now), counter.name(), tally.stat(day_of(now), &counter.name()));
+        }
+        if self.open.id.is_empty() {
+            self.buckets_opened += 1;
+            self.open.id = format!("{now}-{}", self.buckets_opened);
+        }
+        self.open.tally.merge(tally);
+    }
+
+    /// On the paid plan, going past an allowance costs money but breaks nothing.
+    fn scarcity(&self, settings: &Settings, now: Millis) -> Scarcity {
+        let quotas = settings.plan.quotas();
+        let is_near = |counter: Counter, quota: u64| {
+            settings.plan == Plan::Free
+                && self.spent.stat(day_of(now), &counter.name()) as f64 >= quota as f64 * SCARCE_FROM
+        };
+        Scarcity {
+            d1: is_near(Counter::D1_ROWS_WRITTEN, quotas.d1_rows_written),
+            objects: is_near(Counter::OBJECT_REQUESTS, quotas.object_requests)
+                || is_near(Counter::OBJECT_ROWS_WRITTEN, quotas.object_rows_written),
+        }
+    }
+
+    fn settle(&mut self, storage: &dyn ObjectStorage, now: Millis) -> Result<(), Fault> {
+        let bucket = std::mem::take(&mut self.open);
+        storage.put(&row_of(&bucket.id), json::to_string(&bucket).as_bytes())?;
+        self.settled.push((bucket.id, now));
+        self.settled_at = now;
+        if self.settled.len() > MOST_BUCKETS {
+            storage.delete(&row_of(&self.settled.remove(0).0))?;
+        }
+        Ok(())
+    }
+
+    fn expire(&mut self, now: Millis) -> Vec<String> {
+        self.settled.extract_if(.., |(_, at)| *at + BUCKET_LIFE < now).map(|(id, _)| id).collect()
+    }
+
+    /// A bucket that cannot be read comes back empty, so that the flush drops it.
+    fn oldest_settled(&self, storage: &dyn ObjectStorage) -> Result<Vec<Bucket>, Fault> {
+        let load = |id: &String| {
+            Ok(read(storage, &row_of(id))?.unwrap_or_else(|| Bucket { id: id.clone(), ..Bucket::default() }))
+        };
+        self.settled.iter().take(BUCKETS_AT_ONCE).map(|(id, _)| load(id)).collect()
+    }
+
+    fn forget(&mut self, shop: &str, storage: &dyn ObjectStorage, now: Millis) -> Result<(), Fault> {
+        self.forgotten.push((hash64(shop), now));
+        self.open.tally.lines.retain(|line| line.shop != shop);
+        for (id, _) in &self.settled {
+            let mut bucket: Bucket = read(storage, &row_of(id))?.unwrap_or_default();
+            if bucket.tally.lines.extract_if(.., |line| line.shop == shop).count() > 0 {
+                storage.put(&row_of(id), json::to_string(&bucket).as_bytes())?;
+            }
+        }
+        Ok(())
+    }
+}

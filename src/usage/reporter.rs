@@ -1,0 +1,175 @@
+//! An isolate's tally, and its way to the buffer. No request waits for any of it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use super::buffer::{BUFFER, Call, MOST_LINES, Report, Scarcity};
+use super::tally::Tally;
+use crate::cache::{Backends, Counter, Leases, Turn};
+use crate::common::time::{MINUTE, SECOND, day_of, is_within};
+use crate::common::{Fault, Millis};
+use crate::ports::ObjectClass;
+use crate::purge::{Purges, Scarce};
+
+/// The most that a dying isolate loses. With two calls, it fits the 30 s that `wait_until` gives.
+const USUAL_DELAY: Millis = 20 * SECOND;
+/// An isolate that has been quiet reports this soon, a few times running.
+const QUICK_DELAY: Millis = 2 * SECOND;
+const QUICK_REPORTS: u64 = 5;
+const QUICK_REPORT_COST: Millis = MINUTE;
+/// While the objects' quota is nearly spent, only keyed usage is reported more often than this.
+const SCARCE_DELAY: Millis = 10 * MINUTE;
+/// Reached only if the buffer stays down.
+const MOST_HELD_LINES: usize = 8 * MOST_LINES;
+
+pub struct Reporter {
+    backends: Rc<Backends>,
+    purges: Rc<Purges>,
+    name: String,
+    tally: RefCell<Tally>,
+    /// When the oldest thing in the tally and the counters was counted.
+    opened_at: Cell<Option<Millis>>,
+    /// A report that the buffer may or may not have, and when it was first sent.
+    unconfirmed: RefCell<Option<(Report, Millis)>>,
+    reports_made: Cell<u64>,
+    timer_set_at: Cell<Option<Millis>>,
+    quick_again_at: Cell<Millis>,
+    sending: Leases<()>,
+}
+
+impl Reporter {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
+        Self {
+            name: backends.random_hex::<8>().unwrap_or_else(|_| backends.now().to_string()),
+            backends,
+            purges,
+            tally: RefCell::default(),
+            opened_at: Cell::new(None),
+            unconfirmed: RefCell::new(None),
+            reports_made: Cell::new(0),
+            timer_set_at: Cell::new(None),
+            quick_again_at: Cell::new(0),
+            sending: Leases::new(7 * SECOND),
+        }
+    }
+
+    /// `bytes` is `None` for a refusal.
+    pub fn count(&self, shop: &str, key: &str, bytes: Option<u64>) {
+        let now = self.backends.now();
+        let mut tally = self.tally.borrow_mut();
+        if tally.lines.len() >= MOST_HELD_LINES {
+            return self.backends.counters.add(Counter("errors", "usage-dropped"), 1);
+        }
+        if let Some(line) = tally.line(day_of(now), shop, key) {
+            match bytes {
+                Some(bytes) => {
+                    (line.requests, line.bytes, line.last_at) = (line.requests + 1, line.bytes + bytes, now)
+                }
+                None => line.refused += 1,
+            }
+        }
+    }
+
+    /// Call after every request: sees to it that a report is on its way.
+    pub fn after_request(self: &Rc<Self>) {
+        let now = self.backends.now();
+        self.backends.counters.add(Counter::REQUESTS, 1);
+        if self.opened_at.get().is_some_and(|opened_at| day_of(opened_at) != day_of(now)) {
+            self.collect_counters();
+        }
+        let opened_at = self.opened_at.get().unwrap_or(now);
+        self.opened_at.set(Some(opened_at));
+
+        let is_full = self.tally.borrow().lines.len() >= MOST_LINES && self.unconfirmed.borrow().is_none();
+        if !is_full
+            && self.timer_set_at.get().is_some_and(|set_at| is_within(set_at, USUAL_DELAY + 2 * SECOND, now))
+        {
+            return;
+        }
+        let has_keyed_usage = || self.tally.borrow().lines.iter().any(|line| !line.key.is_empty());
+        if self.purges.objects_are_scarce()
+            && !is_full
+            && is_within(opened_at, SCARCE_DELAY, now)
+            && !has_keyed_usage()
+        {
+            return;
+        }
+        let this = self.clone();
+        if is_full {
+            self.prepare_report();
+            return self.backends.spawn(async move { drop(this.send().await) });
+        }
+        let quick_again_at =
+            self.quick_again_at.get().max(now.saturating_sub(QUICK_REPORTS * QUICK_REPORT_COST));
+        let delay = if quick_again_at < now { QUICK_DELAY } else { USUAL_DELAY };
+        self.quick_again_at.set(quick_again_at.min(now) + QUICK_REPORT_COST);
+        self.timer_set_at.set(Some(now));
+        self.backends.spawn(async move {
+            this.backends.ports.runtime.sleep(delay).await;
+            this.timer_set_at.set(None);
+            drop(this.send().await);
+        });
+    }
+
+    fn collect_counters(&self) {
+        let day = day_of(self.opened_at.take().unwrap_or_else(|| self.backends.now()));
+        for (counter, count) in self.backends.counters.take() {
+            self.tally.borrow_mut().add_stat(day, counter.name(), count);
+        }
+    }
+
+    fn prepare_report(&self) {
+        self.collect_counters();
+        self.reports_made.set(self.reports_made.get() + 1);
+        let report = Report {
+            reporter: self.name.clone(),
+            number: self.reports_made.get(),
+            retry_age: None,
+            tally: self.tally.take(),
+        };
+        self.unconfirmed.replace(Some((report, self.backends.now())));
+    }
+
+    /// Reports everything counted so far. A report is repeated unchanged until it is confirmed, and
+    /// the buffer knows a repeat by its number.
+    pub async fn send(&self) -> Result<(), Fault> {
+        let _lease = match self.sending.join("", self.backends.now()) {
+            Turn::Lead(lease) => Some(lease),
+            Turn::Follow(flight) => {
+                flight.wait(&self.backends).await;
+                self.sending.try_lead("", self.backends.now())
+            }
+        };
+        self.deliver().await?;
+        if self.unconfirmed.borrow().is_none()
+            && (self.opened_at.get().is_some() || !self.tally.borrow().is_empty())
+        {
+            self.prepare_report();
+        }
+        self.deliver().await
+    }
+
+    async fn deliver(&self) -> Result<(), Fault> {
+        let report = self.unconfirmed.borrow_mut().as_mut().map(|(report, first_sent_at)| {
+            let age = self.backends.now().saturating_sub(*first_sent_at);
+            let is_retry = report.retry_age.replace(age).is_some();
+            Report { retry_age: is_retry.then_some(age), ..report.clone() }
+        });
+        let Some(report) = report else { return Ok(()) };
+        let number = report.number;
+        let scarcity: Scarcity =
+            self.backends.call(ObjectClass::Meter, BUFFER, &Call::Report(report)).await?;
+        self.unconfirmed.borrow_mut().take_if(|(report, _)| report.number == number);
+
+        if (scarcity.d1 && !self.purges.d1_is_scarce())
+            || (scarcity.objects && !self.purges.objects_are_scarce())
+        {
+            let day = |is_scarce| if is_scarce { day_of(self.backends.now()) } else { 0 };
+            let scarce = Scarce { d1_day: day(scarcity.d1), objects_day: day(scarcity.objects) };
+            self.backends
+                .warn("quota-scarce", "a daily quota is nearly spent; optional work is shed until 00:00 UTC");
+            drop(self.purges.query(vec![scarce.announce()]).await);
+        }
+        Ok(())
+    }
+}

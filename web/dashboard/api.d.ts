@@ -1,0 +1,51 @@
+// The parts of the admin API's answers that the dashboard reads. openapi.json has them in full.
+declare namespace Api {
+  type Counts = Record<string, number>;
+  type Period = { tiers: Counts; reasons: Counts; errors: Counts };
+
+  interface Stats {
+    plan: string;
+    kvWrites: { used: number | null; budget: number; pages: number | null; records: number | null; threshold: number | null };
+    quotas: Record<string, { used: number; limit: number }>;
+    shedding: { d1: boolean; objects: boolean };
+    today: Period;
+    last30Days: Period;
+    days: { day: string; tiers: Counts }[];
+    hottestPages: { url: string; visits: number }[];
+    estimatedCost: { usdPerMonth: number };
+    unavailable: string[];
+  }
+
+  interface Shop {
+    shop: string;
+    lastSeen: string | null;
+    report: { version?: unknown } | null;
+    hasConfig: boolean;
+    drift: { field: string; reported: unknown; configured: unknown }[];
+    skippedIpRules: string[];
+  }
+
+  interface Key {
+    publicKey: string;
+    shop: string;
+    rateLimitPerMinute: number;
+    rateLimitPerDay: number;
+    expiresAt: string | null;
+    revokedAt: string | null;
+    lastUsed: string | null;
+  }
+
+  type Usage = { shop: string | null; key: string | null; requests: number; refused: number; bytes: number };
+
+  interface Explanation {
+    cached: boolean;
+    reason: string;
+    explanation: string;
+    key: string | null;
+    tags: string[];
+    copies: { tier: keyof typeof TIERS; age: number; stale: boolean; purged: string | null }[];
+    skippedIpRules?: string[];
+  }
+
+  type Health = { ok: boolean; problems: { detail: string; fix: string }[] };
+}

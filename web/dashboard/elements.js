@@ -1,0 +1,72 @@
+// Building blocks for the panels. Text only ever enters the page as text nodes.
+
+/** @typedef {Node | string} Content */
+
+/** @param {string} tag @param {string} className @param {Content[]} children */
+function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  made.className = className;
+  made.append(...children);
+  return made;
+}
+
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
+
+/** @param {Content[]} text */
+const note = (...text) => element("p", "note", ...text);
+
+/** @param {number} value */
+const number = (value) => value.toLocaleString("en");
+
+/** @param {number} part @param {number} whole */
+const percent = (part, whole) => `${whole ? Math.min(100, Math.round((100 * part) / whole)) : 0}%`;
+
+/** @param {Record<string, number>} counts */
+const sum = (counts) => Object.values(counts).reduce((total, count) => total + count, 0);
+
+/** @param {number} seconds */
+function duration(seconds) {
+  if (seconds < 90) return `${Math.max(0, Math.round(seconds))} s`;
+  if (seconds < 5400) return `${Math.round(seconds / 60)} min`;
+  return seconds < 172_800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
+}
+
+/** @param {string | null} time */
+const ago = (time) => (time ? `${duration((Date.now() - Date.parse(time)) / 1000)} ago` : "never");
+
+/**
+ * Columns of numbers are set to the right.
+ * @param {string[]} headings @param {(Content | number)[][]} rows @param {string} whenEmpty
+ */
+function table(headings, rows, whenEmpty) {
+  if (rows.length === 0) return note(whenEmpty);
+  const style = (/** @type {number} */ column) => (typeof rows[0]?.[column] === "number" ? "number" : "");
+  const cell = (/** @type {Content | number} */ value, /** @type {number} */ column) =>
+    element("td", style(column), typeof value === "number" ? number(value) : value);
+  const head = element("tr", "", ...headings.map((heading, column) => element("th", style(column), heading)));
+  const body = rows.map((row) => element("tr", "", ...row.map(cell)));
+  return element("div", "scroll", element("table", "", element("thead", "", head), element("tbody", "", ...body)));
+}
+
+/** @param {string} name @param {number | null} used @param {number} limit */
+function gauge(name, used, limit) {
+  const share = (used ?? 0) / limit;
+  const fill = element("div", share >= 1 ? "bad" : share >= 0.8 ? "warn" : "");
+  fill.style.width = percent(used ?? 0, limit);
+  const bar = element("div", "bar", fill);
+  Object.assign(bar, { role: "meter", ariaLabel: name, ariaValueNow: used ?? 0, ariaValueMax: limit });
+  const figure = element("strong", "", used === null ? "unknown" : number(used));
+  return element("div", "", element("div", "note", name), figure, element("span", "note", ` of ${number(limit)}`), bar);
+}
+
+const TIERS = { memory: "Memory", edge: "Cache API", kv: "KV", d1: "D1", origin: "Origin" };
+
+/** One block for each tier, sized by its answers. @param {Record<string, number>} tiers */
+function tierBlocks(tiers) {
+  return Object.keys(TIERS).map((tier) => {
+    const block = element("div", `tier-${tier}`);
+    block.style.flexGrow = String(tiers[tier] ?? 0);
+    return block;
+  });
+}
