@@ -1,0 +1,142 @@
+// Runs inside each test isolate, before the bundle. It gives the isolate a clock that can be moved,
+// and stands between it and every binding: to count, delay and fail calls, and to model what
+// Miniflare leaves out (KV's lag, expiry and quotas, and one Cache API per location).
+const KV_LAG = 60_000;
+
+export const state = { offset: 0, location: "", longTimer: 1000, faults: {}, counts: {}, busy: 0, logs: [] };
+
+const RealDate = Date;
+globalThis.Date = class extends RealDate {
+  constructor(...args) {
+    super(...(args.length ? args : [Date.now()]));
+  }
+  static now() {
+    return RealDate.now() + state.offset;
+  }
+};
+
+export const setClock = (moment) => Object.assign(state, { offset: moment - RealDate.now() });
+
+// A long timer watches the clock, so that moving the clock fires it.
+const { setTimeout: realTimeout, setInterval: realInterval } = globalThis;
+export const nap = (ms) => new Promise((resolve) => realTimeout(resolve, ms));
+globalThis.setTimeout = (callback, ms, ...args) => {
+  if (ms < state.longTimer) return realTimeout(callback, ms, ...args);
+  const due = Date.now() + ms;
+  const timer = realInterval(() => {
+    if (Date.now() < due) return;
+    clearInterval(timer);
+    callback(...args);
+  }, 5);
+  return timer;
+};
+
+console.warn = (line) => state.logs.length < 1000 && state.logs.push(String(line));
+
+function count(name, amount = 1) {
+  state.counts[name] = (state.counts[name] ?? 0) + amount;
+}
+
+async function tracked(promise) {
+  state.busy++;
+  try {
+    return await promise;
+  } finally {
+    state.busy--;
+  }
+}
+
+// A fault is { mode: "fail" | "fail-after" | "hang" | "slow", match?, times?, message?, ms? }.
+async function call(name, detail, action) {
+  count(name);
+  const fault = state.faults[name] ?? state.faults[name.split(".")[0]];
+  const applies = fault && detail.includes(fault.match ?? "") && (fault.times === undefined || fault.times-- > 0);
+  const error = () => new Error(fault.message ?? `${name}: injected failure`);
+  if (!applies) return tracked(action());
+  if (fault.mode === "hang") return new Promise(() => {});
+  if (fault.mode === "slow") return tracked(nap(fault.ms).then(action));
+  if (fault.mode === "fail-after") await tracked(action());
+  throw error();
+}
+
+function kv({ KV, RIG }) {
+  const isVisible = (meta) => meta.location === state.location || Date.now() >= meta.at + KV_LAG;
+  return {
+    get: (key, type) =>
+      call("kv.get", key, async () => {
+        let { value, metadata } = await KV.getWithMetadata(key, type);
+        if (metadata && !isVisible(metadata)) ({ value, metadata } = await KV.getWithMetadata(`before ${key}`.slice(0, 512), type));
+        return metadata && Date.now() >= metadata.expires ? null : value;
+      }),
+    put: (key, value, { expirationTtl }) =>
+      call("kv.put", key, async () => {
+        const at = Date.now();
+        const refusal = await (await RIG.fetch("http://rig/", { method: "POST", body: JSON.stringify({ key, at, expirationTtl }) })).text();
+        if (refusal) throw new Error(refusal);
+        const before = await KV.getWithMetadata(key, "arrayBuffer");
+        if (before.value) await KV.put(`before ${key}`.slice(0, 512), before.value, { metadata: before.metadata });
+        await KV.put(key, value, { expirationTtl, metadata: { at, location: state.location, expires: at + expirationTtl * 1000 } });
+      }),
+  };
+}
+
+function d1(DB) {
+  return {
+    prepare: (sql) => ({ bind: (...params) => ({ sql, params }) }),
+    batch: (statements) =>
+      call("d1.batch", statements.map(({ sql }) => sql).join(";"), async () => {
+        const results = await DB.batch(statements.map(({ sql, params }) => DB.prepare(sql).bind(...params)));
+        for (const { meta } of results) {
+          count("d1.rowsRead", meta.rows_read);
+          count("d1.rowsWritten", meta.rows_written);
+        }
+        return results;
+      }),
+  };
+}
+
+function objects(name, namespace) {
+  const send = async (id, url, init) => {
+    const sentAt = RealDate.now();
+    const response = await namespace.get(id).fetch(url, init);
+    const text = await response.text();
+    count("objects.requests");
+    count("objects.ms", RealDate.now() - sentAt);
+    count("objects.rowsWritten", Number.parseInt(text, 10) || 0);
+    return { ok: response.ok, text: async () => text };
+  };
+  return {
+    idFromName: (id) => namespace.idFromName(id),
+    get: (id) => ({ fetch: (url, init) => call(`${name}.${/\w+/.exec(init.body)[0]}`, init.body, () => send(id, url, init)) }),
+  };
+}
+
+const methods = (prefix, target, names) =>
+  Object.fromEntries(names.map((name) => [name, (...args) => call(`${prefix}.${name}`, "", () => target[name](...args))]));
+
+const realOpen = caches.open.bind(caches);
+Object.getPrototypeOf(caches).open = async (name) => {
+  const isInert = state.faults.edge?.mode === "inert";
+  if (isInert) return { match: async () => undefined, put: async () => {}, delete: async () => false };
+  return methods("edge", await realOpen(`${name}-${state.location}`), ["match", "put", "delete"]);
+};
+
+const realFetch = globalThis.fetch;
+globalThis.fetch = (...args) => tracked(realFetch(...args));
+const realRead = ReadableStreamDefaultReader.prototype.read;
+ReadableStreamDefaultReader.prototype.read = function () {
+  return tracked(realRead.call(this));
+};
+
+export function wrap(env) {
+  const { RIG, LOCATION, KV, DB, GATE, METER, BLOBS, ...vars } = env;
+  state.location = LOCATION;
+  return {
+    ...vars,
+    ...(KV && { KV: kv(env) }),
+    ...(DB && { DB: d1(DB) }),
+    ...(GATE && { GATE: objects("gate", GATE) }),
+    ...(METER && { METER: objects("meter", METER) }),
+    ...(BLOBS && { BLOBS: methods("r2", BLOBS, ["get", "put", "delete", "createMultipartUpload"]) }),
+  };
+}

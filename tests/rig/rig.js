@@ -1,0 +1,152 @@
+// The release bundle on several workerd isolates that share KV, D1, R2 and the Durable Objects.
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { convertV4MiniflareOptions, Miniflare, Response } from "miniflare";
+import { bindingsOf, bundle, compatibilityDate, migrate, module, root } from "./bundle.js";
+import { open, send } from "./http.js";
+import { startOrigin } from "./origin.js";
+
+export const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
+export const HOST = "shop.test";
+export const TOKEN = "admin-token";
+export const SHOP = "fern.myshopify.com";
+export const CONFIG = `/api/config?shop=${SHOP}`;
+const KV_QUOTA = 1000;
+
+/**
+ * Options: `isolates`, `vars` (or a function of the origin's URL), `locations` (one name for each
+ * isolate; by default each has its own), `r2`, `persist`, `migrated`, `without`
+ * (bindings to leave out), `startAt`, and for benchmarks `isReplay` and `baseline`. Given a test, the rig stops with it.
+ */
+export async function startRig(test, options = {}) {
+  const { isolates = 3, startAt = Date.UTC(2030, 0, 15, 10), migrated = true } = options;
+  let offset = startAt - Date.now();
+  const folder = options.persist ? mkdtempSync(join(tmpdir(), "weir-state-")) : undefined;
+  let miniflare;
+  let ports = [];
+  const now = () => Date.now() + offset;
+  const origin = await startOrigin(now);
+  origin.configs.set(SHOP, { v: 1 });
+
+  /** Every attempt, whether or not KV took it. */
+  const kvWrites = [];
+  async function judgeKvWrite(request) {
+    const write = await request.json();
+    const isOverQuota = kvWrites.at(-KV_QUOTA)?.at >= write.at - (write.at % DAY);
+    const isTooSoon = !isOverQuota && kvWrites.some(({ key, at }) => key === write.key && write.at - at < SECOND);
+    kvWrites.push(write);
+    if (isOverQuota) return new Response("KV put() limit exceeded for the day.");
+    return new Response(isTooSoon ? "KV PUT failed: 429 Too Many Requests" : "");
+  }
+
+  function worker(index, vars) {
+    const name = `isolate-${index}`;
+    const given = {
+      CONFIG_ORIGIN_URL: `${origin.url}/config/{shop}`,
+      PAGE_ORIGIN_URL: origin.url,
+      ADMIN_TOKEN: TOKEN,
+      KEY_ENCRYPTION_SECRET: "sealing-secret",
+      SHOPIFY_API_SECRET: "hush",
+      LOCATION: options.locations?.[index] ?? name,
+      ...(typeof vars === "function" ? vars(origin.url) : vars),
+    };
+    return {
+      name,
+      compatibilityDate,
+      modulesRoot: root,
+      modules: [module("entry.js", "tests/rig/entry.js"), module("platform.js", "tests/rig/platform.js"), ...(options.baseline ? [module("bundle/entry.js", "bench/baseline/worker.js")] : bundle("bundle/"))],
+      bindings: Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
+      ...bindingsOf(name, "isolate-0"),
+      ...(options.baseline && { durableObjects: {} }),
+      ...(options.r2 && { r2Buckets: { BLOBS: "blobs" } }),
+      ...Object.fromEntries((options.without ?? []).map((kind) => [kind, undefined])),
+      serviceBindings: { RIG: judgeKvWrite },
+      unsafeDirectSockets: [{ host: "127.0.0.1", port: 0 }],
+    };
+  }
+
+  const steer = (order, only = ports.keys()) =>
+    Promise.all([...only].map(async (index) => (await send(ports[index], "/__rig", { method: "POST", json: order })).json));
+  const withHost = (given = {}) => ({ ...given, headers: { host: HOST, ...given.headers } });
+
+  const rig = {
+    origin,
+    kvWrites,
+    now,
+    /** What workerd itself printed, such as a panic. */
+    runtimeLog: [],
+    port: (index) => ports[index],
+    get miniflare() {
+      return miniflare;
+    },
+    /** Sends and answers at once, leaving background work to run. */
+    send: (index, path, given) => send(ports[index], path, withHost(given)),
+    open: (index, path, given) => open(ports[index], path, withHost(given)),
+    /** Sends, and waits for the background work too. */
+    async get(index, path, given) {
+      const response = await rig.send(index, path, given);
+      await steer({ settle: 3000 }, [index]);
+      return response;
+    },
+    admin: (index, method, path, json, given = {}) =>
+      rig.send(index, `/api${path}`, { method, json, ...given, headers: { authorization: `Bearer ${TOKEN}`, ...given.headers } }),
+    settle: () => steer({ settle: 3000 }),
+    /** With `busy`, does not wait for work that a test is holding open. */
+    async advance(ms, { busy = false } = {}) {
+      if (!busy) await rig.settle();
+      offset += ms;
+      await steer({ set: { offset } });
+      if (busy) return;
+      // Long timers look at the clock every 5 ms.
+      await new Promise((resolve) => setTimeout(resolve, 10));
+      await rig.settle();
+    },
+    sendAt: (moment, index, path, given) => rig.send(index, path, { ...given, headers: { "rig-clock": moment, ...given.headers } }),
+    /** Moves the clock and waits for nothing, for replays. */
+    setClock(moment) {
+      offset = moment - Date.now();
+      return steer({ set: { offset } });
+    },
+    /** Replaces the faults; see platform.js. */
+    fail: (faults, only) => steer({ set: { faults } }, only),
+    cron: (index = 0) => steer({ cron: true, settle: 3000 }, [index]),
+    /** The calls since the last time, summed over the isolates. */
+    async calls(only) {
+      const sums = {};
+      for (const { counts } of await steer({ settle: 3000, take: true }, only)) {
+        for (const [name, count] of Object.entries(counts)) sums[name] = (sums[name] ?? 0) + count;
+      }
+      return new Proxy(sums, { get: (_, name) => (name === "then" ? undefined : (sums[name] ?? 0)) });
+    },
+    logs: async () => (await steer({})).flatMap(({ logs }) => logs),
+    database: () => miniflare.getD1Database("DB", "isolate-0"),
+    sql: async (sql, ...params) => (await (await rig.database()).prepare(sql).bind(...params).all()).results,
+    evict: (className, name) => miniflare.unsafeEvictDurableObject("isolate-0", className, { name }),
+    /** A new workerd. Stored state survives only with `persist`. */
+    async restart(vars = options.vars) {
+      await miniflare?.dispose();
+      const workers = Array.from({ length: isolates }, (_, index) => worker(index, vars));
+      const handleStructuredLogs = ({ message }) => rig.runtimeLog.push(message);
+      const shared = { cf: false, host: "127.0.0.1", resourcePersistencePath: folder };
+      miniflare = new Miniflare(convertV4MiniflareOptions({ ...shared, handleStructuredLogs, workers }));
+      ports = await Promise.all(workers.map(async ({ name }) => Number((await miniflare.unsafeGetDirectURL(name)).port)));
+      // A replay's clock jumps with every request, which must not trip the stores' deadlines.
+      await steer({ set: { offset, ...(options.isReplay && { longTimer: 15 * SECOND }) } });
+    },
+    async stop() {
+      origin.close();
+      await miniflare.dispose();
+      if (folder) rmSync(folder, { recursive: true });
+      const panic = rig.runtimeLog.find((line) => /panicked|RuntimeError|had hung/.test(line));
+      if (panic) throw new Error(panic);
+    },
+  };
+  test?.after(rig.stop);
+  await rig.restart();
+  if (migrated) await migrate(await rig.database());
+  return rig;
+}
+
+/** `X-Cache` and `X-Cache-Tier`, for short assertions. */
+export const source = (response) => `${response.cache} ${response.tier}`;
