@@ -16,7 +16,8 @@ export async function invalidateConfig(weir, shop) {
     }).catch(() => undefined);
     if (response?.ok) return;
     const mayPassLater = !response || response.status >= 500;
-    if (!mayPassLater || attempt === 3) throw new Error(`Weir did not take the purge: ${(await response?.text()) ?? "no answer"}`);
+    if (!mayPassLater || attempt === 3)
+      throw new Error(`Weir did not take the purge: ${(await response?.text()) ?? "no answer"}`);
     await sleep(attempt * 500);
   }
 }

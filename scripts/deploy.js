@@ -7,7 +7,16 @@ import { createInterface } from "node:readline/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs } from "node:util";
 import { Stop, say } from "./lib/commands.js";
-import { checkVar, GENERATED_SECRETS, newSecret, ORIGIN_OPTIONS, readVar, withOptions, withVar, wrangler } from "./lib/project.js";
+import {
+  checkVar,
+  GENERATED_SECRETS,
+  newSecret,
+  ORIGIN_OPTIONS,
+  readVar,
+  withOptions,
+  withVar,
+  wrangler,
+} from "./lib/project.js";
 
 const MIGRATE = ["d1", "migrations", "apply", "DB", "--remote"];
 
@@ -46,7 +55,11 @@ async function askForOrigins(toml, { ask }) {
   };
   let text = toml;
   for (const [name, question] of Object.entries(questions)) {
-    while (ask && readVar(text, name) === undefined && (name !== "DASHBOARD_HOST" || readVar(text, "PAGE_ORIGIN_URL"))) {
+    while (
+      ask &&
+      readVar(text, name) === undefined &&
+      (name !== "DASHBOARD_HOST" || readVar(text, "PAGE_ORIGIN_URL"))
+    ) {
       try {
         text = withVar(text, name, checkVar(name, await ask(question)));
       } catch (error) {
@@ -63,7 +76,8 @@ async function askForOrigins(toml, { ask }) {
  * @param {Tools} tools @returns {string[] | undefined}
  */
 function deployedSecrets(tools) {
-  if (!tools.wrangler(["whoami", "--json"], { quiet: true }).ok) throw new Stop("not signed in to Cloudflare. Run: npx wrangler login");
+  if (!tools.wrangler(["whoami", "--json"], { quiet: true }).ok)
+    throw new Stop("not signed in to Cloudflare. Run: npx wrangler login");
   const { ok, text } = tools.wrangler(["secret", "list", "--format", "json"], { quiet: true });
   if (ok) return [...text.matchAll(/"name":\s*"([^"]+)"/g)].map((match) => match[1] ?? "");
   if (/Worker "[^"]*".* not found|code: 10007/.test(text)) return undefined;
@@ -98,9 +112,13 @@ function upload(tools, secrets, options) {
   try {
     writeFileSync(secretsFile, JSON.stringify(secrets), { mode: 0o600 });
     const withSecrets = Object.keys(secrets).length > 0 ? ["--secrets-file", secretsFile] : [];
-    const { ok } = tools.wrangler(["deploy", ...withSecrets, ...options], { env: { WRANGLER_OUTPUT_FILE_PATH: outputFile } });
+    const { ok } = tools.wrangler(["deploy", ...withSecrets, ...options], {
+      env: { WRANGLER_OUTPUT_FILE_PATH: outputFile },
+    });
     if (!ok) throw new Stop("wrangler could not deploy; its message is above");
-    return existsSync(outputFile) ? /https:\/\/[\w.-]+\.workers\.dev/.exec(readFileSync(outputFile, "utf8"))?.[0] : undefined;
+    return existsSync(outputFile)
+      ? /https:\/\/[\w.-]+\.workers\.dev/.exec(readFileSync(outputFile, "utf8"))?.[0]
+      : undefined;
   } finally {
     rmSync(folder, { recursive: true });
   }
@@ -108,7 +126,10 @@ function upload(tools, secrets, options) {
 
 /** @param {string} project @param {string[]} args */
 export async function deploy(project, args, tools = realTools(project)) {
-  const { values } = parseArgs({ args, options: { ...ORIGIN_OPTIONS, "dry-run": { type: "boolean" }, url: { type: "string" } } });
+  const { values } = parseArgs({
+    args,
+    options: { ...ORIGIN_OPTIONS, "dry-run": { type: "boolean" }, url: { type: "string" } },
+  });
   const file = join(project, "wrangler.toml");
   if (!existsSync(file)) throw new Stop("there is no wrangler.toml here. Run: npx weir init");
   const toml = await askForOrigins(withOptions(readFileSync(file, "utf8"), values), tools);
@@ -125,17 +146,21 @@ export async function deploy(project, args, tools = realTools(project)) {
 
   writeFileSync(file, toml);
   const existing = deployedSecrets(tools);
-  const secrets = Object.fromEntries(GENERATED_SECRETS.filter((name) => !existing?.includes(name)).map((name) => [name, newSecret()]));
+  const secrets = Object.fromEntries(
+    GENERATED_SECRETS.filter((name) => !existing?.includes(name)).map((name) => [name, newSecret()]),
+  );
   const migrate = () => {
     say("applying the D1 migrations");
-    if (!tools.wrangler(MIGRATE, { env: { CI: "true" } }).ok) throw new Stop("the migrations failed; mend the cause above and run this again");
+    if (!tools.wrangler(MIGRATE, { env: { CI: "true" } }).ok)
+      throw new Stop("the migrations failed; mend the cause above and run this again");
   };
   // The database does not exist until a deploy has made it. Setting a secret makes only the Worker.
   const pending = existing && tools.wrangler(["d1", "migrations", "list", "DB", "--remote"], { quiet: true });
   const hasDatabase = pending && !/Couldn't find an auto-provisioned D1 DB/.test(pending.text);
   if (hasDatabase) migrate();
   const deployedAt = upload(tools, secrets, []);
-  for (const [name, secret] of Object.entries(secrets)) console.log(`Save this now; it cannot be shown again. ${name}=${secret}`);
+  for (const [name, secret] of Object.entries(secrets))
+    console.log(`Save this now; it cannot be shown again. ${name}=${secret}`);
   if (!hasDatabase) migrate();
 
   const url = values.url ?? deployedAt;

@@ -3,11 +3,20 @@ import { appendFileSync, existsSync, readFileSync, writeFileSync } from "node:fs
 import { join, relative } from "node:path";
 import { parseArgs } from "node:util";
 import { npm, root, Stop, say } from "./lib/commands.js";
-import { migrateLocally, nodeOf, nodeRunsWrangler, ORIGIN_OPTIONS, withOptions, writeLocalSecrets } from "./lib/project.js";
+import {
+  migrateLocally,
+  nodeOf,
+  nodeRunsWrangler,
+  ORIGIN_OPTIONS,
+  withOptions,
+  writeLocalSecrets,
+} from "./lib/project.js";
 
 /** The package's own wrangler.toml, pointed at its bundle and migrations. @param {string} project */
 function configFor(project) {
-  const installed = existsSync(join(project, "node_modules/weir")) ? "node_modules/weir" : relative(project, root).replaceAll("\\", "/");
+  const installed = existsSync(join(project, "node_modules/weir"))
+    ? "node_modules/weir"
+    : relative(project, root).replaceAll("\\", "/");
   return readFileSync(join(root, "wrangler.toml"), "utf8")
     .replace(/^\[build\]\r?\n(.+\r?\n)+\r?\n/m, "")
     .replace(/^(main|migrations_dir) = "/gm, (start) => `${start}${installed}/`)

@@ -54,7 +54,13 @@ const tasks = {
     useRust();
     process.env.CHROMIUM = browser();
     check("cargo", "test", "--locked", "--test", "native", "--example", "replay");
-    await node("--test", "--test-concurrency=2", "--test-timeout=300000", "tests/workerd/*.test.js", "tests/tooling/*.test.js");
+    await node(
+      "--test",
+      "--test-concurrency=2",
+      "--test-timeout=300000",
+      "tests/workerd/*.test.js",
+      "tests/tooling/*.test.js",
+    );
   },
   lint() {
     installNodePackages(root);

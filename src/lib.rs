@@ -33,6 +33,12 @@ mod events {
 
     use crate::cloudflare;
 
+    /// Tried before `fetch`, by the entry module. Gives a `Response` or nothing.
+    #[wasm_bindgen]
+    pub fn repeat(url: &str, now: f64, request: &JsValue) -> JsValue {
+        cloudflare::repeat(url, now, request).unwrap_or(JsValue::UNDEFINED)
+    }
+
     /// Not `#[event(fetch)]`, which always gives a promise: a memory hit is answered without one.
     #[wasm_bindgen]
     pub fn fetch(request: web_sys::Request, env: Env, context: Context) -> JsValue {

@@ -57,7 +57,14 @@
       weir.config = config;
       dispatchEvent(new CustomEvent("weir:config", { detail: loaded }));
       // A moment later, so that the page can first say what it applied.
-      if (config) setTimeout(() => Promise.resolve(config).then(beat).catch(() => {}), 200);
+      if (config)
+        setTimeout(
+          () =>
+            Promise.resolve(config)
+              .then(beat)
+              .catch(() => {}),
+          200,
+        );
       return loaded;
     }),
   };

@@ -2,7 +2,13 @@
 import { createServer } from "node:http";
 
 /** @type {Record<string, string>} */
-export const PRODUCTS = { fern: "Boston fern", moss: "Cushion moss", ivy: "English ivy", palm: "Parlour palm", aloe: "Aloe vera" };
+export const PRODUCTS = {
+  fern: "Boston fern",
+  moss: "Cushion moss",
+  ivy: "English ivy",
+  palm: "Parlour palm",
+  aloe: "Aloe vera",
+};
 
 /** @type {Record<string, object>} */
 export const CONFIGS = {
@@ -28,13 +34,25 @@ const page = (title, content) => `<!doctype html>
 /** @param {string} path @returns {[status: number, headers: Record<string, string>, body: string]} */
 function answer(path) {
   const [, section, name = ""] = path.split("/");
-  if (section === "configs" && Object.hasOwn(CONFIGS, name)) return [200, { "content-type": "application/json" }, JSON.stringify(CONFIGS[name])];
+  if (section === "configs" && Object.hasOwn(CONFIGS, name))
+    return [200, { "content-type": "application/json" }, JSON.stringify(CONFIGS[name])];
   if (section === "products" && Object.hasOwn(PRODUCTS, name)) {
-    return [200, { "cache-tag": `products, product-${name}` }, page(PRODUCTS[name] ?? "", "<p>Likes shade. Water weekly.</p>")];
+    return [
+      200,
+      { "cache-tag": `products, product-${name}` },
+      page(PRODUCTS[name] ?? "", "<p>Likes shade. Water weekly.</p>"),
+    ];
   }
-  if (path === "/cart") return [200, { "cache-control": "private" }, page("Your cart", "<p>This page is yours alone, and is never cached.</p>")];
+  if (path === "/cart")
+    return [
+      200,
+      { "cache-control": "private" },
+      page("Your cart", "<p>This page is yours alone, and is never cached.</p>"),
+    ];
   const links = Object.entries(PRODUCTS).map(([id, title]) => `<li><a href="/products/${id}">${title}</a></li>`);
-  return path === "/" ? [200, { "cache-tag": "products" }, page("Demo shop", `<ul>${links.join("")}</ul>`)] : [404, {}, page("Not found", "")];
+  return path === "/"
+    ? [200, { "cache-tag": "products" }, page("Demo shop", `<ul>${links.join("")}</ul>`)]
+    : [404, {}, page("Not found", "")];
 }
 
 export function createDemoShop() {

@@ -4,11 +4,13 @@
 /** @param {string} base Weir's URL @param {string} token */
 export async function sendDemoTraffic(base, token) {
   /** @param {string} path @param {RequestInit} [options] */
-  const send = async (path, options) => (await fetch(base + path, { ...options, signal: AbortSignal.timeout(20_000) })).text();
+  const send = async (path, options) =>
+    (await fetch(base + path, { ...options, signal: AbortSignal.timeout(20_000) })).text();
   const headers = { authorization: `Bearer ${token}` };
   const shop = "moss.myshopify.com";
   const { keys } = JSON.parse(await send(`/api/keys?shop=${shop}`, { headers }));
-  const key = keys?.[0] ?? JSON.parse(await send("/api/keys", { method: "POST", headers, body: JSON.stringify({ shop }) }));
+  const key =
+    keys?.[0] ?? JSON.parse(await send("/api/keys", { method: "POST", headers, body: JSON.stringify({ shop }) }));
 
   const visits = {
     "/products/moss": 24,

@@ -6,9 +6,10 @@ import { root, run, say } from "./commands.js";
 import { buildTools, useRust } from "./setup.js";
 
 // What workerd supports, named one by one so that a newer binaryen cannot use anything else.
-const FEATURES = "mutable-globals sign-ext nontrapping-float-to-int bulk-memory multivalue reference-types exception-handling"
-  .split(" ")
-  .map((feature) => `--enable-${feature}`);
+const FEATURES =
+  "mutable-globals sign-ext nontrapping-float-to-int bulk-memory multivalue reference-types exception-handling"
+    .split(" ")
+    .map((feature) => `--enable-${feature}`);
 
 // The bundle is judged gzipped: copies of one generic function compress best whole and side by side.
 const FOR_SIZE = ["-Oz", "--one-caller-inline-max-function-size=30", "--reorder-functions-by-name"];
@@ -35,12 +36,17 @@ function digestOfSources() {
 /** Builds the release bundle in build/, unless it is up to date. */
 export function compile() {
   const [stamp, digest] = [join(root, "build/.sources"), digestOfSources()];
-  const isBuilt = ["entry.js", "index.js", "index_bg.wasm", ".sources"].every((file) => existsSync(join(root, "build", file)));
+  const isBuilt = ["entry.js", "index.js", "index_bg.wasm", ".sources"].every((file) =>
+    existsSync(join(root, "build", file)),
+  );
   if (isBuilt && readFileSync(stamp, "utf8") === digest) return;
   useRust();
   const { workerBuild, env } = buildTools();
   say("building the Worker (a few minutes the first time)");
-  run(workerBuild, ["--release", "--", "--locked"], { cwd: root, env: { ...process.env, ...env, ...withoutLocalPaths() } });
+  run(workerBuild, ["--release", "--", "--locked"], {
+    cwd: root,
+    env: { ...process.env, ...env, ...withoutLocalPaths() },
+  });
   say("making the bundle smaller");
   const wasm = join(root, "build/index_bg.wasm");
   run(process.execPath, [join(root, "node_modules/binaryen/bin/wasm-opt"), wasm, "-o", wasm, ...FEATURES, ...FOR_SIZE]);

@@ -18,7 +18,9 @@ export const isDebian = () => existsSync("/etc/debian_version");
 export function installPackages(packages, purpose) {
   if (output("dpkg", ["-s", ...packages]) !== undefined) return;
   if (!isDebian() || process.getuid?.() !== 0) {
-    throw new Stop(`${purpose} needs ${packages.join(", ")}. On Debian, as root: apt-get install ${packages.join(" ")}`);
+    throw new Stop(
+      `${purpose} needs ${packages.join(", ")}. On Debian, as root: apt-get install ${packages.join(" ")}`,
+    );
   }
   say(`installing ${packages.join(", ")} with apt-get, for ${purpose}`);
   const env = { ...process.env, DEBIAN_FRONTEND: "noninteractive" };
@@ -48,13 +50,17 @@ export function buildToolchain(cache) {
   const [bin, scratch] = [join(sysroot, "bin"), join(sysroot, "scratch")];
   const [wasmLib, hostDir] = [join(sysroot, "lib/rustlib", TARGET, "lib"), join(sysroot, "lib/rustlib", host)];
   rmSync(sysroot, { recursive: true, force: true });
-  for (const folder of [bin, join(scratch, "src"), wasmLib, join(hostDir, "bin")]) mkdirSync(folder, { recursive: true });
+  for (const folder of [bin, join(scratch, "src"), wasmLib, join(hostDir, "bin")])
+    mkdirSync(folder, { recursive: true });
 
   writeFileSync(join(scratch, "Cargo.toml"), '[package]\nname = "scratch"\nedition = "2024"\n[workspace]\n');
   writeFileSync(join(scratch, "src/lib.rs"), "");
   const flags = "-Zforce-unstable-if-unmarked -Cembed-bitcode=yes";
   const env = { ...process.env, RUSTC, RUSTC_BOOTSTRAP: "1", CARGO_TARGET_DIR: "target", RUSTFLAGS: flags };
-  run("/usr/bin/cargo", ["build", "--release", "--target", TARGET, "-Zbuild-std=std,panic_abort"], { cwd: scratch, env });
+  run("/usr/bin/cargo", ["build", "--release", "--target", TARGET, "-Zbuild-std=std,panic_abort"], {
+    cwd: scratch,
+    env,
+  });
   const built = join(scratch, "target", TARGET, "release/deps");
   for (const file of readdirSync(built).filter((file) => /^lib(?!scratch-).*\.(rlib|rmeta)$/.test(file))) {
     cpSync(join(built, file), join(wasmLib, file));

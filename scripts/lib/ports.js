@@ -7,7 +7,8 @@ export function startOptions(args) {
   const { values } = parseArgs({ args, options: { port: { type: "string" }, "persist-to": { type: "string" } } });
   const given = values.port ?? process.env.PORT ?? "8787";
   const port = Number(given);
-  if (!Number.isInteger(port) || port < 1 || port > 65535) throw new Stop(`the port must be a number from 1 to 65535, not "${given}"`);
+  if (!Number.isInteger(port) || port < 1 || port > 65535)
+    throw new Stop(`the port must be a number from 1 to 65535, not "${given}"`);
   return { port, state: values["persist-to"] ? ["--persist-to", values["persist-to"]] : [] };
 }
 
@@ -20,7 +21,9 @@ export function checkPortIsFree(port) {
     const server = createServer();
     server.on("error", (/** @type {NodeJS.ErrnoException} */ error) => {
       const cause = error.code === "EADDRINUSE" ? "is in use" : `cannot be opened (${error.code})`;
-      reject(new Stop(`port ${port} ${cause}. Stop what is using it, or pick another: npm start -- --port ${port + 1}`));
+      reject(
+        new Stop(`port ${port} ${cause}. Stop what is using it, or pick another: npm start -- --port ${port + 1}`),
+      );
     });
     server.listen(port, "127.0.0.1", () => {
       const picked = /** @type {import("node:net").AddressInfo} */ (server.address()).port;

@@ -51,7 +51,10 @@ export function writeLocalSecrets(project) {
 export function migrateLocally(project, args = []) {
   say("applying the D1 migrations to the local database");
   const options = { cwd: project, env: { ...process.env, CI: "true" } };
-  run(...wrangler(project, ["d1", "migrations", "apply", "DB", "--local", ...args]), { ...options, stdio: ["ignore", "ignore", 2] });
+  run(...wrangler(project, ["d1", "migrations", "apply", "DB", "--local", ...args]), {
+    ...options,
+    stdio: ["ignore", "ignore", 2],
+  });
 }
 
 /** @param {string} toml @param {string} name */

@@ -11,7 +11,9 @@ const EXE = process.platform === "win32" ? ".exe" : "";
 
 /** @param {string} folder one with a package-lock.json */
 export function installNodePackages(folder) {
-  const wanted = createHash("sha256").update(readFileSync(join(folder, "package-lock.json"))).digest("hex");
+  const wanted = createHash("sha256")
+    .update(readFileSync(join(folder, "package-lock.json")))
+    .digest("hex");
   const stamp = join(folder, "node_modules/.weir-installed");
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
   say("installing the npm packages");

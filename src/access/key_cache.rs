@@ -47,14 +47,14 @@ impl KeyCache {
     }
 
     pub async fn get(&self, key: &PublicKey) -> Result<Option<Rc<KnownKey>>, Denied> {
-        if let Some(answer) = self.from_memory(key).await {
+        if let Some(answer) = self.recall(key).await {
             return answer;
         }
         match self.lookups.join(key.as_str(), self.backends.now()) {
             Turn::Lead(_lease) => self.look_up(key).await,
             Turn::Follow(flight) => {
                 flight.wait(&self.backends).await;
-                match self.from_memory(key).await {
+                match self.recall(key).await {
                     Some(answer) => answer,
                     None => self.look_up(key).await,
                 }
@@ -62,7 +62,7 @@ impl KeyCache {
         }
     }
 
-    async fn from_memory(&self, key: &PublicKey) -> Option<Result<Option<Rc<KnownKey>>, Denied>> {
+    async fn recall(&self, key: &PublicKey) -> Option<Result<Option<Rc<KnownKey>>, Denied>> {
         let Held::Known(known, stamp) = self.current(key)? else { return Some(Ok(None)) };
         let verdict = self.purges.verdict(&known.key.tags(), stamp).await;
         match verdict.covered {

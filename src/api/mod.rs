@@ -14,15 +14,19 @@ mod reads;
 mod records;
 mod routes;
 mod shops;
+mod shortcuts;
 mod stats;
 mod usage;
 mod webhooks;
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use error::AppError;
 pub use routes::{Audience, ROUTES};
 use routes::{Matched, Route};
+pub use shortcuts::Shortcut;
+use shortcuts::{Offer, Shortcuts};
 
 use crate::access::{Access, KeyAdmin, Limiter, check_admin};
 use crate::cache::{Backends, Memory, Outcome};
@@ -49,7 +53,8 @@ pub struct Weir {
     keys: KeyAdmin,
     pages: Rc<Pages>,
     records: Rc<Records>,
-    healthy_at: std::cell::Cell<Option<Millis>>,
+    shortcuts: Shortcuts,
+    healthy_at: Cell<Option<Millis>>,
 }
 
 impl Weir {
@@ -67,7 +72,8 @@ impl Weir {
             keys: KeyAdmin::new(backends.clone(), purges.clone()),
             pages: Rc::new(Pages::new(backends.clone(), purges.clone(), memory.clone(), gate.clone())),
             records: Rc::new(Records::new(backends.clone(), purges.clone(), memory, gate.clone())),
-            healthy_at: Default::default(),
+            shortcuts: Shortcuts::default(),
+            healthy_at: Cell::new(None),
             backends,
             purges,
             gate,
@@ -81,11 +87,14 @@ impl Weir {
     /// A memory hit awaits nothing, so its future is ready at the first poll.
     pub async fn handle(&self, request: Request) -> Response {
         let is_head = request.method == "HEAD";
+        let mut repeatable = None;
         let mut response = match routes::find(&request, &self.settings().api_prefix) {
             Some(matched) => {
                 let (audience, cors) = (matched.audience, cors::Rules::of(&request, &matched));
-                let mut response =
-                    self.dispatch(request, matched).await.unwrap_or_else(|error| self.problem(error));
+                let mut response = self
+                    .dispatch(request, matched, &mut repeatable)
+                    .await
+                    .unwrap_or_else(|error| self.problem(error));
                 cors.apply(&mut response);
                 if audience == Audience::Admin {
                     response.headers.set("cache-control", "no-store");
@@ -97,14 +106,17 @@ impl Weir {
         if is_head {
             response.body = Body::Empty;
         }
-        self.reporter.after_request();
+        self.reporter.after_request(self.backends.now());
+        repeatable.into_iter().for_each(|offer| self.keep_shortcut(offer, &response));
         response
     }
 
-    async fn dispatch(&self, request: Request, matched: Matched) -> Answer {
+    async fn dispatch(&self, request: Request, matched: Matched, repeatable: &mut Option<Offer>) -> Answer {
         match matched.route {
-            Some(Route::Config) => self.read_config(&request).await,
-            Some(Route::ReadRecord) => self.read_record(&request, &matched).await,
+            Some(Route::Config) => self.read(&request, &self.wanted_by_query(&request)?, repeatable).await,
+            Some(Route::ReadRecord) => {
+                self.read(&request, &self.wanted_by_route(&matched)?, repeatable).await
+            }
             Some(Route::CheckIp) => self.check_ip(&request).await,
             // Boxed, so that the future of every read need not have room for these.
             _ => Box::pin(self.dispatch_rest(request, matched)).await,
@@ -166,7 +178,7 @@ impl Weir {
 
     fn label(&self, response: &mut Response, outcome: Outcome) {
         outcome.write_to(&mut response.headers);
-        self.backends.counters.add_answer(&outcome);
+        self.backends.counters.add_answers(&outcome, 1);
     }
 
     fn problem(&self, error: AppError) -> Response {

@@ -7,8 +7,10 @@ use serde_json::json;
 
 use super::error::write_quota;
 use super::routes::Matched;
+use super::shortcuts::Offer;
 use super::{Answer, AppError, Weir};
 use crate::access::{Caller, Quota};
+use crate::cache::RecordHead;
 use crate::common::text::quoted;
 use crate::common::time::SECOND;
 use crate::common::{Body, Invalid, Request, Response, Shop};
@@ -52,7 +54,7 @@ impl Weir {
         Ok(self.records.wanted(self.collection(CONFIG)?, shop.into()))
     }
 
-    fn wanted_by_query(&self, request: &Request) -> Result<Wanted, AppError> {
+    pub(super) fn wanted_by_query(&self, request: &Request) -> Result<Wanted, AppError> {
         let mut given = request.url.query_pairs().filter(|(name, _)| name == "shop").map(|(_, shop)| shop);
         let shop = given.next().ok_or_else(|| Invalid::new("shop: required, as ?shop=fern.myshopify.com"))?;
         // An app proxy's signature check gives the better answer to a repeat.
@@ -62,17 +64,18 @@ impl Weir {
         self.wanted_config(Shop::parse(&shop).map_err(|invalid| invalid.within("shop"))?)
     }
 
-    pub(super) async fn read_config(&self, request: &Request) -> Answer {
-        self.read(request, &self.wanted_by_query(request)?).await
-    }
-
-    pub(super) async fn read_record(&self, request: &Request, matched: &Matched) -> Answer {
+    pub(super) fn wanted_by_route(&self, matched: &Matched) -> Result<Wanted, AppError> {
         let collection = self.collection(matched.param(0))?;
         let name = Name::id_or_alias(collection, matched.param(1)).map_err(|invalid| invalid.within("id"))?;
-        self.read(request, &self.records.wanted(collection, name)).await
+        Ok(self.records.wanted(collection, name))
     }
 
-    async fn read(&self, request: &Request, wanted: &Wanted) -> Answer {
+    pub(super) async fn read(
+        &self,
+        request: &Request,
+        wanted: &Wanted,
+        repeatable: &mut Option<Offer>,
+    ) -> Answer {
         let mut opened = self.open(request, wanted, Purpose::Read).await?;
         let entry = opened.found.entry.clone();
         let is_admin = matches!(opened.caller, Caller::Admin);
@@ -82,6 +85,8 @@ impl Weir {
             AppError::new(403, "not-filterable", "the collection has private fields, and this value is not JSON of up to 1 MiB, so only the admin may read it")
         })?;
 
+        let is_open = matches!(opened.caller, Caller::Anonymous);
+        *repeatable = Offer::of(request, &entry, opened.found.outcome, &body).filter(|_| is_open);
         let mut response = Response::empty(200);
         let mut bytes = body.len() as u64;
         let is_unchanged = !etag.is_empty() && request.headers.none_match_lists(&etag);
@@ -92,9 +97,7 @@ impl Weir {
         match (opened.found.passing.take(), entry.head.record.as_ref()) {
             _ if is_unchanged => response.status = 304,
             (Some(passing), about) => (response.body, bytes) = (passing, about.map_or(0, |about| about.size)),
-            (None, Some(about @ crate::cache::RecordHead { blob: Some(key), .. }))
-                if request.method != "HEAD" =>
-            {
+            (None, Some(about @ RecordHead { blob: Some(key), .. })) if request.method != "HEAD" => {
                 let (stream, detour) = Box::pin(self.records.open_blob(wanted, about, key)).await?;
                 (response.body, bytes) = (stream, about.size);
                 if let Some(outcome) = detour {
@@ -111,7 +114,6 @@ impl Weir {
             );
         }
         // Browsers must ask every time, or a purge would not reach them.
-        let is_open = matches!(opened.caller, Caller::Anonymous);
         headers.append("cache-control", if is_open { "no-cache" } else { "private, no-cache" });
         headers.append(
             "age",
@@ -119,6 +121,7 @@ impl Weir {
         );
         // A record may be HTML or SVG, and must not run as a page of this origin.
         headers.append("content-security-policy", "sandbox");
+
         Ok(self.finish(response, &opened, if is_unchanged || request.method == "HEAD" { 0 } else { bytes }))
     }
 
@@ -254,15 +257,19 @@ impl Weir {
     }
 
     fn meter_key(&self, caller: &Caller, bytes: Option<u64>) {
-        caller
-            .key()
-            .into_iter()
-            .for_each(|key| self.reporter.count(key.shop.as_str(), key.public_key.as_str(), bytes));
+        caller.key().into_iter().for_each(|key| {
+            self.reporter.count(key.shop.as_str(), key.public_key.as_str(), bytes, self.backends.now())
+        });
     }
 
     fn meter_keyless(&self, caller: &Caller, owner: Option<&Shop>, bytes: Option<u64>) {
         if matches!(caller, Caller::Anonymous | Caller::AppProxy(_)) {
-            self.reporter.count(owner.or(caller.shop()).map_or("", Shop::as_str), "", bytes);
+            self.reporter.count(
+                owner.or(caller.shop()).map_or("", Shop::as_str),
+                "",
+                bytes,
+                self.backends.now(),
+            );
         }
     }
 }

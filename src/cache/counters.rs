@@ -33,9 +33,9 @@ impl Counters {
         }
     }
 
-    pub fn add_answer(&self, outcome: &Outcome) {
-        self.add(Counter("tier", outcome.tier.name()), 1);
-        self.add(Counter("reason", outcome.reason.name()), 1);
+    pub fn add_answers(&self, outcome: &Outcome, answers: u64) {
+        self.add(Counter("tier", outcome.tier.name()), answers);
+        self.add(Counter("reason", outcome.reason.name()), answers);
     }
 
     pub fn take(&self) -> Vec<(Counter, u64)> {

@@ -102,6 +102,8 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub const MEMORY_HIT: Self = Self { status: Status::Hit, tier: Tier::Memory, reason: Reason::Fresh };
+
     pub fn new(status: Status, tier: Tier, reason: Reason) -> Self {
         Self { status, tier, reason }
     }

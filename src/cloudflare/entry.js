@@ -4,10 +4,10 @@ import Weir from "./index.js";
 
 export { Gate, Meter } from "./index.js";
 
-const { fetch, scheduled } = Weir.prototype;
+const { fetch, repeat, scheduled } = Weir.prototype;
 
 /** @type {import("./index.js").Handlers} */
 export default {
-  fetch: (request, env, ctx) => fetch.call({ env, ctx }, request),
+  fetch: (request, env, ctx) => repeat(request.url, Date.now(), request) ?? fetch.call({ env, ctx }, request),
   scheduled: (event, env, ctx) => scheduled.call({ env, ctx }, event),
 };

@@ -26,30 +26,43 @@ extern "C" {
     pub fn of_bytes(body: &[u8], init: &Object) -> Result<NewResponse, JsValue>;
 
     #[wasm_bindgen(constructor, catch, js_class = "Response")]
-    fn of(body: &JsValue, init: &Object) -> Result<NewResponse, JsValue>;
+    pub fn of(body: &JsValue, init: &Object) -> Result<NewResponse, JsValue>;
 }
 
-#[wasm_bindgen(inline_js = "export function fieldsOf(message) {
-    let text = '';
-    for (const [name, value] of message.headers) text += name + ':' + value + '\\n';
+#[wasm_bindgen(inline_js = "export function headOf(message) {
+    let text = message.method + '\\n' + message.url;
+    for (const [name, value] of message.headers) text += '\\n' + name + ':' + value;
     return text;
 }")]
 extern "C" {
-    #[wasm_bindgen(js_name = fieldsOf)]
-    fn fields_of(message: &JsValue) -> String;
+    #[wasm_bindgen(js_name = headOf)]
+    fn head_of(message: &JsValue) -> String;
+}
+
+/// A message's method, URL and header fields, a line each.
+struct Head(String);
+
+impl Head {
+    fn of(message: &JsValue) -> Self {
+        Self(head_of(message))
+    }
+
+    fn parts(&self) -> (&str, &str, impl Iterator<Item = (&str, &str)>) {
+        let mut lines = self.0.split('\n');
+        let (method, url) = (lines.next().unwrap_or_default(), lines.next().unwrap_or_default());
+        (method, url, lines.filter_map(|line| line.split_once(':')))
+    }
+
+    fn headers(&self) -> Headers {
+        let mut headers = Headers::with_capacity(16);
+        self.parts().2.for_each(|(name, value)| headers.append(name.to_owned(), value.to_owned()));
+        headers
+    }
 }
 
 thread_local! {
     /// Recent statuses and headers, with the `ResponseInit` that was built from them.
     static PREPARED: RefCell<Vec<Option<(u16, Headers, Object)>>> = RefCell::new(vec![None; PREPARED_SLOTS]);
-}
-
-fn headers_of(message: &JsValue) -> Headers {
-    let mut headers = Headers::with_capacity(16);
-    for (name, value) in fields_of(message).split('\n').filter_map(|line| line.split_once(':')) {
-        headers.append(name.to_owned(), value.to_owned());
-    }
-    headers
 }
 
 /// A field that the runtime refuses is left out rather than failing the whole message.
@@ -60,12 +73,13 @@ pub fn headers_to_js(headers: &Headers) -> JsValue {
 }
 
 pub fn request_from_js(raw: web_sys::Request) -> Option<Request> {
-    let method = raw.method();
-    let body = match method.as_str() {
+    let head = Head::of(&raw);
+    let (method, url, _) = head.parts();
+    let body = match method {
         "GET" | "HEAD" => Body::Empty,
         _ => raw.body().map_or(Body::Empty, |stream| Body::Stream(JsStream::of_request(stream.into()))),
     };
-    let (url, headers) = (Url::parse(&raw.url()).ok()?, headers_of(&raw));
+    let (method, url, headers) = (method.to_owned(), Url::parse(url).ok()?, head.headers());
     Some(Request {
         method,
         url,
@@ -80,11 +94,16 @@ pub fn response_from_js(raw: &web_sys::Response) -> Response {
         101 => Body::Socket(Box::new(field(raw, "webSocket"))),
         _ => raw.body().map_or(Body::Empty, |stream| Body::Stream(JsStream::boxed(stream.into()))),
     };
-    Response { status: raw.status(), headers: headers_of(raw), body }
+    Response { status: raw.status(), headers: Head::of(raw).headers(), body }
 }
 
-fn init(status: u16, headers: &Headers) -> Object {
-    object(&[("status", &status.into()), ("headers", &headers_to_js(headers))])
+pub fn init(status: u16, headers: &Headers) -> Object {
+    let headers = headers_to_js(headers);
+    if status == 200 {
+        object(&[("headers", &headers)])
+    } else {
+        object(&[("status", &status.into()), ("headers", &headers)])
+    }
 }
 
 fn with_prepared_init<T>(status: u16, headers: Headers, build: impl FnOnce(&Object) -> T) -> T {

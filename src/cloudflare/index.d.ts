@@ -10,6 +10,7 @@ export class Gate {}
 export class Meter {}
 
 export default class Weir {
+  repeat(this: void, url: string, now: number, request: Request): Response | undefined;
   fetch(this: Invocation, request: Request): Response | Promise<Response>;
   scheduled(this: Invocation, event: unknown): Promise<void>;
 }

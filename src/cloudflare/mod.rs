@@ -12,6 +12,7 @@ mod objects;
 mod origin;
 mod r2;
 mod runtime;
+mod shortcut;
 mod stream;
 
 use std::cell::RefCell;
@@ -76,6 +77,11 @@ fn console_error_panic_hook_once() {
             recover(info);
         }));
     });
+}
+
+pub fn repeat(url: &str, now: f64, request: &JsValue) -> Option<JsValue> {
+    let found = ISOLATE.with_borrow(|isolate| isolate.as_ref()?.weir.shortcut(url, now as u64))?;
+    shortcut::answer(&found, request)
 }
 
 /// A `Response`, or a promise of one if the request has to wait for anything.

@@ -2,23 +2,27 @@ use std::any::Any;
 
 use async_trait::async_trait;
 use wasm_bindgen::prelude::*;
-use worker::js_sys::{Array, Promise, Uint8Array};
+use worker::js_sys::{Array, Object, Promise, Uint8Array};
 
-use super::{fault, field, settle};
+use super::{fault, field, object, settle};
 use crate::common::{ByteStream, Fault};
+
+/// The default reader gives 4 KiB at a time, and each costs a promise and a turn through Wasm. Not
+/// `readAtLeast`: on one branch of a tee, it would hold back the visitor's branch too.
+const CHUNK_BYTES: u32 = 64 << 10;
 
 #[wasm_bindgen]
 extern "C" {
     type Source;
 
     #[wasm_bindgen(method, catch, js_name = getReader)]
-    fn reader(this: &Source) -> Result<Source, JsValue>;
+    fn reader(this: &Source, options: &Object) -> Result<Source, JsValue>;
 
     #[wasm_bindgen(method, catch)]
     fn tee(this: &Source) -> Result<Array, JsValue>;
 
     #[wasm_bindgen(method, catch)]
-    fn read(this: &Source) -> Result<Promise, JsValue>;
+    fn read(this: &Source, buffer: &Uint8Array) -> Result<Promise, JsValue>;
 
     #[wasm_bindgen(method, catch)]
     fn cancel(this: &Source) -> Result<Source, JsValue>;
@@ -59,9 +63,10 @@ impl JsStream {
     pub async fn next_chunk(&mut self) -> Result<Option<Uint8Array>, Fault> {
         let Some(source) = &mut self.source else { return Ok(None) };
         if !std::mem::replace(&mut self.is_reading, true) {
-            *source = source.reader().map_err(fault)?;
+            *source = source.reader(&object(&[("mode", &"byob".into())])).map_err(fault)?;
         }
-        let chunk = field(&settle(source.read()).await?, "value").dyn_into::<Uint8Array>().ok();
+        let read = settle(source.read(&Uint8Array::new_with_length(CHUNK_BYTES))).await?;
+        let chunk = field(&read, "value").dyn_into::<Uint8Array>().ok().filter(|chunk| chunk.length() > 0);
         if chunk.is_none() {
             self.source = None;
         }
@@ -73,9 +78,7 @@ impl JsStream {
 impl ByteStream for JsStream {
     async fn read_into(&mut self, buffer: &mut Vec<u8>) -> Result<bool, Fault> {
         let Some(chunk) = self.next_chunk().await? else { return Ok(false) };
-        let start = buffer.len();
-        buffer.resize(start + chunk.length() as usize, 0);
-        chunk.copy_to(buffer.get_mut(start..).unwrap_or_default());
+        buffer.append(&mut chunk.to_vec());
         Ok(true)
     }
 

@@ -11,9 +11,14 @@ use super::text::{self, quoted, same_word};
 /// Far above real documents, and below what SQLite's JSON functions and serde accept.
 pub const MAX_DEPTH: usize = 100;
 
-pub fn parse(bytes: &[u8]) -> Result<&RawValue, Invalid> {
+/// For a document that is only looked into, to a depth that its reader sets.
+pub fn parse_any_depth(bytes: &[u8]) -> Result<&RawValue, Invalid> {
     let text = std::str::from_utf8(bytes).map_err(|_| Invalid::new("not UTF-8"))?;
-    let value = serde_json::from_str(text).map_err(|error| Invalid(format!("not valid JSON: {error}")))?;
+    serde_json::from_str(text).map_err(|error| Invalid(format!("not valid JSON: {error}")))
+}
+
+pub fn parse(bytes: &[u8]) -> Result<&RawValue, Invalid> {
+    let value = parse_any_depth(bytes)?;
     if nests_deeper_than(bytes, MAX_DEPTH) {
         return Err(Invalid(format!("nested more than {MAX_DEPTH} levels deep")));
     }

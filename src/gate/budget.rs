@@ -17,7 +17,7 @@ const UNPACED_WRITES: f64 = 20.0;
 const GRACE: f64 = 0.05;
 /// The further debt that doubles the bar. A write earns longer the earlier it is made, so
 /// running some way ahead of the day is right.
-const DOUBLING_DEBT: f64 = 0.25;
+const DOUBLING_DEBT: f64 = 0.5;
 /// Within this share of its ceiling the bar climbs without limit, so that busy sites too end up
 /// writing their best pages rather than their first.
 const BRAKING: f64 = 0.03;
@@ -50,6 +50,10 @@ pub struct Owners(pub Vec<(String, u32)>);
 impl Owners {
     fn spent(&self, owner: &str) -> Option<u32> {
         self.0.iter().find(|(name, _)| name == owner).map(|(_, spent)| *spent)
+    }
+
+    pub fn largest(&self) -> &str {
+        self.0.iter().max_by_key(|(_, spent)| *spent).map_or("", |(name, _)| name)
     }
 
     fn account<'a>(&self, owner: &'a str) -> &'a str {

@@ -5,6 +5,8 @@ use std::cell::{Cell, RefCell};
 use std::net::IpAddr;
 use std::rc::Rc;
 
+use xxhash_rust::xxh64::xxh64;
+
 use super::protocol::{Counted, TREASURY, Visits};
 use super::{Call, GateStatus, Permit, Purpose, Refusal, Standing};
 use crate::cache::{Backends, Entry, Seq, Tier};
@@ -78,8 +80,7 @@ impl GateClient {
     /// Counts in this isolate, which is all there is to go by while the Gate does not answer.
     fn note_visits(&self, page: &Page, count: u32, client: Option<IpAddr>) -> Note {
         let now = self.backends.now();
-        let client =
-            client.filter(is_public).map_or(0, |address| (hash64(&address.to_string()) as u16).max(1));
+        let client = client.filter(is_public).map_or(0, client_hash);
         let mut unreported = self.unreported.borrow_mut();
         let has_room = unreported.len() < 4 * MOST_UNREPORTED;
         match unreported.iter_mut().find(|(key, _)| *key == page.key) {
@@ -165,17 +166,17 @@ impl GateClient {
         own
     }
 
+    fn bar(&self, page: &Page) -> f32 {
+        let bar = self.bars.get(&page.host).filter(|(_, at)| is_within(*at, BAR_MEMORY, self.backends.now()));
+        bar.map_or(0.0, |(bar, _)| bar)
+    }
+
     pub fn deserves_kv(&self, page: &Page, entry: &Entry, standing: Standing) -> bool {
         let (now, settings) = (self.backends.now(), &self.backends.settings);
-        let bar = || {
-            self.bars
-                .get(&page.host)
-                .filter(|(_, at)| is_within(*at, BAR_MEMORY, now))
-                .map_or(0.0, |(bar, _)| bar)
-        };
         entry.head.status == 200
             && entry.head.deadlines.fresh_until >= now + settings.pages.kv_min_ttl.max(SECOND)
-            && (page.is_always_hot || (standing.visits >= settings.min_visits && standing.score >= bar()))
+            && (page.is_always_hot
+                || (standing.visits >= settings.min_visits && standing.score >= self.bar(page)))
     }
 
     /// Asks for a permit to write a page under `key`, which is its URL's `plain_key` or a variant's.
@@ -266,7 +267,7 @@ impl GateClient {
     /// The budget and the hottest pages of all shards; with a `page`, its standing instead of the latter.
     pub async fn status(&self, page: Option<&Page>) -> Result<GateStatus, Fault> {
         let key = page.map(|page| hash64(&page.key));
-        let call = Call::Status { owner: page.map(|page| page.host.clone()).unwrap_or_default(), page: key };
+        let call = Call::Status { owner: page.map(|page| page.host.clone()), page: key };
         let mut status: GateStatus = self.backends.call(ObjectClass::Gate, TREASURY, &call).await?;
         for shard in (1..self.backends.settings.gate_shards)
             .filter(|shard| key.is_none_or(|key| self.shard(key) == *shard))
@@ -280,6 +281,14 @@ impl GateClient {
         }
         Ok(status)
     }
+}
+
+fn client_hash(address: IpAddr) -> u16 {
+    let address = match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
+    };
+    (xxh64(&address.octets(), 0) as u16).max(1)
 }
 
 /// Behind a local proxy every visitor has the same private address, which says nothing of who they are.

@@ -94,7 +94,7 @@ impl Gate {
             Call::Rows { wanted, is_essential } => {
                 json::to_string(&self.grant_rows(wanted, is_essential, &turn)?)
             }
-            Call::Status { owner, page } => json::to_string(&self.status(&owner, page, &turn)?),
+            Call::Status { owner, page } => json::to_string(&self.status(owner.as_deref(), page, &turn)?),
         })
     }
 
@@ -190,7 +190,7 @@ impl Gate {
         Ok(granted)
     }
 
-    fn status(&mut self, owner: &str, page: Option<u64>, turn: &Turn) -> Result<GateStatus, Fault> {
+    fn status(&mut self, owner: Option<&str>, page: Option<u64>, turn: &Turn) -> Result<GateStatus, Fault> {
         let slot = page.map(|page| self.slot(page, turn)).transpose()?.unwrap_or_default();
         let State { budget, hottest, .. } = &self.state;
         let is_counted = |hot: &&HotPage| turn.now.saturating_sub(hot.seen_at) <= turn.settings.counter_ttl;
@@ -201,7 +201,7 @@ impl Gate {
                 .iter()
                 .flat_map(|owners| owners.0.clone())
                 .collect(),
-            bar: budget.bar(owner, turn.now, turn.settings),
+            bar: budget.bar(owner.unwrap_or(budget.page_owners.largest()), turn.now, turn.settings),
             hottest: hottest.iter().filter(is_counted).cloned().collect(),
             page: standing(&slot, turn.now),
         })

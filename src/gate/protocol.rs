@@ -14,8 +14,8 @@ pub enum Call {
     Permit(Permit),
     /// Gives how many D1 rows the caller may write.
     Rows { wanted: u64, is_essential: bool },
-    /// Gives `GateStatus`.
-    Status { owner: String, page: Option<u64> },
+    /// Gives `GateStatus`. Without an owner, its bar is the highest of any.
+    Status { owner: Option<String>, page: Option<u64> },
 }
 
 #[derive(Serialize, Deserialize)]

@@ -74,7 +74,7 @@ impl Pages {
                 return Box::pin(self.bypass(request, route, reason)).await;
             }
         };
-        if let Some(copy) = self.from_memory(&visit).await.filter(Judged::is_servable) {
+        if let Some(copy) = self.find_in_memory(&visit).await.filter(Judged::is_servable) {
             return Ok(self.hit(&visit, Lookup::of(copy.clone()), &copy));
         }
         Box::pin(self.serve_past_memory(visit)).await

@@ -69,7 +69,7 @@ impl Pages {
         retired.map_or(0, |(until, _)| until + 1).max(self.backends.now())
     }
 
-    pub(super) async fn from_memory(&self, visit: &Visit) -> Option<Judged> {
+    pub(super) async fn find_in_memory(&self, visit: &Visit) -> Option<Judged> {
         let now = self.backends.now();
         let first = self.memory.last_known(&visit.page.key)?;
         let key = if variants::fits(&first, visit) {

@@ -164,8 +164,21 @@ fn is_keyed(name: &str, pages: &PageSettings) -> bool {
 }
 
 fn is_credential(name: &str) -> bool {
-    let words = ["auth", "token", "api-key", "apikey", "session", "nonce", "jwt", "secret", "password"];
-    name.starts_with("cf-access-") || words.iter().any(|word| name.contains(word))
+    let endings = [
+        "authorization",
+        "auth",
+        "authentication",
+        "token",
+        "apikey",
+        "session",
+        "sessionid",
+        "nonce",
+        "jwt",
+        "secret",
+        "password",
+    ];
+    let is_telling = |word: &str| endings.iter().any(|ending| word.ends_with(ending));
+    name.starts_with("cf-access-") || name.ends_with("-key") || name.split(['-', '_']).any(is_telling)
 }
 
 fn check(request: &Request, pages: &PageSettings) -> Result<(), Reason> {

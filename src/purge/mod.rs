@@ -13,7 +13,7 @@ pub use verdict::{Covered, Fitness, Judged, Verdict};
 
 use crate::cache::{Backends, Entry, Leases, Seq, Tier, Turn};
 use crate::common::time::{SECOND, day_of, is_within};
-use crate::common::{Fault, Rows, Statement, Tag};
+use crate::common::{Fault, Millis, Rows, Statement, Tag};
 
 /// A lookup can be undone by the cache starting afresh, but hardly twice running.
 const MOST_LOOKUPS: usize = 3;
@@ -112,13 +112,17 @@ impl Purges {
         self.sync(Vec::new(), tags, Patience::Visitor).await.is_ok()
     }
 
+    pub fn renewal_due_at(&self) -> Millis {
+        self.cache.borrow().asked_at().map_or(0, |at| at + self.backends.settings.tag_cache_ttl * 7 / 10)
+    }
+
     /// A busy isolate renews in the background, so that none of its readers ever waits.
     fn is_current(self: &Rc<Self>) -> bool {
         let (now, ttl) = (self.backends.now(), self.backends.settings.tag_cache_ttl);
-        let Some(asked_at) = self.cache.borrow().asked_at().filter(|at| is_within(*at, ttl, now)) else {
+        if !self.cache.borrow().asked_at().is_some_and(|at| is_within(at, ttl, now)) {
             return false;
-        };
-        if !is_within(asked_at, ttl * 7 / 10, now)
+        }
+        if now >= self.renewal_due_at()
             && let Some(lease) = self.renewals.try_lead("", now)
         {
             let this = self.clone();

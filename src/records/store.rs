@@ -13,7 +13,7 @@ use crate::purge::log::MODE_OF_RECORD;
 
 /// Half of what D1 allows a parameter, which leaves room for one more row's escapes.
 const CHUNK_BYTES: usize = 800_000;
-/// A larger body travels as a parameter of its own, unescaped.
+/// A larger body, or the only one, travels as a parameter of its own, unescaped.
 const LARGEST_IN_CHUNK: usize = 200_000;
 
 /// A record as D1 holds it.
@@ -164,7 +164,7 @@ pub fn write(
     let mut chunk = String::new();
     for record in records {
         let (encoding, body) = encode(&record.value);
-        let is_lone = body.len() > LARGEST_IN_CHUNK;
+        let is_lone = records.len() == 1 || body.len() > LARGEST_IN_CHUNK;
         let Record { id, shop, tags, aliases, value, version, pushed, origin_etag, origin_modified } = record;
         let (etag, content_type, size, version, pushed) =
             (&*value.etag, &*value.content_type, value.size, *version, *pushed);

@@ -5,9 +5,9 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use xxhash_rust::xxh64::xxh64;
 
 use super::private;
-use super::value::etag_of;
 use crate::access::IpRules;
 use crate::cache::Entry;
 use crate::common::json;
@@ -43,10 +43,10 @@ impl View {
         let filter = || {
             let text = to_utf8(entry.body.clone(), "").ok()?;
             let pointers: Vec<&[String]> = collection.private_fields.iter().map(Vec::as_slice).collect();
-            Some(match private::without(json::parse(&text).ok()?, &pointers)? {
+            Some(match private::without(json::parse_any_depth(&text).ok()?, &pointers)? {
                 Cow::Borrowed(_) => Self::whole(entry),
                 Cow::Owned(body) => Self {
-                    etag: etag_of(body.as_bytes()),
+                    etag: format!("\"{:x}\"", xxh64(body.as_bytes(), 0)),
                     body: body.into_boxed_str().into_boxed_bytes().into(),
                 },
             })
@@ -57,7 +57,8 @@ impl View {
 
 /// `None` for a config too large to be read here. `on_compile` is told of each new set of rules.
 pub fn ip_rules(entry: &Entry, on_compile: impl FnOnce(&IpRules)) -> Option<Rc<IpRules>> {
-    let compile =
-        || Some(Rc::new(IpRules::compile(json::member(json::parse(&entry.body).ok()?, "ipBlocking"))));
+    let compile = || {
+        Some(Rc::new(IpRules::compile(json::member(json::parse_any_depth(&entry.body).ok()?, "ipBlocking"))))
+    };
     derived(entry).ip_rules.get_or_init(|| compile().inspect(|rules| on_compile(rules))).clone()
 }

@@ -8,6 +8,8 @@ use crate::common::{HostPattern, Invalid};
 pub struct OriginUrl {
     /// The text between the placeholders.
     pieces: Vec<String>,
+    /// Set if there is none, to spare every request a parse.
+    fixed: Option<Url>,
     /// Set if a placeholder is in the host.
     allowed_hosts: Option<Vec<HostPattern>>,
 }
@@ -42,11 +44,15 @@ impl OriginUrl {
                 "a placeholder in the host needs ORIGIN_HOSTS, the list of hosts it may lead to",
             ));
         }
-        Ok(Self { pieces, allowed_hosts: host_varies.then(|| hosts.to_vec()) })
+        Ok(Self {
+            fixed: (pieces.len() == 1).then_some(one),
+            pieces,
+            allowed_hosts: host_varies.then(|| hosts.to_vec()),
+        })
     }
 
     pub fn has_placeholder(&self) -> bool {
-        self.pieces.len() > 1
+        self.fixed.is_none()
     }
 
     pub fn has_query(&self) -> bool {
@@ -54,6 +60,9 @@ impl OriginUrl {
     }
 
     pub fn fill(&self, value: &str) -> Result<Url, Invalid> {
+        if let Some(url) = &self.fixed {
+            return Ok(url.clone());
+        }
         let is_dot_segment = value.split(['/', '\\']).any(|segment| segment == "." || segment == "..");
         let is_allowed = |url: &Url| {
             self.allowed_hosts.as_ref().is_none_or(|hosts| hosts.iter().any(|host| host.matches(url)))

@@ -51,12 +51,13 @@ impl Ledger {
             "INSERT INTO daily_stats (day, name, count) SELECT day, name, sum(count) FROM ({UNCOUNTED_STATS})
              WHERE true GROUP BY day, name ON CONFLICT (day, name) DO UPDATE SET count = count + excluded.count"
         );
-        let enter = "INSERT OR IGNORE INTO ledger (bucket, at) SELECT value ->> 'id', ?2 FROM json_each(?1)";
+        let enter = "INSERT OR IGNORE INTO ledger (bucket, at) SELECT value, ?2 FROM json_each(?1)";
+        let ids: Vec<&str> = buckets.iter().map(|bucket| &*bucket.id).collect();
         let buckets = json::to_string(&buckets);
         [
             Statement::new(add_usage).bind(&*buckets),
-            Statement::new(add_stats).bind(&*buckets),
-            Statement::new(enter).bind(buckets).bind(self.backends.now()),
+            Statement::new(add_stats).bind(buckets),
+            Statement::new(enter).bind_json(&ids).bind(self.backends.now()),
         ]
     }
 

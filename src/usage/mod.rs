@@ -4,11 +4,13 @@
 mod buffer;
 mod ledger;
 mod query;
+mod repeats;
 mod reporter;
 mod tally;
 
 pub use buffer::{BUFFER, Buffer};
 pub use ledger::Ledger;
 pub use query::{Filter, LAST_USED_OF_KEY, LAST_USED_OF_SHOP, Pending};
+pub use repeats::Repeats;
 pub use reporter::Reporter;
 pub use tally::Line;

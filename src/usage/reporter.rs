@@ -3,9 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use super::Repeats;
 use super::buffer::{BUFFER, Call, MOST_LINES, Report, Scarcity};
 use super::tally::Tally;
-use crate::cache::{Backends, Counter, Leases, Turn};
+use crate::cache::{Backends, Counter, Leases, Outcome, Turn};
 use crate::common::time::{MINUTE, SECOND, day_of, is_within};
 use crate::common::{Fault, Millis};
 use crate::ports::ObjectClass;
@@ -21,12 +22,14 @@ const QUICK_REPORT_COST: Millis = MINUTE;
 const SCARCE_DELAY: Millis = 10 * MINUTE;
 /// Reached only if the buffer stays down.
 const MOST_HELD_LINES: usize = 8 * MOST_LINES;
+const MOST_OPEN_REPEATS: usize = 512;
 
 pub struct Reporter {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
     name: String,
     tally: RefCell<Tally>,
+    repeats: RefCell<Vec<Rc<Repeats>>>,
     /// When the oldest thing in the tally and the counters was counted.
     opened_at: Cell<Option<Millis>>,
     /// A report that the buffer may or may not have, and when it was first sent.
@@ -44,6 +47,7 @@ impl Reporter {
             backends,
             purges,
             tally: RefCell::default(),
+            repeats: RefCell::default(),
             opened_at: Cell::new(None),
             unconfirmed: RefCell::new(None),
             reports_made: Cell::new(0),
@@ -54,8 +58,7 @@ impl Reporter {
     }
 
     /// `bytes` is `None` for a refusal.
-    pub fn count(&self, shop: &str, key: &str, bytes: Option<u64>) {
-        let now = self.backends.now();
+    pub fn count(&self, shop: &str, key: &str, bytes: Option<u64>, now: Millis) {
         let mut tally = self.tally.borrow_mut();
         if tally.lines.len() >= MOST_HELD_LINES {
             return self.backends.counters.add(Counter("errors", "usage-dropped"), 1);
@@ -70,9 +73,31 @@ impl Reporter {
         }
     }
 
+    /// A count for hits that do not come through `count` and `after_request`. There is none unless a
+    /// report is on its way to collect it.
+    pub fn expect_repeats(&self, shop: &str, body_bytes: u64, now: Millis) -> Option<Rc<Repeats>> {
+        self.timer_set_at.get()?;
+        if self.repeats.borrow().len() >= MOST_OPEN_REPEATS {
+            self.collect_repeats();
+        }
+        let repeats = Rc::new(Repeats::new(shop, body_bytes, now));
+        self.repeats.borrow_mut().push(repeats.clone());
+        Some(repeats)
+    }
+
+    fn collect_repeats(&self) {
+        for repeats in self.repeats.take() {
+            let (answers, bytes) = repeats.close();
+            self.backends.counters.add(Counter::REQUESTS, answers);
+            self.backends.counters.add_answers(&Outcome::MEMORY_HIT, answers);
+            if let Some(line) = self.tally.borrow_mut().line(day_of(repeats.at), &repeats.shop, "") {
+                (line.requests, line.bytes) = (line.requests + answers, line.bytes + bytes);
+            }
+        }
+    }
+
     /// Call after every request: sees to it that a report is on its way.
-    pub fn after_request(self: &Rc<Self>) {
-        let now = self.backends.now();
+    pub fn after_request(self: &Rc<Self>, now: Millis) {
         self.backends.counters.add(Counter::REQUESTS, 1);
         if self.opened_at.get().is_some_and(|opened_at| day_of(opened_at) != day_of(now)) {
             self.collect_counters();
@@ -112,6 +137,7 @@ impl Reporter {
     }
 
     fn collect_counters(&self) {
+        self.collect_repeats();
         let day = day_of(self.opened_at.take().unwrap_or_else(|| self.backends.now()));
         for (counter, count) in self.backends.counters.take() {
             self.tally.borrow_mut().add_stat(day, counter.name(), count);

@@ -30,13 +30,18 @@ const vars = { MIN_VISITS_TO_CACHE: 1, CACHE_CONTENT_TYPES: "*", CACHE_TTL: 0 };
 const weir = await startPlain({ ...vars, PAGE_ORIGIN_URL: `http://127.0.0.1:${await listen(server)}` });
 console.log("Running the suite (about 20 s)…");
 const env = { ...process.env, npm_config_base: `http://127.0.0.1:${weir.port}`, npm_package_config_id: "" };
-const { stdout } = await promisify(execFile)(process.execPath, ["--no-warnings", "cli.mjs"], { cwd: folder, env, timeout: 300_000 }).finally(() => {
+const { stdout } = await promisify(execFile)(process.execPath, ["--no-warnings", "cli.mjs"], {
+  cwd: folder,
+  env,
+  timeout: 300_000,
+}).finally(() => {
   server.closeAllConnections();
   server.close();
   return weir.stop();
 });
 
-const testsOf = (list, kind) => list.flatMap((suite) => suite.tests).filter((test) => !test.browser_only && (test.kind ?? "required") === kind);
+const testsOf = (list, kind) =>
+  list.flatMap((suite) => suite.tests).filter((test) => !test.browser_only && (test.kind ?? "required") === kind);
 // The strict count also needs everything that a test depends on to pass, as the suite's own report does.
 const passes = (results, test, isStrict) => determineTestResult(suites, test.id, results, isStrict)[2] === "✅";
 const count = (results, tests, isStrict) => tests.filter((test) => passes(results, test, isStrict)).length;
@@ -49,8 +54,15 @@ for (const [kind, target] of Object.entries(TARGETS)) {
   for (const { id } of testsOf(suites, kind).filter((test) => !passes(weirs, test, true))) {
     console.log(`fails (${kind}): ${id}: ${weirs[id]?.[1] ?? "depends on a test that failed"}`);
   }
-  for (const [name, results] of [["Weir", weirs], ...["squid", "apache", "trafficserver", "varnish", "nginx"].map(shipped)]) {
-    scores[name] = { ...scores[name], [`${kind}, of ${tests.length}`]: count(results, tests, false), [`${kind}, strict`]: count(results, tests, true) };
+  for (const [name, results] of [
+    ["Weir", weirs],
+    ...["squid", "apache", "trafficserver", "varnish", "nginx"].map(shipped),
+  ]) {
+    scores[name] = {
+      ...scores[name],
+      [`${kind}, of ${tests.length}`]: count(results, tests, false),
+      [`${kind}, strict`]: count(results, tests, true),
+    };
   }
   const extra = testsOf([surrogate], kind);
   console.log(`Surrogate-Control, ${kind}: ${count(weirs, extra, true)} of ${extra.length}`);

@@ -1,7 +1,7 @@
 // The test isolates' entry: the release bundle behind platform.js, and a path to steer the latter.
 import "./platform.js";
-import { nap, setClock, state, wrap } from "./platform.js";
 import weir from "./bundle/entry.js";
+import { nap, setClock, state, wrap } from "./platform.js";
 
 export * from "./bundle/entry.js";
 

@@ -8,7 +8,10 @@ export function open(port, path, { method = "GET", headers = {}, body, json, sig
     const payload = json === undefined ? body : JSON.stringify(json);
     const isStream = typeof payload?.pipe === "function";
     const length = payload === undefined || isStream ? {} : { "content-length": Buffer.byteLength(payload) };
-    const outgoing = request({ host: "127.0.0.1", port, path, method, headers: { ...length, ...headers }, agent, signal }, resolve);
+    const outgoing = request(
+      { host: "127.0.0.1", port, path, method, headers: { ...length, ...headers }, agent, signal },
+      resolve,
+    );
     outgoing.on("error", reject);
     if (isStream) payload.pipe(outgoing);
     else outgoing.end(payload);
@@ -33,7 +36,8 @@ export async function send(port, path, options) {
   };
 }
 
-export const listen = (server) => new Promise((resolve) => server.listen(0, "127.0.0.1", () => resolve(server.address().port)));
+export const listen = (server) =>
+  new Promise((resolve) => server.listen(0, "127.0.0.1", () => resolve(server.address().port)));
 
 export const times = (count, job) => Promise.all(Array.from({ length: count }, (_, index) => job(index)));
 

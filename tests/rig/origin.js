@@ -48,7 +48,8 @@ export async function startOrigin(now = Date.now) {
     await hold?.release.promise;
     if (!answer) return;
     response.statusCode = answer.status ?? 200;
-    for (const [name, value] of Object.entries({ "content-type": "text/html", ...answer.headers })) response.setHeader(name, value);
+    for (const [name, value] of Object.entries({ "content-type": "text/html", ...answer.headers }))
+      response.setHeader(name, value);
     response.end(answer.body);
   });
   server.keepAliveTimeout = 600_000;

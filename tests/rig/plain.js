@@ -2,7 +2,10 @@
 import { convertV4MiniflareOptions, Miniflare } from "miniflare";
 import { bindingsOf, bundle, compatibilityDate, migrate, root } from "./bundle.js";
 
-export async function startPlain(bindings, { modules = bundle(), prepare = migrate, ...shared } = {}) {
+export async function startPlain(
+  bindings,
+  { modules = bundle(), prepare = migrate, objectsApart = false, ...shared } = {},
+) {
   const isWeir = modules.some(({ type }) => type === "CompiledWasm");
   const worker = {
     name: "weir",
@@ -14,8 +17,18 @@ export async function startPlain(bindings, { modules = bundle(), prepare = migra
     ...(!isWeir && { durableObjects: {} }),
     unsafeDirectSockets: [{ host: "127.0.0.1", port: 0 }],
   };
-  const options = { cf: false, host: "127.0.0.1", handleStructuredLogs: () => {}, ...shared, workers: [worker] };
+  const workers = objectsApart
+    ? [
+        { ...worker, ...bindingsOf("weir", "objects") },
+        { ...worker, name: "objects", ...bindingsOf("objects") },
+      ]
+    : [worker];
+  const options = { cf: false, host: "127.0.0.1", handleStructuredLogs: () => {}, ...shared, workers };
   const miniflare = new Miniflare(convertV4MiniflareOptions(options));
   await prepare(await miniflare.getD1Database("DB"));
-  return { miniflare, port: Number((await miniflare.unsafeGetDirectURL("weir")).port), stop: () => miniflare.dispose() };
+  return {
+    miniflare,
+    port: Number((await miniflare.unsafeGetDirectURL("weir")).port),
+    stop: () => miniflare.dispose(),
+  };
 }

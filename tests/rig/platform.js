@@ -65,17 +65,23 @@ function kv({ KV, RIG }) {
     get: (key, type) =>
       call("kv.get", key, async () => {
         let { value, metadata } = await KV.getWithMetadata(key, type);
-        if (metadata && !isVisible(metadata)) ({ value, metadata } = await KV.getWithMetadata(`before ${key}`.slice(0, 512), type));
+        if (metadata && !isVisible(metadata))
+          ({ value, metadata } = await KV.getWithMetadata(`before ${key}`.slice(0, 512), type));
         return metadata && Date.now() >= metadata.expires ? null : value;
       }),
     put: (key, value, { expirationTtl }) =>
       call("kv.put", key, async () => {
         const at = Date.now();
-        const refusal = await (await RIG.fetch("http://rig/", { method: "POST", body: JSON.stringify({ key, at, expirationTtl }) })).text();
+        const refusal = await (
+          await RIG.fetch("http://rig/", { method: "POST", body: JSON.stringify({ key, at, expirationTtl }) })
+        ).text();
         if (refusal) throw new Error(refusal);
         const before = await KV.getWithMetadata(key, "arrayBuffer");
         if (before.value) await KV.put(`before ${key}`.slice(0, 512), before.value, { metadata: before.metadata });
-        await KV.put(key, value, { expirationTtl, metadata: { at, location: state.location, expires: at + expirationTtl * 1000 } });
+        await KV.put(key, value, {
+          expirationTtl,
+          metadata: { at, location: state.location, expires: at + expirationTtl * 1000 },
+        });
       }),
   };
 }
@@ -107,12 +113,16 @@ function objects(name, namespace) {
   };
   return {
     idFromName: (id) => namespace.idFromName(id),
-    get: (id) => ({ fetch: (url, init) => call(`${name}.${/\w+/.exec(init.body)[0]}`, init.body, () => send(id, url, init)) }),
+    get: (id) => ({
+      fetch: (url, init) => call(`${name}.${/\w+/.exec(init.body)[0]}`, init.body, () => send(id, url, init)),
+    }),
   };
 }
 
 const methods = (prefix, target, names) =>
-  Object.fromEntries(names.map((name) => [name, (...args) => call(`${prefix}.${name}`, "", () => target[name](...args))]));
+  Object.fromEntries(
+    names.map((name) => [name, (...args) => call(`${prefix}.${name}`, "", () => target[name](...args))]),
+  );
 
 const realOpen = caches.open.bind(caches);
 Object.getPrototypeOf(caches).open = async (name) => {
@@ -123,9 +133,9 @@ Object.getPrototypeOf(caches).open = async (name) => {
 
 const realFetch = globalThis.fetch;
 globalThis.fetch = (...args) => tracked(realFetch(...args));
-const realRead = ReadableStreamDefaultReader.prototype.read;
-ReadableStreamDefaultReader.prototype.read = function () {
-  return tracked(realRead.call(this));
+const realRead = ReadableStreamBYOBReader.prototype.read;
+ReadableStreamBYOBReader.prototype.read = function (...args) {
+  return tracked(realRead.apply(this, args));
 };
 
 export function wrap(env) {

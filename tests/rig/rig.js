@@ -55,7 +55,11 @@ export async function startRig(test, options = {}) {
       name,
       compatibilityDate,
       modulesRoot: root,
-      modules: [module("entry.js", "tests/rig/entry.js"), module("platform.js", "tests/rig/platform.js"), ...(options.baseline ? [module("bundle/entry.js", "bench/baseline/worker.js")] : bundle("bundle/"))],
+      modules: [
+        module("entry.js", "tests/rig/entry.js"),
+        module("platform.js", "tests/rig/platform.js"),
+        ...(options.baseline ? [module("bundle/entry.js", "bench/baseline/worker.js")] : bundle("bundle/")),
+      ],
       bindings: Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
       ...bindingsOf(name, "isolate-0"),
       ...(options.baseline && { durableObjects: {} }),
@@ -67,7 +71,9 @@ export async function startRig(test, options = {}) {
   }
 
   const steer = (order, only = ports.keys()) =>
-    Promise.all([...only].map(async (index) => (await send(ports[index], "/__rig", { method: "POST", json: order })).json));
+    Promise.all(
+      [...only].map(async (index) => (await send(ports[index], "/__rig", { method: "POST", json: order })).json),
+    );
   const withHost = (given = {}) => ({ ...given, headers: { host: HOST, ...given.headers } });
 
   const rig = {
@@ -90,7 +96,12 @@ export async function startRig(test, options = {}) {
       return response;
     },
     admin: (index, method, path, json, given = {}) =>
-      rig.send(index, `/api${path}`, { method, json, ...given, headers: { authorization: `Bearer ${TOKEN}`, ...given.headers } }),
+      rig.send(index, `/api${path}`, {
+        method,
+        json,
+        ...given,
+        headers: { authorization: `Bearer ${TOKEN}`, ...given.headers },
+      }),
     settle: () => steer({ settle: 3000 }),
     /** With `busy`, does not wait for work that a test is holding open. */
     async advance(ms, { busy = false } = {}) {
@@ -102,7 +113,8 @@ export async function startRig(test, options = {}) {
       await new Promise((resolve) => setTimeout(resolve, 10));
       await rig.settle();
     },
-    sendAt: (moment, index, path, given) => rig.send(index, path, { ...given, headers: { "rig-clock": moment, ...given.headers } }),
+    sendAt: (moment, index, path, given) =>
+      rig.send(index, path, { ...given, headers: { "rig-clock": moment, ...given.headers } }),
     /** Moves the clock and waits for nothing, for replays. */
     setClock(moment) {
       offset = moment - Date.now();
@@ -121,7 +133,15 @@ export async function startRig(test, options = {}) {
     },
     logs: async () => (await steer({})).flatMap(({ logs }) => logs),
     database: () => miniflare.getD1Database("DB", "isolate-0"),
-    sql: async (sql, ...params) => (await (await rig.database()).prepare(sql).bind(...params).all()).results,
+    sql: async (sql, ...params) =>
+      (
+        await (
+          await rig.database()
+        )
+          .prepare(sql)
+          .bind(...params)
+          .all()
+      ).results,
     evict: (className, name) => miniflare.unsafeEvictDurableObject("isolate-0", className, { name }),
     /** A new workerd. Stored state survives only with `persist`. */
     async restart(vars = options.vars) {
@@ -130,7 +150,9 @@ export async function startRig(test, options = {}) {
       const handleStructuredLogs = ({ message }) => rig.runtimeLog.push(message);
       const shared = { cf: false, host: "127.0.0.1", resourcePersistencePath: folder };
       miniflare = new Miniflare(convertV4MiniflareOptions({ ...shared, handleStructuredLogs, workers }));
-      ports = await Promise.all(workers.map(async ({ name }) => Number((await miniflare.unsafeGetDirectURL(name)).port)));
+      ports = await Promise.all(
+        workers.map(async ({ name }) => Number((await miniflare.unsafeGetDirectURL(name)).port)),
+      );
       // A replay's clock jumps with every request, which must not trip the stores' deadlines.
       await steer({ set: { offset, ...(options.isReplay && { longTimer: 15 * SECOND }) } });
     },

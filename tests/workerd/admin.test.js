@@ -19,15 +19,26 @@ test("stats cover all isolates, today and the last 30 days, as JSON and for Prom
   assert.deepEqual(stats.today.tiers, { memory: 1, origin: 5 });
   assert.deepEqual(stats.today.reasons, { cookie: 1, fresh: 1, "not-held": 1, "not-hot": 2, "origin-error": 1 });
   assert.deepEqual([stats.today.errors, stats.last30Days.tiers.origin, stats.days.length], [{ origin: 1 }, 6, 30]);
-  assert.deepEqual(stats.kvWrites, { used: 1, budget: 900, pages: 1, records: 0, byOwner: [{ owner: "shop.test", writes: 1 }], threshold: 3 });
+  assert.deepEqual(stats.kvWrites, {
+    used: 1,
+    budget: 900,
+    pages: 1,
+    records: 0,
+    byOwner: [{ owner: "shop.test", writes: 1 }],
+    threshold: 3,
+  });
   assert.equal(stats.hottestPages[0].url, "shop.test/hot");
   assert.deepEqual([stats.quotas.requests, stats.estimatedCost.usdPerMonth], [{ used: 6, limit: 100_000 }, 0]);
 
   const { text } = await rig.admin(0, "GET", "/cache/stats?format=prometheus");
   assert.match(text, /^weir_answers_total\{tier="origin"\} 5$/m);
-  for (const line of text.trimEnd().split("\n")) assert.match(line, /^(# (HELP|TYPE) weir_\w+ .+|weir_\w+(\{\w+="[\w-]+"\})? \d+)$/);
+  for (const line of text.trimEnd().split("\n"))
+    assert.match(line, /^(# (HELP|TYPE) weir_\w+ .+|weir_\w+(\{\w+="[\w-]+"\})? \d+)$/);
   const logs = await rig.logs();
-  assert.deepEqual(logs.map((line) => JSON.parse(line).event), ["origin-failed"]);
+  assert.deepEqual(
+    logs.map((line) => JSON.parse(line).event),
+    ["origin-failed"],
+  );
   assert.doesNotMatch(logs.join(), /secret/);
 
   await rig.fail({ gate: { mode: "fail" } });
@@ -49,11 +60,18 @@ test("explain says why a page is or is not cached, and counts and stores nothing
   await rig.advance(MINUTE);
   const asked = rig.origin.requests.length;
   const hot = await explain("http://shop.test/page");
-  assert.deepEqual([hot.reason, hot.key, hot.copies.map(({ tier }) => tier)], ["fresh", "v1:page:http://shop.test/page", ["memory", "edge", "kv"]]);
+  assert.deepEqual(
+    [hot.reason, hot.key, hot.copies.map(({ tier }) => tier)],
+    ["fresh", "v1:page:http://shop.test/page", ["memory", "edge", "kv"]],
+  );
   assert.ok(hot.copies[2].age >= 60 && hot.tags.includes("tag:sale"));
   assert.equal(rig.origin.requests.length, asked);
   await rig.admin(0, "POST", "/invalidate", { tags: ["sale"], mode: "soft" });
-  assert.deepEqual(await explain("/page").then(({ reason, copies }) => [reason, copies[0].purged, copies[0].stale]), ["purged", "soft", true]);
+  assert.deepEqual(await explain("/page").then(({ reason, copies }) => [reason, copies[0].purged, copies[0].stale]), [
+    "purged",
+    "soft",
+    true,
+  ]);
   assert.deepEqual([(await explain("/mine")).reason, (await explain("/cart")).reason], ["set-cookie", "excluded-path"]);
 });
 
@@ -62,7 +80,10 @@ test("explain does the same for a shop", async (t) => {
   const explain = async (shop) => (await rig.admin(0, "GET", `/cache/explain?shop=${shop}`)).json;
   assert.deepEqual([(await explain(SHOP)).reason, (await explain("none.test")).reason], ["not-held", "known-missing"]);
   assert.equal((await rig.get(0, CONFIG)).cache, "MISS");
-  assert.deepEqual((await explain(SHOP)).copies.map(({ tier }) => tier), ["memory", "kv", "d1"]);
+  assert.deepEqual(
+    (await explain(SHOP)).copies.map(({ tier }) => tier),
+    ["memory", "kv", "d1"],
+  );
   await rig.advance(6 * MINUTE);
   assert.equal((await explain(SHOP)).reason, "expired");
   rig.origin.fault = "fail";
@@ -73,12 +94,25 @@ test("health names what is missing or wrong and how to mend it, and reveals no v
   const healthy = await startRig(t, { isolates: 1 });
   assert.deepEqual((await healthy.get(0, "/api/health")).json.problems, []);
 
-  const vars = { ADMIN_TOKEN: undefined, MEMORY_TTL: "hunter2", CONFIG_ORIGIN_URL: "https://{shop}/c?token=hunter2", COLLECTIONS: { x: { reader: "admin" } } };
+  const vars = {
+    ADMIN_TOKEN: undefined,
+    MEMORY_TTL: "hunter2",
+    CONFIG_ORIGIN_URL: "https://{shop}/c?token=hunter2",
+    COLLECTIONS: { x: { reader: "admin" } },
+  };
   const rig = await startRig(t, { isolates: 1, migrated: false, without: ["kvNamespaces"], vars });
   const health = await rig.get(0, "/api/health");
   assert.equal(health.status, 503);
-  const expected = [/KV.*kv_namespaces/, /MEMORY_TTL: expected whole seconds/, /ORIGIN_HOSTS/, /COLLECTIONS.x: unknown field/, /secret put ADMIN_TOKEN/, /records.*d1 migrations apply/];
-  for (const [index, pattern] of expected.entries()) assert.match(Object.values(health.json.problems[index]).join(" "), pattern);
+  const expected = [
+    /KV.*kv_namespaces/,
+    /MEMORY_TTL: expected whole seconds/,
+    /ORIGIN_HOSTS/,
+    /COLLECTIONS.x: unknown field/,
+    /secret put ADMIN_TOKEN/,
+    /records.*d1 migrations apply/,
+  ];
+  for (const [index, pattern] of expected.entries())
+    assert.match(Object.values(health.json.problems[index]).join(" "), pattern);
   assert.doesNotMatch(health.text, /hunter2/);
   assert.match((await rig.logs()).join(), /bad-setting.*MEMORY_TTL|MEMORY_TTL.*bad-setting/);
   assert.equal((await rig.get(0, "/api/records/x/1")).json.code, "bad-setting", "a misdeclared collection stays shut");
@@ -96,7 +130,8 @@ test("API_PREFIX moves Weir's routes and frees the old ones", async (t) => {
 
 test("admin bodies are understood however they were saved, and a misspelt field is named", async (t) => {
   const rig = await startRig(t, { isolates: 1, vars: { ADMIN_TOKEN: `${TOKEN}\r\n` } });
-  const post = (body, type) => rig.admin(0, "POST", "/invalidate", undefined, { body, headers: type ? { "content-type": type } : {} });
+  const post = (body, type) =>
+    rig.admin(0, "POST", "/invalidate", undefined, { body, headers: type ? { "content-type": type } : {} });
   const text = '{\r\n  "Tags": "café",\r\n  "mode": "SOFT"\r\n}\r\n';
   const forms = [
     [text, "application/x-www-form-urlencoded"],
@@ -131,8 +166,17 @@ test("admin bodies are understood however they were saved, and a misspelt field 
 
 test("a body that declares itself too large is refused before it is sent", async (t) => {
   const rig = await startRig(t, { isolates: 1 });
-  for (const [method, path] of [["POST", "/heartbeat"], ["POST", "/invalidate"], ["POST", "/records/config"], ["PUT", "/records/config/a.test"], ["POST", "/webhooks/shopify"]]) {
-    const refused = await rig.admin(0, method, path, undefined, { body: "{", headers: { "content-length": 1e9, connection: "close" } });
+  for (const [method, path] of [
+    ["POST", "/heartbeat"],
+    ["POST", "/invalidate"],
+    ["POST", "/records/config"],
+    ["PUT", "/records/config/a.test"],
+    ["POST", "/webhooks/shopify"],
+  ]) {
+    const refused = await rig.admin(0, method, path, undefined, {
+      body: "{",
+      headers: { "content-length": 1e9, connection: "close" },
+    });
     assert.deepEqual([refused.status, refused.json.code], [413, "too-large"], path);
   }
 });

@@ -10,7 +10,12 @@ test("a config comes through each tier in turn, byte for byte", async (t) => {
   const rig = await startRig(t, { vars: { ORIGIN_TOKEN: "origin-token\n" } });
   const body = '{ "z": 1.50,\r\n  "a": 12345678901234567890, "é": "☃" }\n';
   rig.origin.configs.set(SHOP, body);
-  const reads = [await rig.get(0, CONFIG), await rig.get(0, CONFIG), await rig.get(1, CONFIG), await rig.get(1, CONFIG)];
+  const reads = [
+    await rig.get(0, CONFIG),
+    await rig.get(0, CONFIG),
+    await rig.get(1, CONFIG),
+    await rig.get(1, CONFIG),
+  ];
   await rig.advance(61 * SECOND);
   reads.push(await rig.get(2, CONFIG), await rig.get(0, `/api/protection-config?shop=${SHOP}`));
 
@@ -44,7 +49,14 @@ test("a shop's spelling is forgiven, and a bad one is named", async (t) => {
   for (const shop of ["FERN.myshopify.com", " https://fern.myshopify.com/ ", "fern.myshopify.com."]) {
     assert.equal((await rig.get(0, `/api/config?shop=${encodeURIComponent(shop)}`)).text, '{"v":1}');
   }
-  for (const query of ["", "?shop=", "?shop=..", "?shop=a.com/../b", "?shop=a.com%0d%0aX:1", "?shop=a.com&shop=b.com"]) {
+  for (const query of [
+    "",
+    "?shop=",
+    "?shop=..",
+    "?shop=a.com/../b",
+    "?shop=a.com%0d%0aX:1",
+    "?shop=a.com&shop=b.com",
+  ]) {
     const refused = await rig.get(0, `/api/config${query}`);
     assert.deepEqual([refused.status, refused.json.code], [400, "invalid-request"], query);
     assert.match(refused.json.detail, /^shop: /);
@@ -57,7 +69,9 @@ test("past its max age a config is served stale and checked with the origin's va
   const rig = await startRig(t);
   let version = 1;
   rig.origin.on(PATH, ({ headers }) =>
-    headers["if-none-match"] === `"${version}"` ? { status: 304 } : { headers: { etag: `"${version}"` }, body: `{"v":${version}}` },
+    headers["if-none-match"] === `"${version}"`
+      ? { status: 304 }
+      : { headers: { etag: `"${version}"` }, body: `{"v":${version}}` },
   );
   await rig.get(0, CONFIG);
   await rig.advance(301 * SECOND);

@@ -17,7 +17,12 @@ function jobs(rig, key, round) {
     ["cold page", get(`/cold/${round}`), `<p>/cold/${round}</p>`, ["origin"]],
     ["keyed read", get(`${CONFIG}&key=${key}`), '{"v":1}', ["d1"]],
     ["large value", get("/api/records/files/big"), BLOB.toString(), ["r2"]],
-    ["heartbeat", (isolate) => rig.send(isolate, "/api/heartbeat", { method: "POST", json: { shop: SHOP } }), '{"success":true}', []],
+    [
+      "heartbeat",
+      (isolate) => rig.send(isolate, "/api/heartbeat", { method: "POST", json: { shop: SHOP } }),
+      '{"success":true}',
+      [],
+    ],
     ["purge", (isolate) => rig.admin(isolate, "POST", "/invalidate", { tags: [`t${round}`] }), undefined, ["d1"]],
     ["push", (isolate) => rig.admin(isolate, "PUT", `/records/files/f${round}`, round), undefined, ["d1"]],
   ];
@@ -39,7 +44,9 @@ async function load(rig, key, round, brokenPart) {
 describe("under load", { concurrency: 3 }, () => {
   for (const part of ["kv", "d1", "r2", "edge", "gate", "meter", "origin"]) {
     for (const mode of ["fail", "hang"]) {
-      test(`with ${part} set to ${mode}, every answer is right or an honest error, and it recovers`, { timeout: 90_000 }, async (t) => {
+      test(`with ${part} set to ${mode}, every answer is right or an honest error, and it recovers`, {
+        timeout: 90_000,
+      }, async (t) => {
         const rig = await startRig(t, { r2: true, vars: { ...vars, ORIGIN_TIMEOUT: part === "origin" ? 2 : 10 } });
         const key = (await rig.admin(0, "POST", "/keys", { shop: SHOP, rateLimitPerMinute: 1000 })).json.publicKey;
         await rig.admin(0, "PUT", "/records/files/big", undefined, { body: BLOB });
@@ -52,7 +59,8 @@ describe("under load", { concurrency: 3 }, () => {
 
         rig.origin.fault = undefined;
         await rig.fail({});
-        await rig.advance(MINUTE, { busy: true });
+        // First the calls still hanging time out, and then the pause after them ends.
+        await inTurn(2, () => rig.advance(MINUTE));
         const writes = rig.kvWrites.length;
         await load(rig, key, 4);
         await rig.settle();
@@ -64,7 +72,10 @@ describe("under load", { concurrency: 3 }, () => {
 
 test("records, purges, revocations, limits and the day's spending survive a restart of workerd", async (t) => {
   const rig = await startRig(t, { isolates: 2, persist: true, vars: { ...vars, KV_DAILY_WRITES: 2 } });
-  const [revoked, spent] = await inTurn(2, async () => (await rig.admin(0, "POST", "/keys", { shop: SHOP, rateLimitPerDay: 1 })).json.publicKey);
+  const [revoked, spent] = await inTurn(
+    2,
+    async () => (await rig.admin(0, "POST", "/keys", { shop: SHOP, rateLimitPerDay: 1 })).json.publicKey,
+  );
   await rig.admin(0, "DELETE", `/keys/${revoked}`);
   await rig.get(0, `${CONFIG}&key=${spent}`);
   await inTurn(2, () => rig.get(0, "/purged"));
@@ -75,8 +86,14 @@ test("records, purges, revocations, limits and the day's spending survive a rest
 
   await rig.restart();
   assert.equal((await rig.get(1, "/api/records/files/f")).text, '"kept"');
-  assert.deepEqual([(await rig.get(1, "/purged")).tier, (await rig.get(1, "/counted")).headers["x-visit-count"]], ["origin", "2"]);
-  assert.deepEqual([(await rig.get(1, `${CONFIG}&key=${revoked}`)).status, (await rig.get(1, `${CONFIG}&key=${spent}`)).status], [401, 429]);
+  assert.deepEqual(
+    [(await rig.get(1, "/purged")).tier, (await rig.get(1, "/counted")).headers["x-visit-count"]],
+    ["origin", "2"],
+  );
+  assert.deepEqual(
+    [(await rig.get(1, `${CONFIG}&key=${revoked}`)).status, (await rig.get(1, `${CONFIG}&key=${spent}`)).status],
+    [401, 429],
+  );
   assert.equal(rig.kvWrites.length, 2);
   assert.equal((await rig.admin(1, "GET", `/usage?key=${spent}`)).json.usage[0].requests, 1);
 });

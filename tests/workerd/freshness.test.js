@@ -45,7 +45,10 @@ test("without a lifetime a page lives for CACHE_TTL, and browsers revalidate it"
 });
 
 test("settings override max-age=0 and set the browser's lifetime", async (t) => {
-  const own = await startRig(t, { isolates: 1, vars: { MIN_VISITS_TO_CACHE: 1, OVERRIDE_ZERO_TTL: 600, BROWSER_TTL: 30, CACHE_TTL: 0 } });
+  const own = await startRig(t, {
+    isolates: 1,
+    vars: { MIN_VISITS_TO_CACHE: 1, OVERRIDE_ZERO_TTL: 600, BROWSER_TTL: 30, CACHE_TTL: 0 },
+  });
   own.origin.on("/zero", { headers: { "cache-control": "public, max-age=0, must-revalidate" }, body: "" });
   own.origin.on("/private", { headers: { "cache-control": "private, max-age=0" }, body: "" });
   const second = async (path) => (await inTurn(2, () => own.get(0, path)))[1];
@@ -74,7 +77,13 @@ test("an expired page is revalidated with the origin's validators", async () => 
   await rig.get(0, "/valid");
   await rig.advance(11 * SECOND);
   const reads = await inTurn(2, () => rig.get(0, "/valid"));
-  assert.deepEqual(reads.map(({ text, reason, headers }) => [text, reason, headers["x-checks"]]), [["page", "revalidated", "2"], ["page", "fresh", "2"]]);
+  assert.deepEqual(
+    reads.map(({ text, reason, headers }) => [text, reason, headers["x-checks"]]),
+    [
+      ["page", "revalidated", "2"],
+      ["page", "fresh", "2"],
+    ],
+  );
 });
 
 test("a 5xx never replaces a good page, which stands in for as long as it may", async () => {
@@ -82,7 +91,8 @@ test("a 5xx never replaces a good page, which stands in for as long as it may", 
   const strict = counting("/strict", { "cache-control": "max-age=10, must-revalidate" });
   await read();
   await strict();
-  for (const path of ["/flaky", "/strict"]) origin.on(path, { status: 503, headers: { "cache-control": "max-age=5" }, body: "down" });
+  for (const path of ["/flaky", "/strict"])
+    origin.on(path, { status: 503, headers: { "cache-control": "max-age=5" }, body: "down" });
   await rig.advance(11 * SECOND);
   assert.deepEqual([await read(), await read()], ["STALE 1", "STALE 1"]);
   assert.equal((await rig.get(0, "/strict")).status, 503);
@@ -133,7 +143,10 @@ test("HEAD, conditional and range requests store nothing partial, and are answer
 
 test("a successful POST retires the local copy, without a purge or a KV write", async () => {
   let version = 0;
-  origin.on("/form", ({ method }) => ({ status: method === "PUT" ? 403 : 200, body: String(method === "POST" ? ++version : version) }));
+  origin.on("/form", ({ method }) => ({
+    status: method === "PUT" ? 403 : 200,
+    body: String(method === "POST" ? ++version : version),
+  }));
   await rig.get(0, "/form");
   await rig.get(0, "/form", { method: "PUT" });
   assert.equal((await rig.get(0, "/form")).cache, "HIT");

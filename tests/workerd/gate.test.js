@@ -67,7 +67,10 @@ for (const [name, faults] of [
     const rig = await startRig(t, { locations: ["a", "a", "b"] });
     await rig.fail(faults);
     const visits = await inTurn(4, () => rig.get(0, "/page"));
-    assert.deepEqual(visits.map((visit) => visit.cache), ["MISS-NOT-HOT", "MISS-NOT-HOT", "MISS-CACHED", "HIT"]);
+    assert.deepEqual(
+      visits.map((visit) => visit.cache),
+      ["MISS-NOT-HOT", "MISS-NOT-HOT", "MISS-CACHED", "HIT"],
+    );
     assert.equal(source(await rig.get(1, "/page")), "HIT edge");
     assert.equal(rig.kvWrites.length, 0);
   });
@@ -82,7 +85,10 @@ test("hits in the free tiers count toward KV", async (t) => {
 test("always-hot pages are stored at once, but not under any query a visitor adds", async (t) => {
   const rig = await startRig(t, { vars: { ALWAYS_HOT_PATHS: "/, /collections/*" } });
   const visits = await inTurn(4, (index) => rig.get(0, ["/", "/collections/all", "/?x=1", "/other"][index]));
-  assert.deepEqual(visits.map((visit) => visit.cache), ["MISS-CACHED", "MISS-CACHED", "MISS-NOT-HOT", "MISS-NOT-HOT"]);
+  assert.deepEqual(
+    visits.map((visit) => visit.cache),
+    ["MISS-CACHED", "MISS-CACHED", "MISS-NOT-HOT", "MISS-NOT-HOT"],
+  );
   assert.equal(rig.kvWrites.length, 2);
 });
 
@@ -96,7 +102,10 @@ test("a visit count ends after COUNTER_TTL", async (t) => {
 test("with a sharded Gate, counts spread out and the budget stays exact", async (t) => {
   const rig = await startRig(t, { vars: { GATE_SHARDS: 4, KV_DAILY_WRITES: 12, PLAN: "paid" } });
   const visits = await times(30, (page) => heat(rig, `/page/${page}`));
-  assert.deepEqual(new Set(visits.map((three) => three.map((visit) => visit.headers["x-visit-count"]).join())), new Set(["1,2,3"]));
+  assert.deepEqual(
+    new Set(visits.map((three) => three.map((visit) => visit.headers["x-visit-count"]).join())),
+    new Set(["1,2,3"]),
+  );
   assert.deepEqual([rig.kvWrites.length, await used(rig)], [12, 12]);
   assert.equal((await rig.miniflare.listDurableObjectIds("Gate", "isolate-0")).length, 4);
 });

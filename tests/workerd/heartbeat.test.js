@@ -3,7 +3,12 @@ import { test } from "node:test";
 import { times } from "../rig/http.js";
 import { CONFIG, MINUTE, SECOND, SHOP, startRig } from "../rig/rig.js";
 
-const REPORT = { shop: SHOP, protections: { rightClick: true, copy: true }, botDetection: { enabled: true }, version: "1.2.0" };
+const REPORT = {
+  shop: SHOP,
+  protections: { rightClick: true, copy: true },
+  botDetection: { enabled: true },
+  version: "1.2.0",
+};
 const beat = (rig, isolate, fields, headers) =>
   rig.get(isolate, "/api/heartbeat", { method: "POST", json: { ...REPORT, timestamp: rig.now(), ...fields }, headers });
 const listed = async (rig) => (await rig.admin(0, "GET", "/shops")).json.shops;
@@ -67,7 +72,9 @@ test("a heartbeat refreshes a stale config, and is recorded while the origin is 
 test("shops are listed in pages, with where their report differs from the config", async (t) => {
   const rig = await startRig(t, { isolates: 1 });
   const value = { protections: { rightClick: true, copy: false, print: false, image: { drag: true } } };
-  await rig.admin(0, "POST", "/records/config", { records: ["a.test", "b.test", "c.test"].map((id) => ({ id, value })) });
+  await rig.admin(0, "POST", "/records/config", {
+    records: ["a.test", "b.test", "c.test"].map((id) => ({ id, value })),
+  });
   await beat(rig, 0, { shop: "a.test" });
   await beat(rig, 0, { shop: "b.test", protections: { rightClick: true, image: { drag: true } } });
 
@@ -76,7 +83,10 @@ test("shops are listed in pages, with where their report differs from the config
     { field: "protections.copy", reported: true, configured: false },
     { field: "protections.image.drag", reported: null, configured: true },
   ]);
-  assert.deepEqual(first.shops.map((shop) => shop.differs), [true, false]);
+  assert.deepEqual(
+    first.shops.map((shop) => shop.differs),
+    [true, false],
+  );
   const second = (await rig.admin(0, "GET", `/shops?limit=2&after=${first.next}`)).json;
   assert.deepEqual([second.shops.map((shop) => shop.shop), second.next], [["c.test"], null]);
 });

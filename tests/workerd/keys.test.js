@@ -7,12 +7,17 @@ import { CONFIG, DAY, HOUR, MINUTE, SECOND, SHOP, startRig } from "../rig/rig.js
 const vars = { COLLECTIONS: { plans: { readers: "key" }, files: { readers: "signed" }, open: {} } };
 const rig = await startRig({ after }, { vars });
 for (const name of ["plans", "files", "open"]) {
-  const records = [{ id: "own", value: 1, shop: SHOP }, { id: "other", value: 2, shop: "other.test" }, { id: "common", value: 3 }];
+  const records = [
+    { id: "own", value: 1, shop: SHOP },
+    { id: "other", value: 2, shop: "other.test" },
+    { id: "common", value: 3 },
+  ];
   await rig.admin(0, "POST", `/records/${name}`, { records });
 }
 
 const newKey = async (fields, on = rig) => (await on.admin(0, "POST", "/keys", { shop: SHOP, ...fields })).json;
-const use = ({ publicKey }, isolate = 1, headers = {}, on = rig) => on.send(isolate, CONFIG, { headers: { "x-api-key": publicKey, ...headers } });
+const use = ({ publicKey }, isolate = 1, headers = {}, on = rig) =>
+  on.send(isolate, CONFIG, { headers: { "x-api-key": publicKey, ...headers } });
 const admitted = (answers) => answers.filter(({ status }) => status === 200).length;
 function signed(path, { publicKey, secretKey }, expires) {
   const unsigned = `${path}?key=${publicKey}&expires=${Math.floor(expires / 1000)}`;
@@ -22,7 +27,11 @@ function signed(path, { publicKey, secretKey }, expires) {
 test("a key opens only its own shop's records", async () => {
   const key = await newKey();
   assert.deepEqual([key.rateLimitPerMinute, key.rateLimitPerDay], [60, 10_000]);
-  const statuses = (name, query) => inTurn(3, async (index) => (await rig.get(1, `/api/records/${name}/${["own", "other", "common"][index]}${query}`)).status);
+  const statuses = (name, query) =>
+    inTurn(
+      3,
+      async (index) => (await rig.get(1, `/api/records/${name}/${["own", "other", "common"][index]}${query}`)).status,
+    );
   assert.deepEqual(await statuses("plans", `?key=${key.publicKey}`), [200, 401, 401]);
   assert.deepEqual(await statuses("plans", ""), [401, 401, 401]);
   assert.deepEqual(await statuses("open", `?key=${key.publicKey}`), [200, 401, 200]);
@@ -69,11 +78,15 @@ test("a key's and a shop's allowed origins both apply", async () => {
     [{ origin: "null" }, 403],
     [{}, 403],
   ];
-  for (const [headers, status] of cases) assert.equal((await use(key, 1, headers)).status, status, JSON.stringify(headers));
+  for (const [headers, status] of cases)
+    assert.equal((await use(key, 1, headers)).status, status, JSON.stringify(headers));
 
   await rig.admin(0, "PATCH", `/shops/${SHOP}`, { allowedOrigins: ["localhost"] });
   await rig.advance(5 * SECOND);
-  for (const [origin, status] of [["https://www.fern.example", 403], ["http://localhost:3000", 200]]) {
+  for (const [origin, status] of [
+    ["https://www.fern.example", 403],
+    ["http://localhost:3000", 200],
+  ]) {
     assert.equal((await use(key, 1, { origin })).status, status);
     assert.equal((await rig.get(1, CONFIG, { headers: { origin } })).status, status);
   }
@@ -91,7 +104,8 @@ test("revoking, editing, expiring or deleting holds everywhere within the purge 
   ];
   for (const [fields, change, code] of cases) {
     const key = await newKey(fields);
-    const everywhere = () => inTurn(3, async (isolate) => (await rig.get(isolate, `/api/records/open/common?key=${key.publicKey}`)).json.code);
+    const everywhere = () =>
+      inTurn(3, async (isolate) => (await rig.get(isolate, `/api/records/open/common?key=${key.publicKey}`)).json.code);
     assert.deepEqual(await everywhere(), Array(3).fill(undefined));
     await change(key);
     await rig.advance(5 * SECOND);
@@ -126,9 +140,13 @@ test("the windows slide, both are spent or neither, and counters can be reset", 
   await times(20, () => use(key));
   assert.equal((await rig.calls())["meter.Spend"], 0, "a refused caller costs no calls");
 
-  const burst = async (wait) => rig.advance(wait).then(async () => admitted(await inTurn(4, (index) => use(key, index % 3))));
+  const burst = async (wait) =>
+    rig.advance(wait).then(async () => admitted(await inTurn(4, (index) => use(key, index % 3))));
   await rig.evict("Meter", key.publicKey);
-  assert.deepEqual([await burst(21 * SECOND), await burst(2 * MINUTE), await burst(HOUR), await burst(DAY)], [1, 2, 0, 2]);
+  assert.deepEqual(
+    [await burst(21 * SECOND), await burst(2 * MINUTE), await burst(HOUR), await burst(DAY)],
+    [1, 2, 0, 2],
+  );
   await rig.admin(0, "POST", `/keys/${key.publicKey}/reset-limits`);
   assert.equal(await burst(5 * SECOND), 2);
 });
@@ -136,7 +154,9 @@ test("the windows slide, both are spent or neither, and counters can be reset", 
 for (const limit of [1, 9, 60, 500]) {
   test(`three isolates together admit from 90% to all of a limit of ${limit}`, async () => {
     const key = await newKey({ rateLimitPerMinute: limit });
-    const count = admitted((await inTurn(Math.ceil(limit / 40), () => times(60, (index) => use(key, index % 3)))).flat());
+    const count = admitted(
+      (await inTurn(Math.ceil(limit / 40), () => times(60, (index) => use(key, index % 3)))).flat(),
+    );
     assert.ok(count <= limit && count >= Math.ceil(0.9 * limit), `${count} were admitted`);
   });
 }
@@ -149,7 +169,10 @@ test("a busy key makes at most one Meter call in 10 requests", async () => {
 });
 
 test("with the Meter down, requests pass unless METER_FAIL_CLOSED is set", async (t) => {
-  for (const [setting, status] of [["false", 200], ["TRUE", 503]]) {
+  for (const [setting, status] of [
+    ["false", 200],
+    ["TRUE", 503],
+  ]) {
     const own = await startRig(t, { isolates: 1, vars: { METER_FAIL_CLOSED: setting } });
     const key = await newKey({ rateLimitPerMinute: 1 }, own);
     await own.fail({ meter: { mode: "fail" } });
@@ -165,7 +188,12 @@ test("the encryption secret can be rotated without a key failing", async (t) => 
   assert.equal(await status(), 503);
   await own.restart({ KEY_ENCRYPTION_SECRET: "new", KEY_ENCRYPTION_SECRET_PREVIOUS: "sealing-secret" });
   assert.equal(await status(), 200);
-  assert.deepEqual((await own.admin(0, "POST", "/reencrypt-keys")).json, { success: true, reencrypted: 1, unreadable: [], next: null });
+  assert.deepEqual((await own.admin(0, "POST", "/reencrypt-keys")).json, {
+    success: true,
+    reencrypted: 1,
+    unreadable: [],
+    next: null,
+  });
   await own.restart({ KEY_ENCRYPTION_SECRET: "new" });
   assert.equal(await status(), 200);
   await own.restart({ KEY_ENCRYPTION_SECRET: undefined });
@@ -178,7 +206,8 @@ test("a flood of made-up shops or keys is capped per client, never at the cost o
   await own.admin(1, "PUT", "/records/config/known.test", { v: 1 });
   const key = (await own.admin(1, "POST", "/keys", { shop: "known.test" })).json;
   await own.calls();
-  const madeUp = (index) => (index % 2 ? `/api/config?shop=x${index}.test` : `${CONFIG}&key=pk_${String(index).padStart(32, "0")}`);
+  const madeUp = (index) =>
+    index % 2 ? `/api/config?shop=x${index}.test` : `${CONFIG}&key=pk_${String(index).padStart(32, "0")}`;
   const flood = await times(300, (index) => from(`2001:db8::${index + 1}`, madeUp(index)));
   assert.equal(flood.filter(({ status }) => status === 429).length, 280);
   assert.ok((await own.calls())["d1.batch"] < 35);

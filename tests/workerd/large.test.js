@@ -6,21 +6,35 @@ import { inTurn } from "../rig/http.js";
 import { HOUR, SECOND, startRig } from "../rig/rig.js";
 
 const MIB = 1 << 20;
-const vars = (url) => ({ COLLECTIONS: { files: {}, mirror: { origin: `${url}/mirror/{id}` }, users: { private_fields: "/token" } } });
-const put = (rig, path, body) => rig.admin(0, "PUT", `/records/${path}`, undefined, { body, headers: { "content-type": "application/zip" } });
-const chunked = (bytes) => Readable.from(Array.from({ length: Math.ceil(bytes.length / 70_000) }, (_, index) => bytes.subarray(index * 70_000, (index + 1) * 70_000)));
+const vars = (url) => ({
+  COLLECTIONS: { files: {}, mirror: { origin: `${url}/mirror/{id}` }, users: { private_fields: "/token" } },
+});
+const put = (rig, path, body) =>
+  rig.admin(0, "PUT", `/records/${path}`, undefined, { body, headers: { "content-type": "application/zip" } });
+const chunked = (bytes) =>
+  Readable.from(
+    Array.from({ length: Math.ceil(bytes.length / 70_000) }, (_, index) =>
+      bytes.subarray(index * 70_000, (index + 1) * 70_000),
+    ),
+  );
 const objectsIn = async (rig) => (await (await rig.miniflare.getR2Bucket("BLOBS", "isolate-0")).list()).objects.length;
 
 test("with R2, large values stream both ways, and cron removes the ones replaced", async (t) => {
   const rig = await startRig(t, { isolates: 2, r2: true, vars });
   const [first, second] = [randomBytes(26 * MIB), randomBytes(11 * MIB)];
-  for (const [bytes, body] of [[first, first], [second, chunked(second)]]) {
+  for (const [bytes, body] of [
+    [first, first],
+    [second, chunked(second)],
+  ]) {
     assert.ok((await put(rig, "files/big", body)).json.success);
     await rig.advance(5 * SECOND);
     const read = await rig.get(1, "/api/records/files/big");
     assert.ok(read.bytes.equals(bytes));
     assert.equal(read.headers["content-type"], "application/zip");
-    assert.equal((await rig.get(1, "/api/records/files/big", { headers: { "if-none-match": read.headers.etag } })).status, 304);
+    assert.equal(
+      (await rig.get(1, "/api/records/files/big", { headers: { "if-none-match": read.headers.etag } })).status,
+      304,
+    );
   }
   assert.equal((await put(rig, "files/big", chunked(second))).json.result, "unchanged");
   assert.equal((await rig.admin(0, "GET", "/records/files")).json.large[0].size, second.length);
@@ -70,7 +84,10 @@ for (const [name, r2, fetches, faults] of [
     const body = randomBytes(3 * MIB);
     for (const [id, headers] of Object.entries({ declared: {}, chunked: { "transfer-encoding": "chunked" } })) {
       rig.origin.on(`/mirror/${id}`, { headers: { "content-type": "image/png", ...headers }, body });
-      assert.deepEqual(await inTurn(2, async () => (await rig.get(0, `/api/records/mirror/${id}`)).bytes.equals(body)), [true, true]);
+      assert.deepEqual(
+        await inTurn(2, async () => (await rig.get(0, `/api/records/mirror/${id}`)).bytes.equals(body)),
+        [true, true],
+      );
       assert.equal(rig.origin.seen(`/mirror/${id}`).length, fetches);
     }
   });

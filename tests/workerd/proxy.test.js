@@ -56,8 +56,12 @@ for (const [type, second] of [
 
 test("a WebSocket is passed through", async () => {
   origin.server.once("upgrade", (request, socket) => {
-    const accept = createHash("sha1").update(`${request.headers["sec-websocket-key"]}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`).digest("base64");
-    socket.write(`HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: ${accept}\r\n\r\n`);
+    const accept = createHash("sha1")
+      .update(`${request.headers["sec-websocket-key"]}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`)
+      .digest("base64");
+    socket.write(
+      `HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: ${accept}\r\n\r\n`,
+    );
     socket.on("error", () => {});
     socket.once("data", (frame) => {
       const text = frame.subarray(6).map((byte, index) => byte ^ frame[2 + (index % 4)]);
@@ -74,7 +78,9 @@ test("a WebSocket is passed through", async () => {
 test("a body that is cut short or too large is not stored", async () => {
   for (const [name, headers] of Object.entries({ declared: { "content-length": 100 }, chunked: {} })) {
     origin.on(`/cut/${name}`, (_, response) => {
-      response.writeHead(200, { "content-type": "text/html", ...headers }).write("half", () => setTimeout(() => response.destroy(), 20));
+      response
+        .writeHead(200, { "content-type": "text/html", ...headers })
+        .write("half", () => setTimeout(() => response.destroy(), 20));
     });
     await assert.rejects(rig.get(0, `/cut/${name}`), "the visitor must see that it is incomplete");
     await rig.settle();
@@ -86,7 +92,13 @@ test("a body that is cut short or too large is not stored", async () => {
   origin.on("/large/chunked", { body, headers: { "transfer-encoding": "chunked" } });
   origin.on("/large/zipped", { body: gzipSync(body), headers: { "content-encoding": "gzip" } });
   for (const name of ["declared", "chunked", "zipped"]) {
-    assert.deepEqual((await twice(`/large/${name}`)).map(({ tier, text }) => [tier, text === body]), [["origin", true], ["origin", true]]);
+    assert.deepEqual(
+      (await twice(`/large/${name}`)).map(({ tier, text }) => [tier, text === body]),
+      [
+        ["origin", true],
+        ["origin", true],
+      ],
+    );
   }
 });
 
@@ -99,7 +111,8 @@ test("redirects are passed on, and point back at Weir where they named the origi
   ];
   for (const [index, [location, expected]] of cases.entries()) {
     origin.on(`/old/${index}`, { status: 302, headers: { location } });
-    for (const method of ["GET", "POST"]) assert.equal((await rig.get(0, `/old/${index}`, { method })).headers.location, expected);
+    for (const method of ["GET", "POST"])
+      assert.equal((await rig.get(0, `/old/${index}`, { method })).headers.location, expected);
   }
   assert.deepEqual(origin.seen("/new"), []);
 });
@@ -107,33 +120,57 @@ test("redirects are passed on, and point back at Weir where they named the origi
 test("cookies stay separate, hop-by-hop headers go, and Weir says who is asking", async () => {
   const cookies = ["a=1; Expires=Wed, 01 Jan 2031 00:00:00 GMT", "b=2; Domain=127.0.0.1; Secure"];
   origin.on("/headers", { headers: { "set-cookie": cookies, connection: "x-hop", "x-hop": "1", "x-kept": "1" } });
-  const claims = { "x-forwarded-host": "evil.test", "x-forwarded-proto": "https", "x-forwarded-for": "6.6.6.6", forwarded: "host=evil.test" };
-  const headers = { ...claims, connection: "x-mine", "x-mine": "1", "proxy-authorization": "secret", "cf-connecting-ip": "203.0.113.9" };
+  const claims = {
+    "x-forwarded-host": "evil.test",
+    "x-forwarded-proto": "https",
+    "x-forwarded-for": "6.6.6.6",
+    forwarded: "host=evil.test",
+  };
+  const headers = {
+    ...claims,
+    connection: "x-mine",
+    "x-mine": "1",
+    "proxy-authorization": "secret",
+    "cf-connecting-ip": "203.0.113.9",
+  };
   for (const method of ["GET", "POST"]) {
     const answer = await rig.get(0, "/headers", { method, headers });
     assert.deepEqual(answer.headers["set-cookie"], [cookies[0], "b=2; Secure"]);
     assert.deepEqual([answer.headers["x-hop"], answer.headers["x-kept"]], [undefined, "1"]);
     const seen = origin.seen("/headers").at(-1).headers;
-    assert.deepEqual(Object.keys(claims).map((name) => seen[name]), [HOST, "http", "203.0.113.9", undefined]);
-    assert.deepEqual([seen["x-mine"], seen["proxy-authorization"], seen.host], [undefined, undefined, new URL(origin.url).host]);
+    assert.deepEqual(
+      Object.keys(claims).map((name) => seen[name]),
+      [HOST, "http", "203.0.113.9", undefined],
+    );
+    assert.deepEqual(
+      [seen["x-mine"], seen["proxy-authorization"], seen.host],
+      [undefined, undefined, new URL(origin.url).host],
+    );
   }
 });
 
 test("bytes are kept in any charset", async () => {
   const body = Buffer.from("caf\xe9 \x82\xa0", "latin1");
   origin.on("/latin", { headers: { "content-type": "text/html; charset=windows-1252" }, body });
-  for (const { bytes, headers } of await twice("/latin")) assert.deepEqual([bytes, headers["content-type"]], [body, "text/html; charset=windows-1252"]);
+  for (const { bytes, headers } of await twice("/latin"))
+    assert.deepEqual([bytes, headers["content-type"]], [body, "text/html; charset=windows-1252"]);
 });
 
 test("compression is right on miss, hit and bypass, and never splits an entry", async () => {
   const text = "<p>fern</p>".repeat(500);
-  const codings = { gzip: [gzipSync, gunzipSync], br: [brotliCompressSync, brotliDecompressSync], deflate: [deflateSync, inflateSync] };
+  const codings = {
+    gzip: [gzipSync, gunzipSync],
+    br: [brotliCompressSync, brotliDecompressSync],
+    deflate: [deflateSync, inflateSync],
+  };
   for (const coding of ["identity", "gzip", "br", "deflate"]) {
     const headers = { vary: "Accept-Encoding", ...(codings[coding] && { "content-encoding": coding }) };
     origin.on(`/coded/${coding}`, { headers, body: codings[coding]?.[0](text) ?? text });
     for (const cookie of ["", "session=1"]) {
       for (const accepted of ["gzip", "", "br", "gzip;q=0, identity", "gzip, deflate, br, zstd"]) {
-        const answer = await rig.get(0, `/coded/${coding}`, { headers: { "accept-encoding": accepted, ...(cookie && { cookie }) } });
+        const answer = await rig.get(0, `/coded/${coding}`, {
+          headers: { "accept-encoding": accepted, ...(cookie && { cookie }) },
+        });
         const sent = answer.headers["content-encoding"];
         assert.ok(!sent || accepted.split(", ").includes(sent), `${coding} was sent as ${sent} to "${accepted}"`);
         assert.equal(String(sent ? codings[sent][1](answer.bytes) : answer.bytes), text);

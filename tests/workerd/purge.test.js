@@ -60,7 +60,8 @@ for (const [mode, whenUp, whenDown] of [
   ["hard", "200 MISS 2", "502"],
 ]) {
   test(`a ${mode} purge gives ${whenUp}, and ${whenDown} with the origin down`, async (t) => {
-    const describe = ({ status, cache, text }) => (status === 200 ? `200 ${cache.replace("-CACHED", "")} ${text}` : String(status));
+    const describe = ({ status, cache, text }) =>
+      status === 200 ? `200 ${cache.replace("-CACHED", "")} ${text}` : String(status);
     const rig = await warmRig(t);
     await rig.admin(0, "POST", "/invalidate", { tags: ["sale"], mode });
     await rig.advance(5 * SECOND);
@@ -102,7 +103,10 @@ for (const [kind, path, originPath] of [
     await leader;
     assert.equal((await follower).text, "2");
     await rig.advance(61 * SECOND);
-    assert.deepEqual((await everywhere(rig, path)).map((read) => read.text), ["2", "2", "2"]);
+    assert.deepEqual(
+      (await everywhere(rig, path)).map((read) => read.text),
+      ["2", "2", "2"],
+    );
   });
 }
 
@@ -162,7 +166,10 @@ test("CACHE_VERSION drops every cached copy", async (t) => {
 test("admin routes need the token, and name the secret when it is unset", async (t) => {
   const rig = await startRig(t, { isolates: 1 });
   for (const authorization of ["", "Bearer", "Bearer admin-toke", "Bearer admin-token2", "Basic admin-token"]) {
-    assert.equal((await rig.admin(0, "POST", "/invalidate", { all: true }, { headers: { authorization } })).status, 401);
+    assert.equal(
+      (await rig.admin(0, "POST", "/invalidate", { all: true }, { headers: { authorization } })).status,
+      401,
+    );
   }
   await rig.restart({ ADMIN_TOKEN: " " });
   const refused = await rig.admin(0, "POST", "/invalidate", { all: true }, { headers: { authorization: "Bearer " } });

@@ -23,7 +23,10 @@ test("a push reaches every isolate within the purge bound, with no origin call",
   await inTurn(3, (isolate) => rig.get(isolate, CONFIG));
   assert.equal((await put(`config/${SHOP}`, { v: "b" })).json.result, "updated");
   await rig.advance(5 * SECOND);
-  assert.deepEqual(await inTurn(3, async (isolate) => (await rig.get(isolate, CONFIG)).text), Array(3).fill('{"v":"b"}'));
+  assert.deepEqual(
+    await inTurn(3, async (isolate) => (await rig.get(isolate, CONFIG)).text),
+    Array(3).fill('{"v":"b"}'),
+  );
   assert.equal(rig.origin.requests.length, 0);
 
   const writes = rig.kvWrites.length;
@@ -41,13 +44,22 @@ test("a late retry cannot overwrite a newer value or revive a deleted one", asyn
   assert.equal((await put("plans/pro", 1, { "if-none-match": "*" })).status, 412);
   assert.equal((await put("plans/none", 1, { "if-match": "*" })).status, 412);
 
-  const statuses = await inTurn(4, async (index) => (await put(`plans/pro?version=${[5, 5, 5, 4][index]}`, [3, 3, 9, 9][index])).status);
+  const statuses = await inTurn(
+    4,
+    async (index) => (await put(`plans/pro?version=${[5, 5, 5, 4][index]}`, [3, 3, 9, 9][index])).status,
+  );
   assert.deepEqual(statuses, [200, 200, 409, 409]);
   await times(20, (index) => put(`plans/pro?version=${10 + index}`, 10 + index, {}, index % 3));
   assert.equal((await later("plans/pro")).text, "29");
 
   const deletions = await inTurn(2, () => rig.admin(0, "DELETE", "/records/plans/pro"));
-  assert.deepEqual(deletions.map(({ status, json }) => [status, json.deleted]), [[200, true], [200, false]]);
+  assert.deepEqual(
+    deletions.map(({ status, json }) => [status, json.deleted]),
+    [
+      [200, true],
+      [200, false],
+    ],
+  );
   assert.equal((await put("plans/pro?version=29", 29)).json.code, "version-outdated");
   assert.equal((await later("plans/pro")).status, 404);
   assert.equal((await put("plans/pro?version=30", 30)).status, 201);
@@ -89,7 +101,8 @@ test("without an origin, what was pushed outlives time, purges and CACHE_VERSION
 
 test("write-through refetches as part of the invalidation; lazy leaves it to the next read", async () => {
   let version = 1;
-  for (const path of ["/warm/a", "/teams/a"]) rig.origin.on(path, () => ({ headers: { ...json, "cache-tag": "both" }, body: String(version) }));
+  for (const path of ["/warm/a", "/teams/a"])
+    rig.origin.on(path, () => ({ headers: { ...json, "cache-tag": "both" }, body: String(version) }));
   await Promise.all([read("warm/a"), read("teams/a")]);
   for (const body of [{ tags: ["both"] }, { records: ["warm/a", "teams/a"] }]) {
     version++;
@@ -113,9 +126,13 @@ test("a batch of 1,000 is one transaction, and can be exported and pushed again"
     version: index,
   }));
   const binary = { id: "binary", base64: Buffer.from([0, 1, 255]).toString("base64"), contentType: "image/png" };
-  const body = JSON.stringify({ records: [...records, binary, { id: "big", value: "é".repeat(400_000) }, { id: "spelt", value: "SPELT" }] });
+  const body = JSON.stringify({
+    records: [...records, binary, { id: "big", value: "é".repeat(400_000) }, { id: "spelt", value: "SPELT" }],
+  });
   await own.calls();
-  const pushed = await own.admin(0, "POST", "/records/from", undefined, { body: body.replace('"SPELT"', '{"z":1.50,"a":1e3}') });
+  const pushed = await own.admin(0, "POST", "/records/from", undefined, {
+    body: body.replace('"SPELT"', '{"z":1.50,"a":1e3}'),
+  });
   assert.deepEqual(new Set(pushed.json.records.map(({ result }) => result)), new Set(["created"]));
   assert.equal((await own.calls())["d1.batch"], 2, "one look and one write");
 
@@ -126,7 +143,11 @@ test("a batch of 1,000 is one transaction, and can be exported and pushed again"
     next = page.json.next;
   }
   assert.equal(pages, 2, "a page is bounded in bytes too");
-  const rows = (name) => own.sql("SELECT id, shop, aliases, etag, version, content_type FROM records WHERE collection = ? ORDER BY id", name);
+  const rows = (name) =>
+    own.sql(
+      "SELECT id, shop, aliases, etag, version, content_type FROM records WHERE collection = ? ORDER BY id",
+      name,
+    );
   assert.deepEqual(await rows("to"), await rows("from"));
   assert.equal((await own.get(0, "/api/records/to/spelt")).text, '{"z":1.50,"a":1e3}');
   assert.deepEqual([...(await own.get(0, "/api/records/to/binary")).bytes], [0, 1, 255]);
@@ -156,7 +177,10 @@ test("an invalid record is named before anything changes", async () => {
 test("a record is reached and invalidated by any of its names", async () => {
   let version = 1;
   const aliases = ["Fern.example"];
-  rig.origin.on("/teams/42", () => ({ headers: { ...json, "x-cache-alias": aliases.join(", ") }, body: String(version) }));
+  rig.origin.on("/teams/42", () => ({
+    headers: { ...json, "x-cache-alias": aliases.join(", ") },
+    body: String(version),
+  }));
   for (const name of ["fern.example", "team%2Ffern"]) rig.origin.on(`/teams/${name}`, { status: 404 });
   assert.equal((await read("teams/42")).headers["x-cache-alias"], undefined);
   assert.equal((await read("teams/FERN.example")).text, "1");
@@ -166,7 +190,10 @@ test("a record is reached and invalidated by any of its names", async () => {
   aliases.push("team/fern");
   await rig.admin(0, "POST", "/invalidate", { records: ["teams/fern.example"] });
   await rig.advance(5 * SECOND);
-  assert.deepEqual(await inTurn(3, async (index) => (await read(`teams/${["42", "fern.example", "team/fern"][index]}`)).text), ["2", "2", "2"]);
+  assert.deepEqual(
+    await inTurn(3, async (index) => (await read(`teams/${["42", "fern.example", "team/fern"][index]}`)).text),
+    ["2", "2", "2"],
+  );
   assert.equal(rig.origin.seen("/teams/42").length, 2);
 });
 
@@ -178,20 +205,32 @@ test("an alias is not taken silently, and never shadows an id", async () => {
   assert.match((await put("plans/spare", 3)).json.warnings[0], /was an alias of "one"/);
   assert.equal((await later("plans/spare")).text, "3");
 
-  await rig.admin(0, "POST", "/records/plans", { records: [{ id: "two", value: 2, aliases: ["slug"] }, { id: "one", value: 1 }] });
+  await rig.admin(0, "POST", "/records/plans", {
+    records: [
+      { id: "two", value: 2, aliases: ["slug"] },
+      { id: "one", value: 1 },
+    ],
+  });
   assert.deepEqual([(await later("plans/slug")).text, (await read("plans/spare")).text], ["2", "3"]);
   const racing = await times(6, (index) => put(`plans/racer${index}`, index, { "x-cache-alias": "prize" }, index % 3));
   assert.deepEqual(racing.map(({ status }) => status).sort(), [201, ...Array(5).fill(409)]);
 
   rig.origin.on("/config/a.myshopify.com", { headers: { "x-cache-alias": "b.myshopify.com, a.example" }, body: '"a"' });
   rig.origin.configs.set("b.myshopify.com", '"b"');
-  const configs = await inTurn(3, (index) => rig.get(1, `/api/config?shop=${["a.myshopify.com", "b.myshopify.com", "a.example"][index]}`));
-  assert.deepEqual(configs.map(({ text }) => text), ['"a"', '"b"', '"a"']);
+  const configs = await inTurn(3, (index) =>
+    rig.get(1, `/api/config?shop=${["a.myshopify.com", "b.myshopify.com", "a.example"][index]}`),
+  );
+  assert.deepEqual(
+    configs.map(({ text }) => text),
+    ['"a"', '"b"', '"a"'],
+  );
 });
 
 test("private fields reach neither a public read nor its ETag", async () => {
-  const document = (token) => `{"z": 1.50, "billing": {"tok\\u0065n": "${token}", "plan": 1e2}, "members": [{"email": "${token}", "n": 1}]}`;
-  const push = (body, type) => rig.admin(0, "PUT", "/records/users/u", undefined, { body, headers: { "content-type": type } });
+  const document = (token) =>
+    `{"z": 1.50, "billing": {"tok\\u0065n": "${token}", "plan": 1e2}, "members": [{"email": "${token}", "n": 1}]}`;
+  const push = (body, type) =>
+    rig.admin(0, "PUT", "/records/users/u", undefined, { body, headers: { "content-type": type } });
   await push(document("secret-1"), "application/json");
   const first = await later("users/u");
   assert.equal(first.text, '{"z":1.50,"billing":{"plan":1e2},"members":[{"n":1}]}');
@@ -207,10 +246,16 @@ test("private fields reach neither a public read nor its ETag", async () => {
 });
 
 test("an admin collection is closed to the public, and no record runs as a page", async () => {
-  await rig.admin(0, "PUT", "/records/notes/n", undefined, { body: "<script>1</script>", headers: { "content-type": "text/html" } });
+  await rig.admin(0, "PUT", "/records/notes/n", undefined, {
+    body: "<script>1</script>",
+    headers: { "content-type": "text/html" },
+  });
   assert.equal((await read("notes/n")).status, 401);
   const { headers } = await rig.admin(1, "GET", "/records/notes/n");
-  assert.deepEqual([headers["content-type"], headers["content-security-policy"], headers["x-content-type-options"]], ["text/html", "sandbox", "nosniff"]);
+  assert.deepEqual(
+    [headers["content-type"], headers["content-security-policy"], headers["x-content-type-options"]],
+    ["text/html", "sandbox", "nosniff"],
+  );
   assert.equal((await read("undeclared/n")).json.code, "unknown-collection");
 });
 
@@ -225,7 +270,9 @@ test("the IP check judges the connecting address and country, and reports rules 
   assert.match(pushed.json.warnings[0], /blockedIps\[1\].*not-an-ip/);
   assert.equal((await later("config/ip.test")).text, '{"open":true}');
   const check = (ip, country = "DE") =>
-    rig.get(1, "/api/check-ip-access?shop=ip.test", { headers: { "cf-connecting-ip": ip, "cf-ipcountry": country, "x-forwarded-for": "203.0.113.9" } });
+    rig.get(1, "/api/check-ip-access?shop=ip.test", {
+      headers: { "cf-connecting-ip": ip, "cf-ipcountry": country, "x-forwarded-for": "203.0.113.9" },
+    });
   const cases = [
     ["198.51.100.7", "DE", "blocked-ip"],
     ["::ffff:198.51.100.7", "DE", "blocked-ip"],
@@ -235,7 +282,8 @@ test("the IP check judges the connecting address and country, and reports rules 
     ["203.0.113.9", "KP", undefined],
     ["192.0.2.1", "DE", undefined],
   ];
-  for (const [ip, country, reason] of cases) assert.deepEqual((await check(ip, country)).json, { allowed: !reason, country, ...(reason && { reason }) });
+  for (const [ip, country, reason] of cases)
+    assert.deepEqual((await check(ip, country)).json, { allowed: !reason, country, ...(reason && { reason }) });
   assert.equal((await check("192.0.2.1")).headers["cache-control"], "private, no-store");
   assert.equal((await rig.logs()).filter((line) => line.includes("not-an-ip")).length, 1, "compiled once");
   assert.equal((await rig.admin(0, "GET", "/shops?after=ip&limit=1")).json.shops[0].skippedIpRules.length, 1);

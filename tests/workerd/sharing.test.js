@@ -15,11 +15,23 @@ const vars = {
 const rig = await startRig({ after }, { isolates: 2, vars });
 const { origin } = rig;
 const visit = (path, headers, isolate = 0) => rig.get(isolate, path, { headers });
-const echo = (path, names, headers) => origin.on(path, (request) => ({ headers, body: names.map((name) => request.headers[name] ?? "-").join() }));
+const echo = (path, names, headers) =>
+  origin.on(path, (request) => ({ headers, body: names.map((name) => request.headers[name] ?? "-").join() }));
 
 test("different hosts, paths and queries never share a page, however long", async () => {
   const long = `/long?q=${"x".repeat(3000)}`;
-  const paths = ["/p", "/P", "/p/", "/p?variant=1", "/p?variant=2", "/p%3Fvariant=1", "/p?a=1&b=2", "/p?a=1%26b=2", `${long}a`, `${long}b`];
+  const paths = [
+    "/p",
+    "/P",
+    "/p/",
+    "/p?variant=1",
+    "/p?variant=2",
+    "/p%3Fvariant=1",
+    "/p?a=1&b=2",
+    "/p?a=1%26b=2",
+    `${long}a`,
+    `${long}b`,
+  ];
   for (const expected of ["MISS-CACHED", "HIT"]) {
     for (const path of paths) {
       const { cache, text } = await visit(path);
@@ -34,19 +46,36 @@ test("marketing parameters do not split a page, and are put back on a redirect",
   assert.equal((await visit("/sale?utm_source=a&q=fern&gclid=1")).text, "<p>/sale?q=fern</p>");
   assert.equal((await visit("/sale?q=fern&UTM_Medium=b&fbclid=2")).cache, "HIT");
   origin.on("/moved", { status: 301, headers: { location: "/here?a=1#top", "cache-control": "max-age=600" } });
-  const locations = await inTurn(3, async (index) => (await visit(["/moved?utm_source=a%20b", "/moved?gclid=2", "/moved"][index])).headers.location);
+  const locations = await inTurn(
+    3,
+    async (index) => (await visit(["/moved?utm_source=a%20b", "/moved?gclid=2", "/moved"][index])).headers.location,
+  );
   assert.deepEqual(locations, ["/here?a=1&utm_source=a%20b#top", "/here?a=1&gclid=2#top", "/here?a=1#top"]);
   assert.equal(origin.seen("/moved").length, 1);
 });
 
 test("nothing outside the key shapes a stored page", async () => {
-  const names = ["forwarded", "x-original-url", "x-rewrite-url", "x-http-method-override", "x-forwarded-port", "x_forwarded_host", "x-host"];
+  const names = [
+    "forwarded",
+    "x-original-url",
+    "x-rewrite-url",
+    "x-http-method-override",
+    "x-forwarded-port",
+    "x_forwarded_host",
+    "x-host",
+  ];
   echo("/poison", names);
-  const first = await rig.get(0, "/poison", { headers: Object.fromEntries(names.map((name) => [name, "evil"])), body: "evil=1" });
+  const first = await rig.get(0, "/poison", {
+    headers: Object.fromEntries(names.map((name) => [name, "evil"])),
+    body: "evil=1",
+  });
   assert.doesNotMatch(first.text + origin.seen("/poison")[0].body, /evil/);
 
   echo("/custom", ["x-theme"]);
-  assert.deepEqual(await visit("/custom", { "x-theme": "evil" }).then(({ text, reason }) => [text, reason]), ["evil", "unkeyed-header"]);
+  assert.deepEqual(await visit("/custom", { "x-theme": "evil" }).then(({ text, reason }) => [text, reason]), [
+    "evil",
+    "unkeyed-header",
+  ]);
   assert.deepEqual(await visit("/custom").then(({ text, cache }) => [text, cache]), ["-", "HIT"]);
 
   echo("/fragment", ["x-requested-with"]);
@@ -55,7 +84,10 @@ test("nothing outside the key shapes a stored page", async () => {
 
   origin.on("/cors", ({ headers }) => ({ headers: { "access-control-allow-origin": headers.origin }, body: "" }));
   await visit("/cors", { origin: "https://evil.test" });
-  assert.equal((await visit("/cors", { origin: "https://good.test" })).headers["access-control-allow-origin"], "https://good.test");
+  assert.equal(
+    (await visit("/cors", { origin: "https://good.test" })).headers["access-control-allow-origin"],
+    "https://good.test",
+  );
 });
 
 test("Vary is honoured in every tier up to the cap, and one purge clears every variant", async () => {
@@ -99,9 +131,17 @@ test("a request with credentials neither gets nor leaves a stored page", async (
     const path = `/me/${index}`;
     echo(path, Object.keys(headers), { "cache-control": "public, max-age=600" });
     const answers = [await visit(path, headers), await visit(path), await visit(path, headers)];
-    assert.deepEqual(answers.map((answer) => [answer.reason, answer.text.includes("alice")]), [[reason, true], ["not-held", false], [reason, true]]);
+    assert.deepEqual(
+      answers.map((answer) => [answer.reason, answer.text.includes("alice")]),
+      [
+        [reason, true],
+        ["not-held", false],
+        [reason, true],
+      ],
+    );
   }
-  for (const path of ["/cart", "/cart/", "/CART", "/account", "/account/orders/1", "/%63art"]) assert.equal((await visit(path)).reason, "excluded-path", path);
+  for (const path of ["/cart", "/cart/", "/CART", "/account", "/account/orders/1", "/%63art"])
+    assert.equal((await visit(path)).reason, "excluded-path", path);
   assert.equal((await visit("/cartography")).cache, "MISS-CACHED");
 });
 
@@ -121,7 +161,10 @@ test("an answer that is not for sharing is never stored, and says why", async ()
     origin.on(`/unshared/${index}`, answer);
     await rig.calls();
     const answers = await inTurn(3, () => visit(`/unshared/${index}`));
-    assert.deepEqual(answers.map(({ cache, reason }) => `${cache} ${reason}`), Array(3).fill(`BYPASS ${reason}`));
+    assert.deepEqual(
+      answers.map(({ cache, reason }) => `${cache} ${reason}`),
+      Array(3).fill(`BYPASS ${reason}`),
+    );
     assert.equal((await rig.calls())["gate.Count"], 1, "only the first costs a Gate call");
   }
 });

@@ -6,15 +6,27 @@ import { CONFIG, HOUR, MINUTE, SECOND, SHOP, startRig } from "../rig/rig.js";
 const vars = { COLLECTIONS: { files: { readers: "signed" } } };
 
 function viaProxy(rig, path, query, { age = 0, suffix = "" } = {}) {
-  const params = new URLSearchParams(`${query}&path_prefix=/apps/weir&logged_in_customer_id=&timestamp=${Math.floor((rig.now() - age) / 1000)}`);
-  const message = [...new Set(params.keys())].map((name) => `${name}=${params.getAll(name)}`).sort().join("");
-  return rig.get(0, `${path}?${params}&signature=${createHmac("sha256", "hush").update(message).digest("hex")}${suffix}`);
+  const params = new URLSearchParams(
+    `${query}&path_prefix=/apps/weir&logged_in_customer_id=&timestamp=${Math.floor((rig.now() - age) / 1000)}`,
+  );
+  const message = [...new Set(params.keys())]
+    .map((name) => `${name}=${params.getAll(name)}`)
+    .sort()
+    .join("");
+  return rig.get(
+    0,
+    `${path}?${params}&signature=${createHmac("sha256", "hush").update(message).digest("hex")}${suffix}`,
+  );
 }
 
 function deliver(rig, topic, payload, headers) {
   const body = JSON.stringify(payload);
   const signature = createHmac("sha256", "hush").update(body).digest("base64");
-  return rig.get(0, "/api/webhooks/shopify", { method: "POST", body, headers: { "x-shopify-topic": topic, "x-shopify-hmac-sha256": signature, ...headers } });
+  return rig.get(0, "/api/webhooks/shopify", {
+    method: "POST",
+    body,
+    headers: { "x-shopify-topic": topic, "x-shopify-hmac-sha256": signature, ...headers },
+  });
 }
 
 const newKey = async (rig) => (await rig.admin(0, "POST", "/keys", { shop: SHOP })).json.publicKey;
@@ -22,7 +34,12 @@ const statusWith = async (rig, key) => (await rig.get(1, `${CONFIG}&key=${key}`)
 
 test("an app proxy's signature opens the signing shop's records and no others", async (t) => {
   const rig = await startRig(t, { isolates: 1, vars });
-  await rig.admin(0, "POST", "/records/files", { records: [{ id: "own", value: 1, shop: SHOP }, { id: "other", value: 2, shop: "other.myshopify.com" }] });
+  await rig.admin(0, "POST", "/records/files", {
+    records: [
+      { id: "own", value: 1, shop: SHOP },
+      { id: "other", value: 2, shop: "other.myshopify.com" },
+    ],
+  });
   const status = async (...args) => (await viaProxy(rig, ...args)).status;
   const own = ["/api/records/files/own", `shop=${SHOP}`];
   assert.equal(await status(own[0], `extra=1&extra=2&empty=&text=a b+c%26&${own[1]}`), 200);
@@ -44,7 +61,11 @@ test("an uninstall purges the shop and revokes its keys, once, and spares a rein
   const triggered = { "x-shopify-triggered-at": new Date(rig.now()).toISOString().replace("Z", "123456Z") };
   await rig.advance(MINUTE);
   const reinstalled = await newKey(rig);
-  await deliver(rig, "app/uninstalled", payload, { ...triggered, "x-shopify-webhook-id": "a", "x-shopify-shop-domain": "other.myshopify.com" });
+  await deliver(rig, "app/uninstalled", payload, {
+    ...triggered,
+    "x-shopify-webhook-id": "a",
+    "x-shopify-shop-domain": "other.myshopify.com",
+  });
   await rig.advance(5 * SECOND);
   assert.deepEqual([await statusWith(rig, old), await statusWith(rig, reinstalled)], [401, 200]);
   assert.equal(rig.origin.requests.length, 2, "the config was purged");
@@ -54,7 +75,10 @@ test("an uninstall purges the shop and revokes its keys, once, and spares a rein
 test("a redaction erases the shop from D1, R2 and the usage buffer, and only a redaction's body does", async (t) => {
   const rig = await startRig(t, { isolates: 2, r2: true, vars });
   const key = await newKey(rig);
-  await rig.admin(0, "PUT", `/records/files/big?shop=${SHOP}`, undefined, { body: Buffer.alloc(2 << 20), headers: { "x-cache-alias": SHOP } });
+  await rig.admin(0, "PUT", `/records/files/big?shop=${SHOP}`, undefined, {
+    body: Buffer.alloc(2 << 20),
+    headers: { "x-cache-alias": SHOP },
+  });
   await rig.admin(0, "PUT", "/records/config/other.test", {});
   await statusWith(rig, key);
   await rig.advance(HOUR);
@@ -63,8 +87,10 @@ test("a redaction erases the shop from D1, R2 and the usage buffer, and only a r
 
   const payload = { shop_id: 1, shop_domain: SHOP };
   const customer = { ...payload, customer: { id: 1 } };
-  for (const topic of ["customers/redact", "customers/data_request"]) assert.equal((await deliver(rig, topic, customer)).json.action, "none");
-  for (const topic of ["shop/redact", "app/uninstalled"]) assert.equal((await deliver(rig, topic, customer)).status, 400);
+  for (const topic of ["customers/redact", "customers/data_request"])
+    assert.equal((await deliver(rig, topic, customer)).json.action, "none");
+  for (const topic of ["shop/redact", "app/uninstalled"])
+    assert.equal((await deliver(rig, topic, customer)).status, 400);
   assert.equal(await statusWith(rig, key), 200);
 
   rig.origin.configs.delete(SHOP);
@@ -77,7 +103,9 @@ test("a redaction erases the shop from D1, R2 and the usage buffer, and only a r
   await rig.advance(Date.parse(lastCopyExpiresAt) - rig.now());
   await rig.cron();
   assert.ok(rig.kvWrites.every(({ at, expirationTtl }) => at + expirationTtl * SECOND < rig.now()));
-  for (const { name } of await rig.sql("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE '%cf_%'")) {
+  for (const { name } of await rig.sql(
+    "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE '%cf_%'",
+  )) {
     assert.doesNotMatch(JSON.stringify(await rig.sql(`SELECT * FROM ${name}`)), /fern/, name);
   }
   assert.equal((await rig.get(1, "/api/config?shop=other.test")).status, 200);

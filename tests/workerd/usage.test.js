@@ -29,7 +29,9 @@ test("1,000 parallel requests total exactly 1,000, with the flush failing at eac
   await rig.advance(MINUTE);
   await times(3, (isolate) => rig.cron(isolate));
   assert.equal(await inD1(rig), 1000);
-  assert.deepEqual(await usage(rig), [{ day: "2030-01-15", shop: SHOP, key: publicKey, requests: 1000, refused: 0, bytes: 7000 }]);
+  assert.deepEqual(await usage(rig), [
+    { day: "2030-01-15", shop: SHOP, key: publicKey, requests: 1000, refused: 0, bytes: 7000 },
+  ]);
 });
 
 test("usage is kept by shop, key and day, and can be filtered, paged and had as CSV", async (t) => {

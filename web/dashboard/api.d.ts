@@ -5,7 +5,13 @@ declare namespace Api {
 
   interface Stats {
     plan: string;
-    kvWrites: { used: number | null; budget: number; pages: number | null; records: number | null; threshold: number | null };
+    kvWrites: {
+      used: number | null;
+      budget: number;
+      pages: number | null;
+      records: number | null;
+      threshold: number | null;
+    };
     quotas: Record<string, { used: number; limit: number }>;
     shedding: { d1: boolean; objects: boolean };
     today: Period;

@@ -5,7 +5,10 @@ const apiRoot = location.pathname.replace(/dashboard\/?$/, "");
 
 /** @template T @param {string} path @param {object} [body] @returns {Promise<T>} */
 async function call(path, body) {
-  const request = { headers: { authorization: `Bearer ${token}` }, ...(body && { method: "POST", body: JSON.stringify(body) }) };
+  const request = {
+    headers: { authorization: `Bearer ${token}` },
+    ...(body && { method: "POST", body: JSON.stringify(body) }),
+  };
   const response = await fetch(apiRoot + path, request).catch(() => {
     throw new Error("Weir cannot be reached. Check your connection, and try again.");
   });
@@ -47,7 +50,9 @@ async function showHealth() {
     .then((response) => response.json())
     .catch(() => ({ ok: false, problems: [] }));
   byId("health").replaceChildren(element("span", ok ? "good" : "bad", ok ? "● Working" : "● Needs attention"));
-  const cards = problems.map(({ detail, fix }) => element("div", "card", element("strong", "", detail), note("To mend it: ", element("code", "", fix))));
+  const cards = problems.map(({ detail, fix }) =>
+    element("div", "card", element("strong", "", detail), note("To mend it: ", element("code", "", fix))),
+  );
   byId("problems").replaceChildren(...cards);
 }
 
@@ -111,7 +116,11 @@ const EXAMPLES = {
 
 for (const form of ["explain", "purge"]) {
   const [kind, what] = [byId(`${form}-kind`), byId(`${form}-what`)];
-  kind.onchange = () => Object.assign(what, { placeholder: EXAMPLES[kind.value] ?? EXAMPLES[kind.value.slice(0, -1)] ?? "", disabled: kind.value === "all" });
+  kind.onchange = () =>
+    Object.assign(what, {
+      placeholder: EXAMPLES[kind.value] ?? EXAMPLES[kind.value.slice(0, -1)] ?? "",
+      disabled: kind.value === "all",
+    });
   kind.dispatchEvent(new Event("change"));
 }
 byId("refresh").onclick = () => refresh();

@@ -10,24 +10,31 @@ function quotasPanel({ kvWrites, quotas, estimatedCost, shedding, unavailable, p
     objectRequests: "Object requests",
     objectRowsWritten: "Object rows written",
   };
-  const others = Object.entries(names).map(([quota, name]) => gauge(name, quotas[quota]?.used ?? 0, quotas[quota]?.limit ?? 0));
+  const others = Object.entries(names).map(([quota, name]) =>
+    gauge(name, quotas[quota]?.used ?? 0, quotas[quota]?.limit ?? 0),
+  );
   const cost = element("div", "", element("div", "note", `Estimated cost, ${plan} plan`));
   cost.append(element("strong", "", `$${estimatedCost.usdPerMonth.toFixed(2)}`), element("span", "note", " a month"));
-  const threshold = kvWrites.threshold ? `A page needs ${kvWrites.threshold} recent visits for KV.` : "KV takes no pages just now.";
+  const threshold = kvWrites.threshold
+    ? `A page needs ${kvWrites.threshold} recent visits for KV.`
+    : "KV takes no pages just now.";
   const warnings = [
     ...(unavailable.length ? [`These figures are incomplete: no answer from ${unavailable.join(", ")}.`] : []),
     ...(shedding.d1 || shedding.objects ? ["A quota is nearly spent, so optional work is shed until 00:00 UTC."] : []),
   ];
   return [
     element("div", "gauges", gauge("KV write budget", kvWrites.used, kvWrites.budget), ...others, cost),
-    note(`KV writes went on ${kvWrites.pages ?? 0} pages and ${kvWrites.records ?? 0} records. ${threshold} Quotas reset at 00:00 UTC.`),
+    note(
+      `KV writes went on ${kvWrites.pages ?? 0} pages and ${kvWrites.records ?? 0} records. ${threshold} Quotas reset at 00:00 UTC.`,
+    ),
     ...warnings.map((warning) => element("p", "warn", warning)),
   ];
 }
 
 /** @param {Api.Stats} stats */
 function answersPanel({ today, days, last30Days }) {
-  if (sum(last30Days.tiers) === 0) return [note("No answers yet. Request a config or a page; it shows here within 20 seconds.")];
+  if (sum(last30Days.tiers) === 0)
+    return [note("No answers yet. Request a config or a page; it shows here within 20 seconds.")];
   const total = sum(today.tiers);
   const highest = Math.max(...days.map(({ tiers }) => sum(tiers)));
   const columns = days.map(({ day, tiers }) => {
@@ -42,11 +49,21 @@ function answersPanel({ today, days, last30Days }) {
     element("li", "", element("span", `tier-${tier}`), `${name} ${number(today.tiers[tier] ?? 0)}`),
   );
   return [
-    element("p", "", element("strong", "", percent(total - (today.tiers.origin ?? 0), total)), ` of today's ${number(total)} answers were kept from the origin.`),
+    element(
+      "p",
+      "",
+      element("strong", "", percent(total - (today.tiers.origin ?? 0), total)),
+      ` of today's ${number(total)} answers were kept from the origin.`,
+    ),
     element("div", "split", ...tierBlocks(today.tiers)),
     element("ul", "legend", ...legend),
     chart,
-    element("div", "axis note", element("span", "", days[0]?.day ?? ""), element("span", "", `today (peak ${number(highest)} a day)`)),
+    element(
+      "div",
+      "axis note",
+      element("span", "", days[0]?.day ?? ""),
+      element("span", "", `today (peak ${number(highest)} a day)`),
+    ),
   ];
 }
 
@@ -56,8 +73,14 @@ function reasonsPanel({ today }) {
   const rows = Object.entries(today.reasons).filter(([reason]) => !hits.includes(reason));
   const errors = Object.entries(today.errors).map(([part, count]) => `${part} ${number(count)}`);
   return [
-    table(["Reason", "Requests"], rows.sort((a, b) => b[1] - a[1]), "No misses or bypasses today."),
-    errors.length ? element("p", "bad", `Failed calls: ${errors.join(", ")}.`) : note("No failed calls to the origin or the stores."),
+    table(
+      ["Reason", "Requests"],
+      rows.sort((a, b) => b[1] - a[1]),
+      "No misses or bypasses today.",
+    ),
+    errors.length
+      ? element("p", "bad", `Failed calls: ${errors.join(", ")}.`)
+      : note("No failed calls to the origin or the stores."),
   ];
 }
 
@@ -71,31 +94,61 @@ function hottestPanel({ hottestPages }) {
 function shopState({ drift, skippedIpRules, hasConfig, lastSeen }) {
   const shown = (/** @type {unknown} */ value) => JSON.stringify(value).slice(0, 60);
   const findings = [
-    ...drift.slice(0, 3).map(({ field, reported, configured }) => `${field.slice(0, 80)} is ${shown(reported)}, but configured as ${shown(configured)}`),
+    ...drift
+      .slice(0, 3)
+      .map(
+        ({ field, reported, configured }) =>
+          `${field.slice(0, 80)} is ${shown(reported)}, but configured as ${shown(configured)}`,
+      ),
     ...(drift.length > 3 ? [`and ${drift.length - 3} more differences`] : []),
     ...skippedIpRules.slice(0, 3).map((rule) => `skipped ${rule}`),
   ];
   if (findings.length) return element("div", "warn", ...findings.map((finding) => element("div", "", finding)));
-  return hasConfig && lastSeen ? element("span", "good", "None") : element("span", "note", hasConfig ? "No report yet" : "No config");
+  return hasConfig && lastSeen
+    ? element("span", "good", "None")
+    : element("span", "note", hasConfig ? "No report yet" : "No config");
 }
 
 /** @param {Api.Shop[]} shops */
 function shopsTable(shops) {
   const rows = shops.map((shop) => {
     const version = shop.report?.version ?? "";
-    return [shop.shop, ago(shop.lastSeen), (typeof version === "string" ? version : JSON.stringify(version)).slice(0, 40), shopState(shop)];
+    return [
+      shop.shop,
+      ago(shop.lastSeen),
+      (typeof version === "string" ? version : JSON.stringify(version)).slice(0, 40),
+      shopState(shop),
+    ];
   });
-  return table(["Shop", "Last heartbeat", "Version", "Drift"], rows, "No shops yet. One appears when its config is first read or pushed.");
+  return table(
+    ["Shop", "Last heartbeat", "Version", "Drift"],
+    rows,
+    "No shops yet. One appears when its config is first read or pushed.",
+  );
 }
 
 /** @param {Api.Key[]} keys */
 function keysTable(keys) {
   const rows = keys.map((key) => {
     const hasExpired = key.expiresAt !== null && Date.parse(key.expiresAt) <= Date.now();
-    const state = key.revokedAt || hasExpired ? element("span", "bad", key.revokedAt ? "Revoked" : "Expired") : element("span", "good", "Active");
-    return [key.shop, element("code", "", `${key.publicKey.slice(0, 11)}…`), state, ago(key.lastUsed), key.rateLimitPerMinute, key.rateLimitPerDay];
+    const state =
+      key.revokedAt || hasExpired
+        ? element("span", "bad", key.revokedAt ? "Revoked" : "Expired")
+        : element("span", "good", "Active");
+    return [
+      key.shop,
+      element("code", "", `${key.publicKey.slice(0, 11)}…`),
+      state,
+      ago(key.lastUsed),
+      key.rateLimitPerMinute,
+      key.rateLimitPerDay,
+    ];
   });
-  return table(["Shop", "Key", "State", "Last used", "A minute", "A day"], rows, "No keys yet. POST to the keys route to create one.");
+  return table(
+    ["Shop", "Key", "State", "Last used", "A minute", "A day"],
+    rows,
+    "No keys yet. POST to the keys route to create one.",
+  );
 }
 
 /** @param {Api.Usage[]} usage */
@@ -110,10 +163,19 @@ function usageTable(usage) {
 
 /** @param {Api.Explanation} answer */
 function explanationPanel({ cached, reason, explanation, copies, key, tags, skippedIpRules = [] }) {
-  const rows = copies.map(({ tier, age, stale, purged }) => [TIERS[tier], duration(age), purged ? `purged (${purged})` : stale ? "stale" : "fresh"]);
+  const rows = copies.map(({ tier, age, stale, purged }) => [
+    TIERS[tier],
+    duration(age),
+    purged ? `purged (${purged})` : stale ? "stale" : "fresh",
+  ]);
   const ownTags = tags.filter((tag) => tag.startsWith("tag:")).map((tag) => tag.slice(4));
   return [
-    element("p", "", element("strong", cached ? "good" : "warn", `${cached ? "Cached" : "Not cached"} (${reason}). `), explanation),
+    element(
+      "p",
+      "",
+      element("strong", cached ? "good" : "warn", `${cached ? "Cached" : "Not cached"} (${reason}). `),
+      explanation,
+    ),
     table(["Tier", "Age", "State"], rows, "No tier holds a copy."),
     ...skippedIpRules.map((rule) => element("p", "warn", `Skipped ${rule}`)),
     note("Key: ", element("code", "", key ?? "none"), ownTags.length ? `. Tags: ${ownTags.join(", ")}` : ""),

@@ -1,0 +1,100 @@
+//! Repeats the answer to a keyless record read for up to a second, without parsing the URL or
+//! building a header. That work is most of what a memory hit costs.
+
+use std::any::Any;
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
+
+use bytes::Bytes;
+use xxhash_rust::xxh64::xxh64;
+
+use super::Weir;
+use crate::cache::{Entry, Outcome, Seq};
+use crate::common::time::SECOND;
+use crate::common::{Headers, Millis, Request, Response, Shop};
+use crate::usage::Repeats;
+
+/// Together they bound what shortcuts can keep alive past the memory tier to 4 MiB.
+const SLOTS: usize = 128;
+const LARGEST_BODY: usize = 32 << 10;
+
+/// It may answer only a GET of its URL without `Authorization` or `X-API-Key`: with the body if
+/// there is no `If-None-Match`, and with a 304 if that is exactly its ETag.
+pub struct Shortcut {
+    pub headers: Headers,
+    pub body: Bytes,
+    /// The caller counts each answer here.
+    pub repeats: Rc<Repeats>,
+    /// For the platform to keep its own form of the headers in.
+    pub prepared: OnceCell<Box<dyn Any>>,
+    url: String,
+    term: std::ops::Range<Millis>,
+    head: Seq,
+}
+
+/// What a read knows that its response does not show.
+pub struct Offer {
+    url: String,
+    entry: Rc<Entry>,
+    body: Bytes,
+}
+
+impl Offer {
+    /// For a read by nobody in particular, of the public `body`.
+    pub fn of(request: &Request, entry: &Rc<Entry>, outcome: Outcome, body: &Bytes) -> Option<Self> {
+        let is_for_anyone = entry
+            .head
+            .record
+            .as_ref()
+            .is_some_and(|about| about.allowed_origins.is_empty() && about.blob.is_none());
+        (is_for_anyone && outcome == Outcome::MEMORY_HIT && body.len() <= LARGEST_BODY).then(|| Self {
+            url: request.url.to_string(),
+            entry: entry.clone(),
+            body: body.clone(),
+        })
+    }
+}
+
+pub struct Shortcuts(RefCell<Vec<Option<Rc<Shortcut>>>>);
+
+impl Default for Shortcuts {
+    fn default() -> Self {
+        Self(RefCell::new(vec![None; SLOTS]))
+    }
+}
+
+fn slot_of(url: &str) -> usize {
+    xxh64(url.as_bytes(), 0) as usize % SLOTS
+}
+
+impl Weir {
+    /// Its term ends before `Age` changes, the entry goes stale, or the tag cache is due to be renewed.
+    pub(super) fn keep_shortcut(&self, Offer { url, entry, body }: Offer, response: &Response) {
+        let (now, deadlines) = (self.backends.now(), &entry.head.deadlines);
+        let next_second = now + SECOND - now.saturating_sub(deadlines.born_at) % SECOND;
+        let term = now..next_second.min(deadlines.fresh_until).min(self.purges.renewal_due_at());
+        let shop = entry.head.record.as_ref().and_then(|about| about.shop.as_ref()).map_or("", Shop::as_str);
+        let Some(repeats) = self.reporter.expect_repeats(shop, body.len() as u64, now) else { return };
+        let mut headers = response.headers.clone();
+        headers.set("content-type", entry.head.headers.get("content-type").unwrap_or_default().to_owned());
+        if let Some(slot) = self.shortcuts.0.borrow_mut().get_mut(slot_of(&url)) {
+            *slot = Some(Rc::new(Shortcut {
+                headers,
+                body,
+                repeats,
+                prepared: OnceCell::new(),
+                url,
+                term,
+                head: self.purges.head(),
+            }));
+        }
+    }
+
+    pub fn shortcut(&self, url: &str, now: Millis) -> Option<Rc<Shortcut>> {
+        let slots = self.shortcuts.0.borrow();
+        let shortcut = slots.get(slot_of(url))?.as_ref()?;
+        let is_good =
+            shortcut.url == url && shortcut.term.contains(&now) && shortcut.head == self.purges.head();
+        (is_good && shortcut.repeats.is_open()).then(|| shortcut.clone())
+    }
+}

@@ -1,0 +1,101 @@
+//! Seeded delays and failures around every call that leaves an isolate.
+
+use std::cell::{Cell, RefCell};
+use std::future::pending;
+use std::rc::Rc;
+
+use futures_channel::oneshot;
+use weir::common::{Fault, Millis};
+
+use super::Clock;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    Kv,
+    Edge,
+    D1,
+    Gate,
+    Meter,
+    Origin,
+}
+
+pub const PARTS: [Part; 6] = [Part::Kv, Part::Edge, Part::D1, Part::Gate, Part::Meter, Part::Origin];
+
+pub struct Chaos {
+    clock: Rc<Clock>,
+    pub random: RefCell<fastrand::Rng>,
+    /// The longest ordinary delay, each way. With none, calls are answered on the spot.
+    pub latency: Cell<Millis>,
+    /// By part, the share of calls that go wrong.
+    rates: [Cell<f64>; 6],
+    /// By part, until when a call that went wrong may still be felt.
+    felt_until: [Cell<Millis>; 6],
+}
+
+impl Chaos {
+    pub fn new(clock: Rc<Clock>, seed: u64) -> Self {
+        Self {
+            clock,
+            random: fastrand::Rng::with_seed(seed).into(),
+            latency: 0.into(),
+            rates: Default::default(),
+            felt_until: Default::default(),
+        }
+    }
+
+    pub fn below(&self, limit: u64) -> u64 {
+        self.random.borrow_mut().u64(..limit.max(1))
+    }
+
+    pub fn set_rate(&self, part: Part, rate: f64) {
+        self.rates[part as usize].set(rate);
+    }
+
+    pub fn has_troubled(&self, part: Part, since: Millis) -> bool {
+        self.felt_until[part as usize].get() >= since
+    }
+
+    /// Says whether this call goes wrong.
+    pub fn strikes(&self, part: Part) -> bool {
+        let strikes = self.random.borrow_mut().f64() < self.rates[part as usize].get();
+        if strikes {
+            // The longest deadline, and the longest pause or back-off after it.
+            self.felt_until[part as usize]
+                .set(self.clock.now() + if part == Part::Origin { 75_000 } else { 8_000 });
+        }
+        strikes
+    }
+
+    /// `action` runs apart from its caller, so it may take effect after the caller has given up.
+    pub async fn call<T: 'static>(
+        &self,
+        part: Part,
+        action: impl FnOnce() -> Result<T, Fault> + 'static,
+    ) -> Result<T, Fault> {
+        let trouble = self.strikes(part).then(|| self.below(6));
+        let latency = self.latency.get();
+        if trouble.is_none() && latency == 0 {
+            return action();
+        }
+        let (there, back) = match trouble {
+            Some(0) => return Err(Fault::of("injected failure")),
+            Some(1) => return pending().await,
+            Some(2) => (self.below(12_000), 0),
+            Some(3) => (0, self.below(12_000)),
+            _ => (self.below(latency), self.below(latency)),
+        };
+        let (reply, replied) = oneshot::channel();
+        let clock = self.clock.clone();
+        self.clock.spawn(async move {
+            clock.sleep(there).await;
+            let result = action();
+            clock.sleep(back).await;
+            drop(reply.send(result));
+        });
+        match (replied.await, trouble) {
+            (_, Some(4)) => Err(Fault::of("injected failure after it took effect")),
+            (Ok(result), None | Some(2 | 3)) => result,
+            _ => pending().await,
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! One isolate's ports into the fake world.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::Poll;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use weir::common::time::SECOND;
+use weir::common::{Fault, Millis, Request, Response, Rows, Statement};
+use weir::ports::{Database, EdgeCache, Kv, ObjectClass, ObjectReply, Objects, Origin, Runtime, Upstream};
+
+use super::{Part, World, Written};
+
+pub struct Link {
+    pub world: Rc<World>,
+    pub location: usize,
+    pub skew: i64,
+    pub is_alive: Rc<Cell<bool>>,
+}
+
+impl Link {
+    async fn call<T: 'static>(
+        &self,
+        part: Part,
+        action: impl FnOnce(&World, usize) -> Result<T, Fault> + 'static,
+    ) -> Result<T, Fault> {
+        let (world, location) = (self.world.clone(), self.location);
+        self.world.chaos.call(part, move || action(&world, location)).await
+    }
+}
+
+impl Runtime for Link {
+    fn now(&self) -> Millis {
+        self.world.clock.now().saturating_add_signed(self.skew)
+    }
+
+    fn sleep(&self, duration: Millis) -> LocalBoxFuture<'static, ()> {
+        Box::pin(self.world.clock.sleep(duration))
+    }
+
+    /// Work ends with its isolate.
+    fn spawn(&self, mut work: LocalBoxFuture<'static, ()>) {
+        let is_alive = self.is_alive.clone();
+        self.world.clock.spawn(poll_fn(move |waker| {
+            if is_alive.get() { work.as_mut().poll(waker) } else { Poll::Ready(()) }
+        }));
+    }
+
+    fn random(&self, bytes: &mut [u8]) -> Result<(), Fault> {
+        self.world.chaos.random.borrow_mut().fill(bytes);
+        Ok(())
+    }
+
+    fn log(&self, _line: &str) {}
+
+    fn is_bound(&self, _binding: &str) -> bool {
+        true
+    }
+}
+
+#[async_trait(?Send)]
+impl Kv for Link {
+    async fn get(&self, key: &str) -> Result<Option<Bytes>, Fault> {
+        let key = key.to_owned();
+        self.call(Part::Kv, move |world, location| Ok(world.kv.get(&key, location, world.clock.now()))).await
+    }
+
+    async fn put(&self, key: &str, value: Bytes, seconds: u64) -> Result<(), Fault> {
+        let key = key.to_owned();
+        self.call(Part::Kv, move |world, location| {
+            let at = world.clock.now();
+            world.kv.put(&key, Written { value, at, expires_at: at + seconds * SECOND, location })
+        })
+        .await
+    }
+}
+
+#[async_trait(?Send)]
+impl EdgeCache for Link {
+    async fn get(&self, url: &str) -> Result<Option<Bytes>, Fault> {
+        let url = url.to_owned();
+        self.call(Part::Edge, move |world, location| {
+            Ok(world
+                .edge
+                .borrow()
+                .get(&(location, url))
+                .filter(|(_, until)| world.clock.now() < *until)
+                .map(|(value, _)| value.clone()))
+        })
+        .await
+    }
+
+    async fn put(&self, url: &str, value: Bytes, seconds: u64) -> Result<(), Fault> {
+        let url = url.to_owned();
+        self.call(Part::Edge, move |world, location| {
+            if world.has_edge.get() {
+                world
+                    .edge
+                    .borrow_mut()
+                    .insert((location, url), (value, world.clock.now() + seconds * SECOND));
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn delete(&self, url: &str) -> Result<(), Fault> {
+        let url = url.to_owned();
+        self.call(Part::Edge, move |world, location| Ok(world.edge.borrow_mut().remove(&(location, url))))
+            .await
+            .map(drop)
+    }
+}
+
+#[async_trait(?Send)]
+impl Database for Link {
+    async fn batch(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
+        let statements = statements.to_vec();
+        self.call(Part::D1, move |world, _| world.database.batch(&statements)).await
+    }
+}
+
+#[async_trait(?Send)]
+impl Objects for Link {
+    async fn call(&self, class: ObjectClass, name: &str, message: String) -> Result<ObjectReply, Fault> {
+        let (part, name) =
+            (if class == ObjectClass::Gate { Part::Gate } else { Part::Meter }, name.to_owned());
+        Link::call(self, part, move |world, _| world.call_object(class, &name, &message)).await
+    }
+}
+
+#[async_trait(?Send)]
+impl Origin for Link {
+    async fn fetch(&self, request: Request, _upstream: Upstream) -> Result<Response, Fault> {
+        self.call(Part::Origin, move |world, _| {
+            world.origin_calls.set(world.origin_calls.get() + 1);
+            Ok(world.origin.borrow()(&request))
+        })
+        .await
+    }
+}

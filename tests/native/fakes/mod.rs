@@ -1,0 +1,199 @@
+//! The real logic on several isolates, against fakes of everything else. The tests and the trace
+//! simulator share this.
+
+mod chaos;
+mod clock;
+mod isolate;
+mod stores;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use bytes::Bytes;
+pub use chaos::{Chaos, PARTS, Part};
+pub use clock::Clock;
+use isolate::Link;
+pub use stores::{KvStore, Sqlite, Storage, Written};
+use weir::access::Meter;
+use weir::api::Weir;
+use weir::common::time::{DAY, SECOND};
+use weir::common::{Body, Fault, Headers, Millis, Request, Response};
+use weir::gate::Gate;
+use weir::ports::{ObjectClass, ObjectReply, Ports, Runtime};
+use weir::settings::{Settings, Vars};
+
+/// 2030-01-15, 00:00 UTC.
+pub const MIDNIGHT: Millis = 21_929 * DAY;
+const OBJECT_IDLE_LIMIT: Millis = 10 * SECOND;
+
+type Site = Box<dyn Fn(&Request) -> Response>;
+
+#[derive(Default)]
+pub struct Object {
+    pub storage: Storage,
+    gate: Option<Gate>,
+    meter: Option<Meter>,
+    called_at: Millis,
+}
+
+impl Object {
+    pub fn evict(&mut self) {
+        (self.gate, self.meter) = (None, None);
+    }
+}
+
+pub struct World {
+    pub clock: Rc<Clock>,
+    pub chaos: Chaos,
+    pub kv: KvStore,
+    pub edge: RefCell<BTreeMap<(usize, String), (Bytes, Millis)>>,
+    pub has_edge: Cell<bool>,
+    pub database: Sqlite,
+    /// By name. Gates have numbers, and Meters never do.
+    pub objects: RefCell<BTreeMap<String, Object>>,
+    pub object_calls: Cell<u64>,
+    pub origin: RefCell<Site>,
+    pub origin_calls: Cell<u64>,
+    vars: Vars,
+    settings: Settings,
+}
+
+impl World {
+    pub fn call_object(&self, class: ObjectClass, name: &str, message: &str) -> Result<ObjectReply, Fault> {
+        let (mut objects, now, settings) = (self.objects.borrow_mut(), self.clock.now(), &self.settings);
+        let object = objects.entry(name.to_owned()).or_default();
+        if now > std::mem::replace(&mut object.called_at, now) + OBJECT_IDLE_LIMIT {
+            object.evict();
+        }
+        self.object_calls.set(self.object_calls.get() + 1);
+        let Object { storage, gate, meter, .. } = object;
+        let before = storage.rows_written.get();
+        let message = match class {
+            ObjectClass::Gate => gate
+                .get_or_insert_with(|| Gate::load(storage, settings, now).unwrap())
+                .handle(message, storage, settings, now),
+            ObjectClass::Meter => meter
+                .get_or_insert_with(|| Meter::load(name, storage, now).unwrap())
+                .handle(message, storage, settings, now),
+        };
+        Ok(ObjectReply { message: message.unwrap(), rows_written: storage.rows_written.get() - before })
+    }
+}
+
+#[derive(Clone)]
+pub struct Isolate {
+    pub weir: Rc<Weir>,
+    link: Rc<Link>,
+}
+
+impl Isolate {
+    fn start(world: &Rc<World>, location: usize, skew: i64) -> Self {
+        let link = Rc::new(Link { world: world.clone(), location, skew, is_alive: Rc::new(true.into()) });
+        let ports = Ports {
+            runtime: link.clone(),
+            kv: link.clone(),
+            edge: link.clone(),
+            database: link.clone(),
+            blobs: None,
+            objects: link.clone(),
+            origin: link.clone(),
+        };
+        Self { weir: Rc::new(Weir::new(ports, Settings::parse(&world.vars))), link }
+    }
+
+    /// The work ends if the isolate does.
+    pub fn spawn(&self, work: impl Future<Output = ()> + 'static) {
+        self.link.spawn(Box::pin(work));
+    }
+}
+
+/// Each isolate is in a location of its own.
+pub struct Cluster {
+    pub world: Rc<World>,
+    pub isolates: Vec<Isolate>,
+}
+
+impl Cluster {
+    pub fn new(isolates: usize, vars: &[(&str, &str)], start: Millis, seed: u64) -> Self {
+        Self::on(Sqlite::migrated(), isolates, vars, start, seed)
+    }
+
+    pub fn on(database: Sqlite, isolates: usize, vars: &[(&str, &str)], start: Millis, seed: u64) -> Self {
+        let defaults = [
+            ("PAGE_ORIGIN_URL", "https://origin.test"),
+            ("CONFIG_ORIGIN_URL", "https://origin.test/config/{shop}"),
+            ("ADMIN_TOKEN", "token"),
+            ("KEY_ENCRYPTION_SECRET", "sealing-secret"),
+        ];
+        let vars: Vars =
+            defaults.iter().chain(vars).map(|(name, value)| (name.to_string(), value.to_string())).collect();
+        let site = |request: &Request| match request.url.path().starts_with("/config/") {
+            true => Response::of(200, "application/json", "{}"),
+            false => Response::of(200, "text/html", "page"),
+        };
+        let clock = Clock::at(start);
+        let world = Rc::new(World {
+            chaos: Chaos::new(clock.clone(), seed),
+            kv: KvStore::default(),
+            edge: RefCell::default(),
+            has_edge: true.into(),
+            database,
+            objects: RefCell::default(),
+            object_calls: 0.into(),
+            origin: RefCell::new(Box::new(site)),
+            origin_calls: 0.into(),
+            settings: Settings::parse(&vars),
+            vars,
+            clock,
+        });
+        Self { isolates: (0..isolates).map(|location| Isolate::start(&world, location, 0)).collect(), world }
+    }
+
+    /// Kills an isolate with all its work, and starts another whose clock is off by `skew`.
+    pub fn restart(&mut self, index: usize, skew: i64) {
+        self.isolates[index].link.is_alive.set(false);
+        self.isolates[index] = Isolate::start(&self.world, index, skew);
+    }
+
+    pub fn send(&self, isolate: usize, request: Request) -> Response {
+        let weir = self.isolates[isolate % self.isolates.len()].weir.clone();
+        self.world.clock.block_on(async move { weir.handle(request).await })
+    }
+
+    pub fn cron(&self) {
+        let weir = self.isolates[0].weir.clone();
+        self.world.clock.block_on(async move { weir.run_cron().await });
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.world.clock.stop();
+    }
+}
+
+/// `target` is a path on shop.test, or a full URL.
+pub fn request(method: &str, target: &str, fields: &[(&str, &str)], body: &str) -> Request {
+    let mut headers = Headers::default();
+    fields.iter().for_each(|(name, value)| headers.append(name.to_string(), value.to_string()));
+    let url = if target.starts_with('/') { format!("https://shop.test{target}") } else { target.to_owned() };
+    let body = if body.is_empty() { Body::Empty } else { Body::Bytes(body.to_owned().into()) };
+    Request { body, ..Request::new(method, url.parse().unwrap(), headers) }
+}
+
+pub fn get(target: &str) -> Request {
+    request("GET", target, &[], "")
+}
+
+pub fn admin(method: &str, path: &str, body: &str) -> Request {
+    request(method, &format!("/api{path}"), &[("authorization", "Bearer token")], body)
+}
+
+pub fn text(response: &Response) -> &str {
+    if let Body::Bytes(bytes) = &response.body { std::str::from_utf8(bytes).unwrap() } else { "" }
+}
+
+pub fn json(response: &Response) -> serde_json::Value {
+    serde_json::from_str(text(response)).unwrap_or_default()
+}

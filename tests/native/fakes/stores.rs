@@ -1,0 +1,146 @@
+//! KV with its lag and quotas, the Cache API by location, D1 as real SQLite, and the objects' storage.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use rusqlite::types::{Value as Sql, ValueRef};
+use weir::common::time::{MINUTE, SECOND, day_of};
+use weir::common::{Fault, Millis, Row, Rows, Statement, Value};
+use weir::ports::ObjectStorage;
+
+pub struct Written {
+    pub value: Bytes,
+    pub at: Millis,
+    pub expires_at: Millis,
+    pub location: usize,
+}
+
+#[derive(Default)]
+pub struct KvStore {
+    /// Each key's last two versions.
+    pub versions: RefCell<BTreeMap<String, Vec<Written>>>,
+    /// Attempts by day, whether or not they were taken.
+    pub writes: RefCell<BTreeMap<u64, u32>>,
+    pub reads: Cell<u64>,
+    /// The account's daily quota, if it has one.
+    pub quota: Cell<Option<u32>>,
+}
+
+impl KvStore {
+    pub fn get(&self, key: &str, location: usize, now: Millis) -> Option<Bytes> {
+        self.reads.set(self.reads.get() + 1);
+        let versions = self.versions.borrow();
+        let visible = versions
+            .get(key)?
+            .iter()
+            .rfind(|version| version.location == location || now >= version.at + MINUTE)?;
+        (now < visible.expires_at).then(|| visible.value.clone())
+    }
+
+    pub fn put(&self, key: &str, written: Written) -> Result<(), Fault> {
+        assert!(key.len() < 512 && written.expires_at >= written.at + MINUTE, "KV would refuse {key}");
+        let mut writes = self.writes.borrow_mut();
+        let today = writes.entry(day_of(written.at)).or_default();
+        *today += 1;
+        if self.quota.get().is_some_and(|quota| *today > quota) {
+            return Err(Fault::of("KV put() limit exceeded for the day."));
+        }
+        let mut all = self.versions.borrow_mut();
+        let versions = all.entry(key.to_owned()).or_default();
+        if versions.last().is_some_and(|last| written.at < last.at + SECOND) {
+            return Err(Fault::of("KV PUT failed: 429 Too Many Requests"));
+        }
+        versions.drain(..versions.len().saturating_sub(1));
+        versions.push(written);
+        Ok(())
+    }
+}
+
+pub struct Sqlite(pub rusqlite::Connection);
+
+impl Sqlite {
+    pub fn migrated() -> Self {
+        Self::migrated_around(0, "")
+    }
+
+    /// Runs `rows` once the first `count` migrations are applied, and then the rest of them.
+    pub fn migrated_around(count: usize, rows: &str) -> Self {
+        let connection = rusqlite::Connection::open_in_memory().unwrap();
+        connection.set_prepared_statement_cache_capacity(200);
+        let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/migrations")).unwrap();
+        let in_order: std::collections::BTreeSet<_> = files.map(|file| file.unwrap().path()).collect();
+        let mut scripts: Vec<String> =
+            in_order.iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
+        scripts.insert(count, rows.to_owned());
+        scripts.iter().for_each(|script| connection.execute_batch(script).unwrap());
+        Self(connection)
+    }
+
+    pub fn batch(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
+        let transaction = self.0.unchecked_transaction().unwrap();
+        let results =
+            statements.iter().map(|statement| self.run(statement)).collect::<Result<_, _>>().map_err(
+                |error| {
+                    assert!(error.to_string().contains("constraint failed"), "{error}");
+                    Fault::of(error)
+                },
+            )?;
+        transaction.commit().unwrap();
+        Ok(results)
+    }
+
+    /// Rows written are counted without their indexes, and rows read not at all.
+    fn run(&self, Statement { sql, params }: &Statement) -> rusqlite::Result<Rows> {
+        let before = self.0.total_changes();
+        let mut prepared = self.0.prepare_cached(sql)?;
+        let names: Vec<String> = prepared.column_names().into_iter().map(str::to_owned).collect();
+        // D1 binds every number as a float.
+        let params = params.iter().map(|param| match param {
+            Value::Null => Sql::Null,
+            Value::Number(number) => Sql::Real(*number as f64),
+            Value::Text(text) => Sql::Text(text.clone()),
+        });
+        let read = |value: ValueRef| match value {
+            ValueRef::Integer(number) => Value::Number(number as u64),
+            ValueRef::Real(number) => Value::Number(number as u64),
+            ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned()),
+            _ => Value::Null,
+        };
+        let to_row = |row: &rusqlite::Row| {
+            Ok(Row(names
+                .iter()
+                .enumerate()
+                .map(|(index, name)| (name.clone(), read(row.get_ref_unwrap(index))))
+                .collect()))
+        };
+        let rows =
+            prepared.query_map(rusqlite::params_from_iter(params), to_row)?.collect::<Result<_, _>>()?;
+        Ok(Rows { rows, read: 0, written: self.0.total_changes() - before })
+    }
+}
+
+#[derive(Default)]
+pub struct Storage {
+    pub rows: RefCell<BTreeMap<String, Vec<u8>>>,
+    pub rows_written: Cell<u64>,
+}
+
+impl ObjectStorage for Storage {
+    fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Fault> {
+        Ok(self.rows.borrow().get(key).cloned())
+    }
+
+    fn put(&self, key: &str, value: &[u8]) -> Result<(), Fault> {
+        assert!(value.len() < 2_000_000, "the row {key} is over the platform's limit");
+        self.rows_written.set(self.rows_written.get() + 1);
+        self.rows.borrow_mut().insert(key.to_owned(), value.to_vec());
+        Ok(())
+    }
+
+    fn delete(&self, key: &str) -> Result<(), Fault> {
+        self.rows_written.set(self.rows_written.get() + 1);
+        self.rows.borrow_mut().remove(key);
+        Ok(())
+    }
+}

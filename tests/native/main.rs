@@ -1,0 +1,11 @@
+//! The logic, run natively against fakes and a mock clock. One binary, so that it is linked once.
+
+mod admission;
+mod fakes;
+mod formats;
+mod limits;
+mod openapi;
+mod parsers;
+mod quotas;
+mod settings;
+mod simulation;

@@ -1,0 +1,80 @@
+//! Optional work stops before D1's and the objects' daily quotas do.
+
+use serde_json::json;
+use weir::common::time::{DAY, HOUR, MINUTE, SECOND, day_of};
+use weir::ports::ObjectClass;
+
+use crate::fakes::{Cluster, MIDNIGHT, admin, get, request};
+
+/// Says whether the heartbeat was written.
+fn beat(cluster: &Cluster, isolate: usize, shop: &str) -> bool {
+    cluster.send(isolate, request("POST", "/api/heartbeat", &[], &json!({ "shop": shop }).to_string()));
+    let sql = "SELECT coalesce(last_seen, 0) FROM shops WHERE shop = ?1";
+    cluster.world.database.0.query_row(sql, [shop], |row| row.get::<_, u64>(0)).unwrap()
+        == cluster.world.clock.now()
+}
+
+#[test]
+fn heartbeats_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
+    let cluster = Cluster::new(2, &[], MIDNIGHT + 12 * HOUR, 1);
+    assert!(beat(&cluster, 0, "a.test"));
+    let granted = cluster
+        .world
+        .call_object(ObjectClass::Gate, "0", r#"{"Rows":{"wanted":100000,"is_essential":false}}"#)
+        .unwrap();
+    assert!(
+        (20_000..40_000).contains(&granted.message.parse::<u32>().unwrap()),
+        "half a day's pace of 40% of the quota"
+    );
+    cluster.send(0, admin("PUT", "/records/config/b.test", "{}"));
+    assert!(!beat(&cluster, 1, "b.test"));
+    assert_eq!(cluster.send(1, admin("POST", "/invalidate", r#"{"all":true}"#)).status, 200);
+    cluster.send(1, get("/api/config?shop=c.test"));
+    assert_eq!(cluster.send(0, get("/api/config?shop=c.test")).headers.get("x-cache-tier"), Some("d1"));
+    cluster.world.clock.advance(12 * HOUR);
+    assert!(beat(&cluster, 1, "b.test"));
+}
+
+#[test]
+fn near_a_quota_every_isolate_sheds_optional_work_until_midnight() {
+    let mut cluster = Cluster::new(2, &[], MIDNIGHT + HOUR, 1);
+    assert!(beat(&cluster, 0, "a.test"));
+    let stats =
+        ["quota.d1RowsWritten", "quota.objectRequests"].map(|name| json!([day_of(MIDNIGHT), name, 80_000]));
+    let report =
+        json!({ "Report": { "reporter": "others", "number": 1, "tally": { "lines": [], "stats": stats } } });
+    cluster.world.call_object(ObjectClass::Meter, "usage", &report.to_string()).unwrap();
+    cluster.world.clock.advance(6 * MINUTE);
+
+    cluster.restart(1, 0);
+    let world = cluster.world.clone();
+    let before = (world.database.0.total_changes(), world.object_calls.get());
+    assert!(!beat(&cluster, 1, "a.test"));
+    let answers: Vec<_> =
+        (0..3).map(|_| cluster.send(1, get("/page")).headers.get("x-cache").unwrap().to_owned()).collect();
+    assert_eq!(answers, ["MISS-NOT-HOT", "MISS-NOT-HOT", "MISS-CACHED"], "counted in the isolate instead");
+    world.clock.advance(30 * SECOND);
+    assert_eq!(
+        (world.database.0.total_changes(), world.object_calls.get()),
+        (before.0, before.1 + 1),
+        "only the KV permit"
+    );
+    assert_eq!(cluster.send(1, admin("PUT", "/records/config/a.test", "1")).status, 200);
+
+    world.clock.advance(DAY);
+    assert!(beat(&cluster, 1, "a.test"));
+}
+
+#[test]
+fn a_steady_isolate_reports_once_in_20_seconds() {
+    let cluster = Cluster::new(1, &[], MIDNIGHT, 1);
+    for _ in 0..3600 {
+        cluster.send(0, get("/api/client.js"));
+        cluster.world.clock.advance(SECOND);
+    }
+    assert!(
+        (175..=190).contains(&cluster.world.object_calls.get()),
+        "{} reports",
+        cluster.world.object_calls.get()
+    );
+}

@@ -1,0 +1,181 @@
+//! What visitors and the backend do. Each operation runs on while later ones start.
+
+use std::pin::pin;
+use std::rc::Rc;
+
+use futures_util::future::{Either, select};
+use serde_json::json;
+use weir::common::time::MINUTE;
+use weir::common::{Request, Response};
+
+use super::promises::{Key, Model, Read};
+use super::site;
+use crate::fakes::{Isolate, admin, json, request};
+
+/// The first shop is never purged hard, so its config must outlast any failure of the origin.
+const NAMES: [&str; 10] = [
+    "config/steady.test",
+    "config/a.test",
+    "config/b.test",
+    "teams/1",
+    "plans/1",
+    "plans/2",
+    "page/0",
+    "page/1",
+    "page/2",
+    "page/3",
+];
+pub const PER_MINUTE: usize = 20;
+
+pub fn start_one(isolate: &Isolate, model: &Rc<Model>) {
+    let actor = Actor { isolate: isolate.clone(), model: model.clone() };
+    isolate.spawn(async move {
+        let name = NAMES[actor.below(10) as usize];
+        match actor.below(100) {
+            0..45 => actor.read(name, None).await,
+            45..75 => actor.read_with_key().await,
+            75..83 => actor.change_and_purge(name).await,
+            83..90 => actor.push(NAMES[actor.below(6) as usize]).await,
+            90 => actor.delete(NAMES[4 + actor.below(2) as usize]).await,
+            91..93 => actor.change_key().await,
+            93..97 => drop(
+                actor
+                    .send(request("POST", "/api/heartbeat", &[], r#"{"shop":"a.test","protections":{}}"#))
+                    .await,
+            ),
+            _ => actor.isolate.weir.run_cron().await,
+        }
+    });
+}
+
+struct Actor {
+    isolate: Isolate,
+    model: Rc<Model>,
+}
+
+impl Actor {
+    fn below(&self, limit: u64) -> u64 {
+        self.model.world.chaos.below(limit)
+    }
+
+    /// `None` if the request was cancelled on its way, as one in 50 is.
+    async fn send(&self, request: Request) -> Option<Response> {
+        let (is_cancelled, url) = (self.below(50) == 0, request.url.clone());
+        let limit = if is_cancelled { self.below(150) } else { MINUTE };
+        match select(pin!(self.isolate.weir.handle(request)), pin!(self.model.world.clock.sleep(limit))).await
+        {
+            Either::Left((response, _)) => Some(response),
+            Either::Right(_) if is_cancelled => None,
+            Either::Right(_) => panic!("bounded: {url} took over a minute"),
+        }
+    }
+
+    async fn succeeds(&self, method: &str, path: &str, body: &str) -> Option<Response> {
+        self.send(admin(method, path, body)).await.filter(|response| {
+            assert!(
+                matches!(response.status, 200 | 201 | 409 | 503),
+                "{method} {path} gave {}",
+                json(response)
+            );
+            response.status < 300
+        })
+    }
+
+    async fn read(&self, name: &'static str, key: Option<Rc<Key>>) {
+        let is_page = name.starts_with("page/");
+        let visitor = format!("visitor={}", self.below(1_000_000));
+        let language = ["en", "de"][self.below(2) as usize];
+        let has_cookie = is_page && self.below(6) == 0;
+        let mut headers = vec![("user-agent", &*visitor), ("accept-language", language)];
+        headers.extend(has_cookie.then_some(("cookie", &*visitor)));
+        headers.extend(key.iter().map(|key| ("x-api-key", &*key.public_key)));
+        let path = if is_page { format!("/{name}") } else { format!("/api/records/{name}") };
+        let outgoing = request("GET", &path, &headers, "");
+
+        let audience =
+            if has_cookie { &visitor } else { if name == "page/1" { language } else { "" } }.to_owned();
+        let read = Read {
+            name,
+            audience,
+            visitor,
+            key,
+            started_at: self.model.world.clock.now(),
+            was_in_d1: self.model.is_in_d1(name),
+        };
+        read.key.iter().for_each(|key| key.unanswered.set(key.unanswered.get() + 1));
+        if let Some(response) = self.send(outgoing).await {
+            self.model.check_read(&read, &response);
+        }
+    }
+
+    async fn read_with_key(&self) {
+        let key = self.model.keys.borrow().last().cloned();
+        match key {
+            Some(key) => {
+                self.read(if self.below(10) == 0 { "config/b.test" } else { "config/a.test" }, Some(key))
+                    .await
+            }
+            None => self.create_key().await,
+        }
+    }
+
+    async fn create_key(&self) {
+        let fields = json!({ "shop": "a.test", "rateLimitPerMinute": PER_MINUTE }).to_string();
+        if let Some(created) = self.succeeds("POST", "/keys", &fields).await {
+            let public_key = json(&created)["publicKey"].as_str().unwrap().to_owned();
+            self.model.keys.borrow_mut().push(Rc::new(Key { public_key, ..Key::default() }));
+        }
+    }
+
+    async fn change_key(&self) {
+        let Some(key) = self.model.keys.borrow().last().cloned() else { return };
+        let path = format!("/keys/{}", key.public_key);
+        match self.below(4) {
+            _ if key.revoked_at.get().is_some() => self.create_key().await,
+            0 if self.succeeds("DELETE", &path, "").await.is_some() => {
+                key.revoked_at.set(Some(self.model.world.clock.now()))
+            }
+            _ => drop(self.succeeds("PATCH", &path, r#"{"allowedOrigins":["*"]}"#).await),
+        }
+    }
+
+    async fn change_and_purge(&self, name: &'static str) {
+        let has_origin = !name.starts_with("plans/");
+        let version = if has_origin { self.model.next_version(name) } else { 0 };
+        let (field, value) = match self.below(4) {
+            0 => ("all", json!(true)),
+            1 => ("tags", json!([format!("of-{name}")])),
+            2 if name.starts_with("page/") => ("prefixes", json!(["/page"])),
+            _ if name.starts_with("page/") => ("urls", json!([format!("/{name}")])),
+            _ => ("records", json!([name])),
+        };
+        let modes = if field == "all" || name == NAMES[0] { 2 } else { 3 };
+        let mode = ["soft", "expire", "hard"][self.below(modes) as usize];
+        if self
+            .succeeds("POST", "/invalidate", &json!({ field: value, "mode": mode }).to_string())
+            .await
+            .is_some()
+        {
+            self.model.note_change(name, version, mode == "hard");
+        }
+    }
+
+    async fn push(&self, name: &'static str) {
+        let version = self.model.next_version(name);
+        let (collection, id) = name.split_once('/').unwrap();
+        let value: serde_json::Value = serde_json::from_str(&site::body(name, version, "")).unwrap();
+        let batch = json!({ "records": [{ "id": id, "value": value, "version": version, "tags": [format!("of-{name}")] }] });
+        self.model.hold_version(name);
+        if self.succeeds("POST", &format!("/records/{collection}"), &batch.to_string()).await.is_some() {
+            self.model.note_change(name, version, false);
+        }
+    }
+
+    async fn delete(&self, name: &'static str) {
+        let version = self.model.next_version(name);
+        self.model.deletions.borrow_mut().push((name, version));
+        if self.succeeds("DELETE", &format!("/records/{name}?version={version}"), "").await.is_some() {
+            self.model.note_change(name, version, true);
+        }
+    }
+}

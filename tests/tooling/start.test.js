@@ -1,0 +1,24 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { checkPortIsFree } from "../../scripts/lib/ports.js";
+import { root } from "../rig/bundle.js";
+import { inTurn, send, until } from "../rig/http.js";
+import { exec, scratchFolder, startUntil } from "./processes.js";
+
+test("npm start runs the demo shop behind wrangler dev, and Ctrl-C ends everything", async (t) => {
+  const port = await checkPortIsFree(0);
+  const args = ["start", "--", "--port", String(port), "--persist-to", scratchFolder(t)];
+  const { printed, interrupt } = await startUntil(/Ctrl-C stops/, "npm", args, root);
+  try {
+    const caches = (path, count) => inTurn(count, async () => (await send(port, path)).cache);
+    assert.deepEqual(await caches("/api/config?shop=fern.myshopify.com", 2), ["MISS", "HIT"]);
+    assert.deepEqual(await caches("/products/fern", 4), ["MISS-NOT-HOT", "MISS-NOT-HOT", "MISS-CACHED", "HIT"]);
+    const headers = { authorization: /Bearer [^']+/.exec(printed)[0], host: `dashboard.localhost:${port}` };
+    assert.equal((await send(port, "/api/dashboard", { headers })).status, 200);
+    assert.equal((await send(port, "/api/keys", { headers })).json.keys.length, 1);
+    await assert.rejects(exec("npm", args, root), new RegExp(`port ${port} is in use`));
+  } finally {
+    await interrupt();
+  }
+  await until(() => checkPortIsFree(port).catch(() => false));
+});
