@@ -3,7 +3,7 @@ use serde_json::{Value, json};
 use super::input::{ADMIN_BODY_BYTES, Query, fields, next_page};
 use super::routes::Matched;
 use super::shops::allowed_origins;
-use super::{Answer, Weir};
+use super::{Answer, AppError, Weir};
 use crate::access::{ApiKey, KeyChanges, PublicKey};
 use crate::common::json::Fields;
 use crate::common::text::{quoted, whole_number};
@@ -56,9 +56,9 @@ fn describe(key: &ApiKey, secret: Option<String>) -> Value {
     described
 }
 
-fn key_of(matched: &Matched) -> Result<PublicKey, super::AppError> {
+fn key_of(matched: &Matched) -> Result<PublicKey, AppError> {
     PublicKey::parse(matched.param(0))
-        .map_err(|invalid| super::AppError::not_found(&invalid.within("there is no such key").0))
+        .map_err(|invalid| AppError::not_found(&invalid.within("there is no such key").0))
 }
 
 impl Weir {

@@ -214,7 +214,8 @@ impl Weir {
         let is_signed = self.access.vet(caller, request, readers)?;
         caller.key().map_or(Ok(()), |key| self.limiter.check_refusal(key))?;
 
-        let is_free = !matches!(caller, Caller::Anonymous) || self.records.is_familiar(wanted);
+        // Keys too: they are public, and a request for another shop spends nothing of their limits.
+        let is_free = matches!(caller, Caller::Admin) || self.records.is_familiar(wanted);
         let ticket = if is_free {
             None
         } else {

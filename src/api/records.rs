@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde_json::value::RawValue;
 use serde_json::{Value as Json, json};
 
-use super::input::{Query, fields};
+use super::input::{Query, fields, refuse_compressed};
 use super::routes::Matched;
 use super::{Answer, AppError, Weir};
 use crate::access::IpRules;
@@ -82,7 +82,7 @@ impl Weir {
         let conditions = conditions(&request, &query)?;
         let mut labels = Labels::from_headers(&request.headers)?;
         labels.shop = query.optional("shop", Shop::parse)?.or(labels.shop);
-        super::input::refuse_compressed(&request)?;
+        refuse_compressed(&request)?;
         let body = std::mem::take(&mut request.body);
         let value = self.records.take_value(collection, &request.headers, body).await?;
 

@@ -42,15 +42,13 @@ impl Origin for Internet {
         let controller = AbortController::new().map_err(fault)?;
         let body =
             if let Body::Stream(stream) = request.body { JsStream::into_js(stream) } else { JsValue::NULL };
-        // A negative lifetime keeps it out of Cloudflare's cache without sending the origin `no-cache`.
-        let uncached = || object(&[("cacheTtlByStatus", &object(&[("100-599", &(-1).into())]))]).into();
         let init = object(&[
             ("method", &request.method.into()),
             ("headers", &http::headers_to_js(&request.headers)),
             ("body", &body),
             ("redirect", &"manual".into()),
             ("signal", &controller.signal()),
-            ("cf", &if upstream == Upstream::Uncached { uncached() } else { JsValue::UNDEFINED }),
+            ("cache", &if upstream == Upstream::Uncached { "no-store".into() } else { JsValue::UNDEFINED }),
         ]);
         let mut guard = AbortOnDrop(Some(controller));
         let response = settle(global_fetch(request.url.as_str(), &init)).await?;

@@ -5,7 +5,7 @@ use std::fmt::Display;
 pub enum Fault {
     #[error("no answer in time")]
     Timeout,
-    #[error("skipped after a recent timeout")]
+    #[error("not tried just now")]
     Paused,
     #[error("{0}")]
     Failed(String),

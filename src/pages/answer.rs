@@ -31,6 +31,7 @@ pub fn from_entry(visit: &Visit, entry: &Entry, pages: &PageSettings, now: Milli
         body: Body::Bytes(entry.body.clone()),
     };
     response.headers.set("age", (age / SECOND).to_string());
+    response.headers.set("x-cache-key", entry.head.key.clone());
     if response.status == 200 && !response.headers.has("etag") {
         response.headers.set("etag", entry.head.etag.clone());
     }

@@ -2,23 +2,20 @@
 
 use std::rc::Rc;
 
-use bytes::Bytes;
-
 use super::freshness::{self, Exchange, is_failure};
+use super::keep::Keeping;
 use super::store::Lookup;
 use super::visit::Visit;
 use super::{Pages, ProxyError, Served, answer, proxy, variants};
-use crate::cache::{Entry, Head, Lease, Outcome, Reason, Seq, Status, Tier};
+use crate::cache::{Entry, Head, Lease, Outcome, Reason, Seq, Status};
 use crate::common::time::{SECOND, http_date, is_within};
-use crate::common::{Body, Headers, Millis, ReadFailure, Response, Tag};
-use crate::gate::{KvState, Standing};
+use crate::common::{Body, Headers, Millis, Response, Tag};
+use crate::gate::Standing;
 use crate::ports::Upstream;
 use crate::purge::{Fitness, Judged, Mode};
 
 /// From the start of the fetch, how long a visitor may be kept waiting for the Gate's count.
 const GATE_PATIENCE: Millis = SECOND;
-/// Reading a body must end inside the 30 s that `wait_until` gives.
-const BODY_PATIENCE: Millis = 20 * SECOND;
 const REFRESH_PAUSE: Millis = 5 * SECOND;
 
 /// They describe the stored bytes, which a 304 does not change (RFC 9111, 3.2).
@@ -32,7 +29,7 @@ const NOT_UPDATED: [&str; 7] = [
     "etag",
 ];
 
-type FillLease = Lease<Result<Rc<Entry>, ProxyError>>;
+pub type FillLease = Lease<Result<Rc<Entry>, ProxyError>>;
 
 /// The origin's answer, with a 304 already merged into the held page.
 pub struct Fetched {
@@ -40,17 +37,6 @@ pub struct Fetched {
     /// What would be stored, or why nothing may be.
     pub head: Result<Head, Reason>,
     was_revalidated: bool,
-}
-
-/// What is left to do once the visitor has their answer.
-struct Keeping {
-    head: Head,
-    body: Body,
-    declared_length: Option<u64>,
-    standing: Standing,
-    is_hot: bool,
-    seen_in_kv: KvState,
-    lease: Option<FillLease>,
 }
 
 impl Pages {
@@ -326,54 +312,6 @@ impl Pages {
                 )
                 .await;
                 return Some(());
-            }
-        }
-        None
-    }
-
-    async fn keep(&self, visit: &Visit, keeping: Keeping) {
-        let Keeping { mut head, body, declared_length, mut standing, mut is_hot, seen_in_kv, lease } =
-            keeping;
-        let Some(body) = self.read_whole(visit, body, declared_length).await else { return };
-        head.etag = format!("W/\"{:x}\"", xxhash_rust::xxh64::xxh64(&body, 0));
-        let entry = Rc::new(Entry::new(head, body));
-        let variant = entry.head.variant.as_ref().map(|variant| &*variant.values);
-        // A fill that a purge overtook is not worth a write, and must not push out a newer copy.
-        let is_current = !self.judge(visit, entry.clone(), Tier::Origin).await.is_purged();
-        if is_current && is_hot && self.has_room_for(visit, variant, true) {
-            self.store_in_memory(&entry);
-        }
-        let followers = lease.as_ref().map_or(0, Lease::followers);
-        lease.into_iter().for_each(|lease| lease.share(Ok(entry.clone())));
-        if !is_current {
-            return;
-        }
-        if followers > 0 {
-            let expected = Standing { visits: standing.visits + followers, ..standing };
-            if !is_hot && self.is_hot(visit, expected) && self.has_room_for(visit, variant, true) {
-                self.store_in_memory(&entry);
-            }
-            standing = self.gate.count_misses(&visit.page, followers, None).await;
-            is_hot |= self.is_hot(visit, standing);
-        }
-        if is_hot && self.has_room_for(visit, variant, true) {
-            futures_util::future::join(
-                self.store_at_edge(visit, &entry),
-                self.store_in_kv(visit, &entry, standing, seen_in_kv),
-            )
-            .await;
-        }
-    }
-
-    async fn read_whole(&self, visit: &Visit, body: Body, declared_length: Option<u64>) -> Option<Bytes> {
-        let reading = Box::pin(body.read(declared_length, self.backends.settings.pages.max_bytes));
-        match self.backends.within(BODY_PATIENCE, reading).await {
-            Ok(Ok(bytes)) => return Some(bytes),
-            Ok(Err(ReadFailure::TooLong)) | Err(_) => {
-                self.uncacheable.set(&visit.page.key, Some(self.backends.now()))
-            }
-            Ok(Err(ReadFailure::CutShort(_))) => {
-                self.backends.note_failure("origin", &format!("{}: body cut short", visit.page.host))
             }
         }
         None

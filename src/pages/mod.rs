@@ -5,12 +5,14 @@ mod directives;
 mod explain;
 mod fill;
 mod freshness;
+mod keep;
 mod key;
 mod proxy;
 mod store;
 mod variants;
 mod visit;
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 pub use explain::PageReport;
@@ -47,6 +49,8 @@ pub struct Pages {
     retired: Table<(Millis, Mode)>,
     /// By URL: hashes of the variants that this isolate has stored, and when.
     variants: Table<Vec<(u64, Millis)>>,
+    /// The bytes of the bodies that are being read for storing.
+    buffered: Rc<Cell<usize>>,
 }
 
 impl Pages {
@@ -57,6 +61,7 @@ impl Pages {
             refresh_failed_at: Table::new(1024),
             retired: Table::new(4096),
             variants: Table::new(1024),
+            buffered: Rc::default(),
             backends,
             purges,
             memory,
@@ -113,7 +118,7 @@ impl Pages {
             let (this, visit, copy) = (self.clone(), visit.clone(), copy.clone());
             self.backends.spawn(async move { this.report_and_promote(&visit, &copy).await });
         }
-        (self.answer(visit, &copy.entry).with("x-cache-key", copy.entry.head.key.clone()), copy.outcome())
+        (self.answer(visit, &copy.entry), copy.outcome())
     }
 
     fn answer(&self, visit: &Visit, entry: &Entry) -> Response {

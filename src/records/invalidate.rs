@@ -6,7 +6,7 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 
 use super::refresh::Urgency;
-use super::{Name, Records, Wanted};
+use super::{Found, Name, ReadError, Records, Wanted};
 use crate::cache::{Seq, Status};
 use crate::common::{Fault, Rows, Statement, Tag};
 use crate::purge::log::MODE_OF_RECORD;
@@ -49,9 +49,9 @@ impl Records {
 
         let fetched =
             join_all(due.iter().map(|wanted| self.load(wanted, None, None, Urgency::Refetch))).await;
-        let is_settled = |result: &&Result<super::Found, super::ReadError>| match result {
+        let is_settled = |result: &&Result<Found, ReadError>| match result {
             Ok(found) => found.outcome.status == Status::Miss,
-            Err(error) => matches!(error, super::ReadError::NotFound(..)),
+            Err(error) => matches!(error, ReadError::NotFound(..)),
         };
         let refetched = fetched.iter().filter(is_settled).count();
         let current: Vec<[&str; 3]> = due

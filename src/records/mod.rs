@@ -1,6 +1,7 @@
 //! Records, a shop's config among them: memory, KV and D1, then the collection's origin.
 
 mod erase;
+mod explain;
 mod export;
 mod heartbeat;
 mod invalidate;
@@ -16,6 +17,7 @@ mod shops;
 mod store;
 mod value;
 mod view;
+mod write_back;
 
 use std::rc::Rc;
 

@@ -4,7 +4,6 @@ use std::rc::Rc;
 
 use futures_util::future::join;
 
-use super::origin::{Answer, LargeValues};
 use super::record::CopyTerms;
 use super::refresh::Urgency;
 use super::store::{self, StoredRecord};
@@ -12,7 +11,7 @@ use super::{Name, OriginFailure, Records};
 use crate::cache::{Entry, Outcome, Reason, RecordHead, Seq, Status, Stored, Tier, Turn};
 use crate::common::digest::shorten;
 use crate::common::time::is_within;
-use crate::common::{Body, Fault, HostPattern, Invalid, Rows, Tag};
+use crate::common::{Body, Fault, HostPattern, Invalid, Rows, Shop, Tag};
 use crate::gate::KvState;
 use crate::purge::{Covered, Fitness, Judged, Mode, Verdict};
 use crate::settings::Collection;
@@ -224,7 +223,7 @@ impl Records {
 
     /// The tags that a config's copy is sure to have, so that a cold isolate needs only one query.
     fn expected_tags(&self, Wanted { collection, name, .. }: &Wanted) -> Vec<Tag> {
-        let shop = crate::common::Shop::stored(name.as_str());
+        let shop = Shop::stored(name.as_str());
         vec![
             Tag::everything(),
             Tag::record(&collection.name, name.as_str()),
@@ -287,56 +286,5 @@ impl Records {
         }
         let verdict = Verdict { covered: row.purged.map(|mode| Covered { mode, by: 0 }), is_verified: true };
         Some(Judged::new(Rc::new(entry), Tier::D1, verdict, now))
-    }
-
-    /// The body of a value in R2. If R2 fails, it comes from the origin where there is one.
-    pub async fn open_blob(
-        &self,
-        wanted: &Wanted,
-        about: &RecordHead,
-        key: &str,
-    ) -> Result<(Body, Option<Outcome>), ReadError> {
-        if let Ok(stream) = self.download(key).await {
-            return Ok((Body::Stream(stream), None));
-        }
-        if about.pushed {
-            return Err(ReadError::Blobs);
-        }
-        let body = match self
-            .ask_origin(&wanted.collection, &Name::stored(&about.id), None, LargeValues::Pass)
-            .await?
-        {
-            Answer::Passing(_, body) => body,
-            Answer::Record(record) => Body::Bytes(record.value.body),
-            Answer::Gone | Answer::NotModified => return Err(ReadError::Blobs),
-        };
-        Ok((body, Some(Outcome::from_origin(Status::Bypass, Reason::TooLarge))))
-    }
-
-    /// Every tier's copy as it stands, without changing any. Says whether D1 answered.
-    pub async fn copies(self: &Rc<Self>, wanted: &Wanted) -> (Vec<Judged>, bool) {
-        let recorded = self.ask_d1(wanted).await;
-        let in_kv = if let Stored::Entry(entry) = self.backends.kv_get(&wanted.key).await {
-            Some(entry)
-        } else {
-            None
-        };
-        let mut copies = Vec::new();
-        for (entry, tier) in [(self.memory.last_known(&wanted.key), Tier::Memory), (in_kv, Tier::Kv)] {
-            if let Some(entry) = entry {
-                copies.push(self.purges.judge(entry, tier).await);
-            }
-        }
-        copies.extend(recorded.as_ref().ok().and_then(|recorded| self.copy_of_row(wanted, recorded)));
-        (copies, recorded.is_ok())
-    }
-
-    /// Why the origin's answer would or would not be stored, without storing it.
-    pub async fn probe_origin(&self, wanted: &Wanted) -> Result<Reason, OriginFailure> {
-        Ok(match self.ask_origin(&wanted.collection, &wanted.name, None, LargeValues::Pass).await? {
-            Answer::Gone => Reason::Missing,
-            Answer::Passing(..) if self.backends.ports.blobs.is_none() => Reason::TooLarge,
-            _ => Reason::Cold,
-        })
     }
 }

@@ -211,6 +211,9 @@ test("a flood of made-up shops or keys is capped per client, never at the cost o
   const flood = await times(300, (index) => from(`2001:db8::${index + 1}`, madeUp(index)));
   assert.equal(flood.filter(({ status }) => status === 429).length, 280);
   assert.ok((await own.calls())["d1.batch"] < 35);
+  const asked = own.origin.requests.length;
+  await times(100, (index) => from("192.0.2.2", `/api/config?shop=y${index}.test&key=${key.publicKey}`));
+  assert.equal(own.origin.requests.length - asked, 20, "a real key is no way around the cap");
 
   assert.equal((await from("2001:db8::1", "/api/config?shop=known.test")).status, 200);
   assert.equal((await from("2001:db8::1", `/api/config?shop=known.test&key=${key.publicKey}`)).status, 200);

@@ -102,6 +102,23 @@ test("a body that is cut short or too large is not stored", async () => {
   }
 });
 
+test("the bodies being read at once are bounded, and nobody's answer suffers", async (t) => {
+  const own = await startRig(t, { isolates: 1, vars: { MIN_VISITS_TO_CACHE: 1 } });
+  const [size, finish] = [2_000_000, Promise.withResolvers()];
+  const answers = await inTurn(20, (page) => {
+    own.origin.on(`/big/${page}`, async (_, response) => {
+      response.writeHead(200, { "content-type": "text/html", "content-length": size }).write("x");
+      await finish.promise;
+      response.end("x".repeat(size - 1));
+    });
+    return own.open(0, `/big/${page}`);
+  });
+  finish.resolve();
+  for (const answer of answers) assert.equal(Buffer.concat(await answer.toArray()).length, size);
+  await own.settle();
+  assert.equal(own.kvWrites.length, 12, "as many as fit in 24 MiB");
+});
+
 test("redirects are passed on, and point back at Weir where they named the origin", async () => {
   const cases = [
     [`${origin.url}/new?a=1#top`, `http://${HOST}/new?a=1#top`],

@@ -1,0 +1,86 @@
+//! Replays a trace through the real logic against the tests' fakes, and prints JSON for `bench/run.js`.
+//!
+//!     replay <trace file, or a number of requests to generate>                  prints the trace
+//!     replay <trace> <locations> <edge: true | false> [SETTING=value ...]       replays it
+
+#[expect(dead_code, unused_imports, reason = "the tests use more of the fakes than a replay does")]
+#[path = "../../tests/native/fakes/mod.rs"]
+mod fakes;
+mod trace;
+
+use std::process::ExitCode;
+
+use fakes::{Cluster, request};
+use serde_json::{Value, json};
+use trace::Trace;
+use weir::common::time::{MINUTE, day_of};
+use weir::settings::Settings;
+
+const SEED: u64 = 1;
+
+fn replay(trace: &Trace, locations: usize, has_edge: bool, vars: &[(&str, &str)]) -> Value {
+    // The site's own paths must not be taken for Weir's routes.
+    let vars = [&[("API_PREFIX", "/weir-api")], vars].concat();
+    let cluster = Cluster::new(locations, &vars, trace.visits[0].at, SEED);
+    let world = &cluster.world;
+    world.has_edge.set(has_edge);
+    *world.origin.borrow_mut() = Box::new(|_| weir::common::Response::of(200, "text/html", "page"));
+    for visit in &trace.visits {
+        world.clock.advance(visit.at.saturating_sub(world.clock.now()));
+        cluster.send(
+            world.chaos.below(locations as u64) as usize,
+            request("GET", &visit.url, &[("cf-connecting-ip", &visit.client)], ""),
+        );
+    }
+    world.clock.advance(MINUTE);
+    json!({
+        "share": 1.0 - world.origin_calls.get() as f64 / trace.visits.len() as f64,
+        "kvWrites": world.kv.writes.borrow().values().max().unwrap_or(&0),
+    })
+}
+
+fn run(args: &[String]) -> Result<Value, String> {
+    let (source, rest) = args.split_first().ok_or("give a trace file, or a number of requests")?;
+    let trace = match source.parse() {
+        Ok(requests @ 2..) => trace::generate(requests, SEED),
+        _ => std::fs::read(source)
+            .map_err(|error| error.to_string())
+            .and_then(trace::parse)
+            .map_err(|cause| format!("{source}: {cause}"))?,
+    };
+    let [locations, has_edge, settings @ ..] = rest else {
+        let visits: Vec<Value> =
+            trace.visits.iter().map(|visit| json!([visit.at, visit.url, visit.client])).collect();
+        let days = day_of(trace.visits[visits.len() - 1].at) - day_of(trace.visits[0].at) + 1;
+        return Ok(
+            json!({ "visits": visits, "days": days, "notPages": trace.not_pages, "unreadable": trace.unreadable }),
+        );
+    };
+    let vars: Vec<(&str, &str)> = settings
+        .iter()
+        .map(|setting| setting.split_once('=').ok_or(format!("expected NAME=value, got {setting}")))
+        .collect::<Result<_, _>>()?;
+    if let Some(problem) =
+        Settings::parse(&vars.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect())
+            .problems
+            .first()
+    {
+        return Err(problem.to_string());
+    }
+    let locations =
+        locations.parse().ok().filter(|count| *count > 0).ok_or("the locations must be a number from 1")?;
+    Ok(replay(&trace, locations, has_edge == "true", &vars))
+}
+
+fn main() -> ExitCode {
+    match run(&std::env::args().skip(1).collect::<Vec<_>>()) {
+        Ok(result) => {
+            println!("{result}");
+            ExitCode::SUCCESS
+        }
+        Err(cause) => {
+            eprintln!("{cause}");
+            ExitCode::FAILURE
+        }
+    }
+}
