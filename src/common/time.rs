@@ -38,7 +38,13 @@ pub fn iso_date(day: u64) -> String {
 /// Reads an RFC 3339 time, or a date as its first moment in UTC.
 pub fn parse_iso(text: &str) -> Option<Millis> {
     let text = text.trim();
-    let millis = match DateTime::parse_from_rfc3339(text) {
+    // `strftime` writes the offset without its colon.
+    let with_colon = text
+        .split_at_checked(text.len().saturating_sub(2))
+        .map(|(start, minutes)| format!("{start}:{minutes}"));
+    let millis = match DateTime::parse_from_rfc3339(text)
+        .or_else(|_| DateTime::parse_from_rfc3339(&with_colon.unwrap_or_default()))
+    {
         Ok(moment) => moment.timestamp_millis(),
         Err(_) => {
             let mut parts = text.splitn(3, '-');

@@ -180,6 +180,15 @@ proptest! {
 }
 
 #[test]
+fn a_time_is_read_with_its_offset_in_either_spelling() {
+    for text in
+        ["2030-01-15", "2030-01-15T00:00:00Z", "2030-01-15 02:00:00.000+02:00", "2030-01-14T18:30:00-0530"]
+    {
+        assert_eq!(weir::common::time::parse_iso(text), Some(MIDNIGHT), "{text}");
+    }
+}
+
+#[test]
 fn international_shops_are_spelt_in_punycode() {
     assert_eq!(Shop::parse("MÜNCHEN.example").unwrap().as_str(), "xn--mnchen-3ya.example");
 }

@@ -36,17 +36,24 @@ function duration(seconds) {
 const ago = (time) => (time ? `${duration((Date.now() - Date.parse(time)) / 1000)} ago` : "never");
 
 /**
- * Columns of numbers are set to the right.
+ * Columns of numbers are set to the right. On a phone, a table of many columns stacks each row.
  * @param {string[]} headings @param {(Content | number)[][]} rows @param {string} whenEmpty
  */
 function table(headings, rows, whenEmpty) {
   if (rows.length === 0) return note(whenEmpty);
   const style = (/** @type {number} */ column) => (typeof rows[0]?.[column] === "number" ? "number" : "");
-  const cell = (/** @type {Content | number} */ value, /** @type {number} */ column) =>
-    element("td", style(column), typeof value === "number" ? number(value) : value);
+  const cell = (/** @type {Content | number} */ value, /** @type {number} */ column) => {
+    const made = element("td", style(column), typeof value === "number" ? number(value) : value);
+    made.dataset.heading = headings[column];
+    return made;
+  };
   const head = element("tr", "", ...headings.map((heading, column) => element("th", style(column), heading)));
   const body = rows.map((row) => element("tr", "", ...row.map(cell)));
-  return element("div", "scroll", element("table", "", element("thead", "", head), element("tbody", "", ...body)));
+  return element(
+    "div",
+    "scroll",
+    element("table", headings.length > 3 ? "stacks" : "", element("thead", "", head), element("tbody", "", ...body)),
+  );
 }
 
 /** @param {string} name @param {number | null} used @param {number} limit */

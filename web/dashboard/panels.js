@@ -13,8 +13,11 @@ function quotasPanel({ kvWrites, quotas, estimatedCost, shedding, unavailable, p
   const others = Object.entries(names).map(([quota, name]) =>
     gauge(name, quotas[quota]?.used ?? 0, quotas[quota]?.limit ?? 0),
   );
-  const cost = element("div", "", element("div", "note", `Estimated cost, ${plan} plan`));
-  cost.append(element("strong", "", `$${estimatedCost.usdPerMonth.toFixed(2)}`), element("span", "note", " a month"));
+  const cost = element("div", "", element("div", "note", `Cost on the ${plan} plan`));
+  cost.append(
+    element("strong", "", `$${estimatedCost.usdPerMonth.toFixed(2)}`),
+    element("span", "note", " a month, est."),
+  );
   const threshold = kvWrites.threshold
     ? `A page needs ${kvWrites.threshold} recent visits for KV.`
     : "KV takes no pages just now.";
