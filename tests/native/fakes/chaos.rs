@@ -82,6 +82,8 @@ impl Chaos {
             Some(1) => return pending().await,
             Some(2) => (self.below(12_000), 0),
             Some(3) => (0, self.below(12_000)),
+            // Slow but inside its timeout, so that fills are often open across a purge.
+            None if part == Part::Origin && self.below(3) == 0 => (self.below(latency), self.below(8000)),
             _ => (self.below(latency), self.below(latency)),
         };
         let (reply, replied) = oneshot::channel();
