@@ -35,8 +35,9 @@ mod events {
 
     /// Tried before `fetch`, by the entry module. Gives a `Response` or nothing.
     #[wasm_bindgen]
-    pub fn repeat(url: &str, now: f64, request: &JsValue) -> JsValue {
-        cloudflare::repeat(url, now, request).unwrap_or(JsValue::UNDEFINED)
+    pub fn repeat(url: &JsValue, now: f64, request: &JsValue) -> JsValue {
+        // Not a `&str`: that is copied in before a crashed instance is replaced, and so into the wrong one.
+        url.as_string().and_then(|url| cloudflare::repeat(&url, now, request)).unwrap_or(JsValue::UNDEFINED)
     }
 
     /// Not `#[event(fetch)]`, which always gives a promise: a memory hit is answered without one.

@@ -6,10 +6,17 @@ export interface Handlers {
   scheduled(event: unknown, env: unknown, ctx: unknown): Promise<void>;
 }
 
+declare global {
+  var __worker_init_state: { criticalError: boolean };
+}
+
 export class Gate {}
 export class Meter {}
 
 export default class Weir {
+  constructor(ctx: unknown, env: unknown);
+  env: unknown;
+  ctx: unknown;
   repeat(this: void, url: string, now: number, request: Request): Response | undefined;
   fetch(this: Invocation, request: Request): Response | Promise<Response>;
   scheduled(this: Invocation, event: unknown): Promise<void>;

@@ -129,7 +129,14 @@ impl Records {
                     &wanted.key,
                     Backoff { failed_at: self.backends.now(), pause, head: stamp, was_timeout },
                 );
-                let copy = known.ok_or(failure)?;
+                let copy = match known {
+                    Some(copy) => copy,
+                    // Another isolate may have had better luck while this one waited.
+                    None => self
+                        .best_known(wanted, None, self.ask_d1(wanted).await.ok().as_ref())
+                        .await
+                        .ok_or(failure)?,
+                };
                 return Ok(Found::of(&copy, Outcome::new(Status::Stale, copy.tier, Reason::OriginError)));
             }
         };

@@ -21,6 +21,8 @@ export const setClock = (moment) => Object.assign(state, { offset: moment - Real
 const { setTimeout: realTimeout, setInterval: realInterval } = globalThis;
 export const nap = (ms) => new Promise((resolve) => realTimeout(resolve, ms));
 globalThis.setTimeout = (callback, ms, ...args) => {
+  // As if the Wasm instance had crashed in the middle of a request.
+  if (state.faults.instance && state.faults.instance.times-- > 0) throw new WebAssembly.RuntimeError("injected trap");
   if (ms < state.longTimer) return realTimeout(callback, ms, ...args);
   const due = Date.now() + ms;
   const timer = realInterval(() => {

@@ -122,6 +122,18 @@ for (const [name, breakOrigin] of [
   });
 }
 
+test("a reader whose fetch fails gets the config that another isolate has stored meanwhile", async (t) => {
+  const rig = await startRig(t);
+  rig.origin.fault = "fail";
+  const hold = rig.origin.hold(PATH);
+  const unlucky = rig.send(0, CONFIG);
+  await hold.arrived;
+  rig.origin.fault = undefined;
+  await rig.get(1, CONFIG);
+  hold.release();
+  assert.equal((await unlucky).text, '{"v":1}');
+});
+
 test("an origin's 404 is remembered, stores nothing, and ends with an invalidation", async (t) => {
   const rig = await startRig(t);
   const path = "/api/config?shop=new.test";

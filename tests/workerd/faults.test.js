@@ -97,3 +97,14 @@ test("records, purges, revocations, limits and the day's spending survive a rest
   assert.equal(rig.kvWrites.length, 2);
   assert.equal((await rig.admin(1, "GET", `/usage?key=${spent}`)).json.usage[0].requests, 1);
 });
+
+test("a crashed Wasm instance is replaced, and the objects in it carry on", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  await inTurn(3, () => rig.get(0, CONFIG));
+  await rig.get(0, "/page");
+  await rig.fail({ instance: { times: 1 } });
+  assert.equal((await rig.get(0, "/crash")).status, 500);
+  assert.deepEqual(await inTurn(3, async () => (await rig.get(0, CONFIG)).tier), ["kv", "memory", "memory"]);
+  assert.equal((await rig.get(0, "/page")).headers["x-visit-count"], "2");
+  rig.runtimeLog.length = 0;
+});
