@@ -21,7 +21,7 @@ const MOST_LOOKUPS: usize = 3;
 pub struct Purges {
     backends: Rc<Backends>,
     cache: RefCell<TagCache>,
-    renewals: Leases<bool>,
+    renewals: Leases<()>,
     scarce: Cell<Scarce>,
 }
 
