@@ -41,16 +41,15 @@ thread_local! {
 }
 
 /// Lets anything that `work` spawns find its request's `waitUntil`.
-fn as_part_of<T>(context: &Rc<Context>, work: impl FnOnce() -> T) -> T {
-    let outer = CURRENT.replace(Some(context.clone()));
-    let result = work();
-    CURRENT.set(outer);
-    result
-}
-
 pub async fn on_behalf_of<T>(context: Rc<Context>, work: impl Future<Output = T>) -> T {
     let mut work = pin!(work);
-    poll_fn(|waker| as_part_of(&context, || work.as_mut().poll(waker))).await
+    poll_fn(|waker| {
+        let outer = CURRENT.replace(Some(context.clone()));
+        let poll = work.as_mut().poll(waker);
+        CURRENT.set(outer);
+        poll
+    })
+    .await
 }
 
 pub fn now() -> Millis {
