@@ -23,7 +23,7 @@ pub use sql::{Row, Rows, Statement, Value};
 pub use table::Table;
 pub use time::Millis;
 
-/// A heap sort. The standard sort is faster, but adds 7 KiB to the bundle for each type that it sorts.
+/// A heap sort. The standard sort is faster, but is large, and is compiled again for each type that it sorts.
 pub fn sort<T: Ord>(items: &mut Vec<T>) {
     *items = std::collections::BinaryHeap::from(std::mem::take(items)).into_sorted_vec();
 }

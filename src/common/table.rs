@@ -4,7 +4,7 @@ use std::collections::HashMap;
 /// A small bounded map for an isolate's notes, which forgets what was written longest ago.
 ///
 /// It keeps two generations rather than a recency list: one instance of a full cache per value
-/// type would cost the bundle several KiB each.
+/// type would make the bundle larger.
 pub struct Table<V> {
     generations: RefCell<[HashMap<String, V>; 2]>,
     capacity: usize,
