@@ -1,7 +1,7 @@
 // `weir init`: makes a folder that has this package installed into a Worker project.
 import { appendFileSync, existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join, relative } from "node:path";
-import { npm, root, Stop, say } from "./lib/commands.js";
+import { npm, root, run, Stop, say } from "./lib/commands.js";
 import { migrateLocally, nodeOf, nodeRunsWrangler, withOptions, writeLocalSecrets } from "./lib/project.js";
 
 /** The package's own wrangler.toml, pointed at its bundle and migrations. @param {string} project */
@@ -37,7 +37,7 @@ export function init(project, options) {
   writeLocalSecrets(project);
   if (!nodeRunsWrangler() && nodeOf(project) === process.execPath) {
     say(`wrangler needs Node 22.19 or later, and this is ${process.versions.node}; adding Node 24 to this folder`);
-    npm(["install", "--save-dev", "--loglevel=error", "node@24"], { cwd: project });
+    run(...npm(["install", "--save-dev", "--loglevel=error", "node@24"], { cwd: project }));
   }
   migrateLocally(project);
   console.log(`

@@ -21,36 +21,34 @@ function check(command, ...commandArgs) {
   run(command, commandArgs, { cwd: root, stdio: "inherit", shell: process.platform === "win32" });
 }
 
-function build() {
-  installNodePackages(root);
-  compile();
-}
+/** @param {import("./lib/compile.js").Purpose} [purpose] */
+const build = (purpose = "release") => compile(purpose, installNodePackages(root));
 
 /** @type {Record<string, () => unknown>} */
 const tasks = {
   // wrangler's `[build]` hook. The packages are there if wrangler is, and must not be replaced under it.
   compile() {
-    if (!existsSync(join(root, "node_modules/binaryen"))) installNodePackages(root);
-    compile();
+    const packages = existsSync(join(root, "node_modules/binaryen")) ? undefined : installNodePackages(root);
+    return compile(process.env.WRANGLER_COMMAND === "dev" ? "dev" : "release", packages);
   },
   // npm runs this for `npm pack` and for an install from git, but also after every plain install.
   prepare() {
     const isGitInstall = process.env._PACOTE_NO_PREPARE_ !== undefined || /[\\/]git-clone\w+[\\/]?$/.test(root);
     const isPlainInstall = ["ci", "install"].includes(process.env.npm_command ?? "") && !isGitInstall;
-    if (!process.env.WEIR_INSTALLING && !isPlainInstall) tasks.compile?.();
+    return process.env.WEIR_INSTALLING || isPlainInstall ? undefined : tasks.compile?.();
   },
-  build() {
-    build();
+  async build() {
+    await build();
     writeLocalSecrets(root);
     migrateLocally(root);
   },
   async start() {
     await checkPortIsFree(startOptions(args).port);
-    build();
+    await build("dev");
     await node("scripts/start.js", ...args);
   },
   async test() {
-    build();
+    await build();
     useRust();
     process.env.CHROMIUM = browser();
     postgresFolder();
@@ -65,15 +63,15 @@ const tasks = {
     );
   },
   async "test:sites"() {
-    build();
+    await build();
     process.env.CHROMIUM = browser();
     await node("--test", "--test-concurrency=1", "--test-timeout=600000", "tests/sites/*.test.js");
   },
-  lint() {
-    installNodePackages(root);
+  async lint() {
+    await installNodePackages(root);
     useRust();
-    check("cargo", "fmt", "--check");
-    check("cargo", "clippy", "--locked", "--all-targets", "--", "-D", "warnings");
+    check("cargo", "fmt", "--all", "--check");
+    check("cargo", "clippy", "--locked", "--workspace", "--all-targets", "--", "-D", "warnings");
     check("cargo", "clippy", "--locked", "--target", TARGET, "--", "-D", "warnings");
     check("biome", "ci", "--error-on-warnings");
     check("tsc", "-p", "tsconfig.json");
@@ -82,8 +80,8 @@ const tasks = {
     check("phpcs");
   },
   async conformance() {
-    build();
-    installNodePackages(join(root, "tests/conformance"));
+    await build();
+    await installNodePackages(join(root, "tests/conformance"));
     await node("tests/conformance/run.js", ...args);
   },
   simulate() {
@@ -92,12 +90,12 @@ const tasks = {
     check("cargo", "test", "--locked", "--test", "native", "simulation::keeps", "--", "--nocapture");
   },
   async bench() {
-    build();
+    await build();
     useRust();
     await node("bench/run.js", ...args);
   },
   async deploy() {
-    build();
+    await build();
     await node("scripts/weir.js", "deploy", ...args);
   },
 };

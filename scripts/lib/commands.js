@@ -49,11 +49,14 @@ export function supervise(command, args, options = {}) {
   });
 }
 
-/** @param {string[]} args @param {Options} [options] */
+/**
+ * The command that runs npm.
+ * @param {string[]} args @param {Options} [options] @returns {[string, string[], Options]}
+ */
 export function npm(args, options = {}) {
   const cli = process.env.npm_execpath;
-  if (cli?.endsWith("npm-cli.js")) run(process.execPath, [cli, ...args], options);
-  else run("npm", args, { shell: process.platform === "win32", ...options });
+  if (cli?.endsWith("npm-cli.js")) return [process.execPath, [cli, ...args], options];
+  return ["npm", args, { shell: process.platform === "win32", ...options }];
 }
 
 /** @param {string} name */

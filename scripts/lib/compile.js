@@ -1,9 +1,25 @@
+// Builds the bundle in build/: cargo, then wasm-bindgen, esbuild and wasm-opt.
 import { createHash } from "node:crypto";
-import { copyFileSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
-import { homedir } from "node:os";
+import {
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from "node:fs";
+import { homedir, tmpdir } from "node:os";
 import { join } from "node:path";
-import { root, run, say } from "./commands.js";
-import { buildTools, useRust } from "./setup.js";
+import { findBindgen } from "./bindgen.js";
+import { output, root, say } from "./commands.js";
+import { TARGET } from "./debian.js";
+import { useRust } from "./setup.js";
+import { runQuietly, step, timeSince } from "./steps.js";
+
+/** @typedef {"dev" | "release"} Purpose `wrangler dev` does without wasm-opt, which takes a quarter of the time */
 
 // What workerd supports, named one by one so that a newer binaryen cannot use anything else.
 const FEATURES =
@@ -14,6 +30,12 @@ const FEATURES =
 // V8 compiles a function whole at its first call, so more inlining doubles the CPU time of an isolate's first request.
 // Copies of one generic function compress best side by side.
 const FOR_SIZE = ["-Oz", "--one-caller-inline-max-function-size=30", "--reorder-functions-by-name"];
+
+/** What entry.js imports. The `worker` crate's other classes are left out. */
+const EXPORTS = "Gate, Meter, fetch, scheduled, repeat, pulse, __worker_init_state, __wbg_reset_state";
+
+const FILES = ["entry.js", "index.js", "index_bg.wasm"];
+const inBuild = (/** @type {string} */ name) => join(root, "build", name);
 
 /** Panic messages name source files, and should not say where they were on this machine. */
 function withoutLocalPaths() {
@@ -26,7 +48,7 @@ function withoutLocalPaths() {
 function digestOfSources() {
   const inFolder = (/** @type {string} */ folder) =>
     readdirSync(join(root, folder), { recursive: true, encoding: "utf8" }).map((file) => join(folder, file));
-  const files = ["Cargo.toml", "Cargo.lock", ...inFolder("src"), ...inFolder("web")].sort();
+  const files = ["Cargo.toml", "Cargo.lock", "scripts/lib/compile.js", ...inFolder("src"), ...inFolder("web")].sort();
   const hash = createHash("sha256");
   for (const file of files.filter((file) => statSync(join(root, file)).isFile())) {
     hash.update(file).update(readFileSync(join(root, file)));
@@ -34,25 +56,72 @@ function digestOfSources() {
   return hash.digest("hex");
 }
 
-/** Builds the release bundle in build/, unless it is up to date. */
-export function compile() {
-  const [stamp, digest] = [join(root, "build/.sources"), digestOfSources()];
-  const isBuilt = ["entry.js", "index.js", "index_bg.wasm", ".sources"].every((file) =>
-    existsSync(join(root, "build", file)),
-  );
-  if (isBuilt && readFileSync(stamp, "utf8") === digest) return;
-  useRust();
-  const { workerBuild, env } = buildTools();
-  say("building the Worker (a few minutes the first time)");
-  run(workerBuild, ["--release", "--", "--locked"], {
-    cwd: root,
-    env: { ...process.env, ...env, ...withoutLocalPaths() },
+/** Gives the path of the Wasm. */
+async function compileCrate() {
+  const cargo = (/** @type {string[]} */ args, env = {}) =>
+    runQuietly("cargo", [...args, "--quiet", "--locked"], { cwd: root, env: { ...process.env, ...env } });
+  // The folders of `withoutLocalPaths` are there only once the crates are.
+  await cargo(["fetch", "--target", TARGET]);
+  // The `worker` crate needs wasm-bindgen's macro to take its futures from js-sys.
+  const env = { WASM_BINDGEN_USE_JS_SYS: "1", ...withoutLocalPaths() };
+  const warnings = await cargo(["build", "--lib", "--release", "--target", TARGET], env);
+  if (warnings) console.error(warnings);
+  const metadata = output("cargo", ["metadata", "--no-deps", "--format-version", "1"], { cwd: root });
+  return join(JSON.parse(metadata ?? "{}").target_directory, TARGET, "release/weir.wasm");
+}
+
+/** Joins wasm-bindgen's files in `folder` into one index.js. @param {string} folder */
+async function bundleGlue(folder) {
+  const { build } = await import("esbuild");
+  const glue = join(folder, "index.js");
+  // On workerd a plain import gives the compiled module.
+  writeFileSync(glue, readFileSync(glue, "utf8").replace("import source ", "import "));
+  await build({
+    stdin: { contents: `export { ${EXPORTS} } from "./index.js";`, resolveDir: folder },
+    outfile: glue,
+    allowOverwrite: true,
+    bundle: true,
+    minify: true,
+    format: "esm",
+    external: ["./index_bg.wasm", "cloudflare:*"],
   });
-  say("making the bundle smaller");
-  const wasm = join(root, "build/index_bg.wasm");
-  run(process.execPath, [join(root, "node_modules/binaryen/bin/wasm-opt"), wasm, "-o", wasm, ...FEATURES, ...FOR_SIZE]);
-  // These two would keep `npm pack` from taking the bundle.
-  for (const file of [".gitignore", "package.json"]) rmSync(join(root, "build", file), { force: true });
-  copyFileSync(join(root, "src/cloudflare/entry.js"), join(root, "build/entry.js"));
-  writeFileSync(stamp, digest);
+}
+
+/** @param {string} folder @param {Promise<void> | undefined} packages */
+async function assemble(folder, packages) {
+  useRust();
+  const [wasm, bindgen] = await Promise.all([step("compiling the Worker", compileCrate), findBindgen(), packages]);
+  await step("writing its JavaScript glue", () => bindgen(wasm, folder).then(() => bundleGlue(folder)));
+  copyFileSync(join(root, "src/cloudflare/entry.js"), join(folder, "entry.js"));
+}
+
+/** @param {string} wasm */
+function shrink(wasm) {
+  const args = [join(root, "node_modules/binaryen/bin/wasm-opt"), wasm, "-o", wasm, ...FEATURES, ...FOR_SIZE];
+  return step("making the bundle smaller", () => runQuietly(process.execPath, args));
+}
+
+/**
+ * Brings the bundle up to date.
+ * @param {Purpose} purpose @param {Promise<void>} [packages] the npm packages' install, which may still be under way
+ */
+export async function compile(purpose, packages) {
+  const [stamp, digest, startedAt] = [inBuild(".sources"), digestOfSources(), performance.now()];
+  const isThere = [...FILES.map(inBuild), stamp].every((file) => existsSync(file));
+  const built = isThere ? readFileSync(stamp, "utf8") : "";
+  if ([`${digest} release`, `${digest} ${purpose}`].includes(built)) return packages;
+
+  // Made aside, so that a build that is cut short leaves the last one whole.
+  const folder = mkdtempSync(join(tmpdir(), "weir-build-"));
+  try {
+    await assemble(folder, packages);
+    if (purpose === "release") await shrink(join(folder, "index_bg.wasm"));
+    mkdirSync(inBuild(""), { recursive: true });
+    rmSync(stamp, { force: true });
+    for (const file of FILES) copyFileSync(join(folder, file), inBuild(file));
+    writeFileSync(stamp, `${digest} ${purpose}`);
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+  say(`built in ${timeSince(startedAt)}`);
 }

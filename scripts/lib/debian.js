@@ -57,7 +57,7 @@ export function buildToolchain(cache) {
   writeFileSync(join(scratch, "src/lib.rs"), "");
   const flags = "-Zforce-unstable-if-unmarked -Cembed-bitcode=yes";
   const env = { ...process.env, RUSTC, RUSTC_BOOTSTRAP: "1", CARGO_TARGET_DIR: "target", RUSTFLAGS: flags };
-  run("/usr/bin/cargo", ["build", "--release", "--target", TARGET, "-Zbuild-std=std,panic_abort"], {
+  run("/usr/bin/cargo", ["build", "--quiet", "--release", "--target", TARGET, "-Zbuild-std=std,panic_abort"], {
     cwd: scratch,
     env,
   });

@@ -1,10 +1,11 @@
-// Copied beside worker-build's output. That module's own entry builds a class instance and three
-// proxies for each request, which costs more than a memory hit. So it is used only to replace the
-// Wasm instance, which any of its constructors does once `criticalError` is set.
-import Weir, * as inner from "./index.js";
+// The Worker's main module. It hands events to the Wasm instance, and replaces one that has died.
+import * as wasm from "./index.js";
 
-const { fetch, pulse, repeat } = Weir.prototype;
-const instance = globalThis.__worker_init_state;
+/** A panic sets `criticalError`, and each new instance raises `instanceId`. */
+const instance = wasm.__worker_init_state();
+
+// A panic's own frames would fill the usual ten.
+Error.stackTraceLimit = 100;
 
 /**
  * A CPU-limit kill drops the microtask that runs Rust's tasks, and no other is ever queued. This says
@@ -13,17 +14,24 @@ const instance = globalThis.__worker_init_state;
 async function isAlive() {
   const { instanceId } = instance;
   try {
-    const before = instance.criticalError ? undefined : pulse();
+    const before = instance.criticalError ? undefined : wasm.pulse();
     // Microtasks run in order, so a queue that works has run by the next line.
     await undefined;
     if (instance.instanceId !== instanceId) return false;
-    if (before !== undefined && pulse() !== before) return true;
+    if (before !== undefined && wasm.pulse() !== before) return true;
   } catch {}
   instance.criticalError = true;
   return false;
 }
 
-/** @param {typeof inner.Gate} Inner */
+function replaceIfMarked() {
+  if (!instance.criticalError) return;
+  console.log("Reinitializing Wasm application");
+  wasm.__wbg_reset_state();
+  instance.criticalError = false;
+}
+
+/** @param {typeof wasm.Gate} Inner */
 const revivable = (Inner) =>
   class {
     /** @param {unknown} state @param {unknown} env */
@@ -33,24 +41,36 @@ const revivable = (Inner) =>
 
     /** @param {Request} request */
     async fetch(request) {
-      if (!(await isAlive()) || !this.object) this.object = this.create();
+      await isAlive();
+      replaceIfMarked();
+      if (!this.object || this.instanceId !== instance.instanceId) {
+        this.object = this.create();
+        this.instanceId = instance.instanceId;
+      }
       return this.object.fetch(request);
     }
   };
 
-export class Gate extends revivable(inner.Gate) {}
-export class Meter extends revivable(inner.Meter) {}
+export class Gate extends revivable(wasm.Gate) {}
+export class Meter extends revivable(wasm.Meter) {}
 
 /** @type {import("./index.js").Handlers} */
 export default {
   fetch(request, env, ctx) {
-    const repeated = !instance.criticalError && repeat(request.url, Date.now(), request);
+    const repeated = !instance.criticalError && wasm.repeat(request.url, Date.now(), request);
     if (repeated) return repeated;
-    const afresh = () => new Weir(ctx, env).fetch(request);
+    const afresh = () => {
+      replaceIfMarked();
+      return wasm.fetch(request, env, ctx);
+    };
     // A read can be started again, so it need not wait for the check, and a memory hit makes none.
     if (repeated === false || (request.method !== "GET" && request.method !== "HEAD")) return isAlive().then(afresh);
-    const answer = fetch.call({ env, ctx }, request);
+    const answer = wasm.fetch(request, env, ctx);
     return answer instanceof Promise ? isAlive().then((alive) => (alive ? answer : afresh())) : answer;
   },
-  scheduled: (event, env, ctx) => isAlive().then(() => new Weir(ctx, env).scheduled(event)),
+  async scheduled(event, env, ctx) {
+    await isAlive();
+    replaceIfMarked();
+    return wasm.scheduled(event, env, ctx);
+  },
 };

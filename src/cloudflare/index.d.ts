@@ -1,27 +1,19 @@
-// The module that worker-build writes, as far as entry.js uses it.
-type Invocation = { env: unknown; ctx: unknown };
-
+// What wasm-bindgen makes of the crate's exports, as far as entry.js uses them.
 export interface Handlers {
   fetch(request: Request, env: unknown, ctx: unknown): Response | Promise<Response>;
   scheduled(event: unknown, env: unknown, ctx: unknown): Promise<void>;
 }
 
-declare global {
-  var __worker_init_state: { criticalError: boolean; instanceId: number };
-}
+export const fetch: Handlers["fetch"];
+export const scheduled: Handlers["scheduled"];
+export function repeat(url: string, now: number, request: Request): Response | undefined | false;
+export function pulse(): number | undefined;
+
+export function __worker_init_state(): { criticalError: boolean; instanceId: number };
+export function __wbg_reset_state(): void;
 
 export class Gate {
   constructor(state: unknown, env: unknown);
   fetch(request: Request): Promise<Response>;
 }
 export class Meter extends Gate {}
-
-export default class Weir {
-  constructor(ctx: unknown, env: unknown);
-  env: unknown;
-  ctx: unknown;
-  repeat(this: void, url: string, now: number, request: Request): Response | undefined | false;
-  pulse(this: void): number | undefined;
-  fetch(this: Invocation, request: Request): Response | Promise<Response>;
-  scheduled(this: Invocation, event: unknown): Promise<void>;
-}

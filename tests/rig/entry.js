@@ -1,6 +1,5 @@
 // The test isolates' entry: the release bundle behind platform.js, and a path to steer the latter.
 import "./platform.js";
-import "./shortcut-counter.js";
 import weir from "./bundle/entry.js";
 import { count, nap, setClock, state, wrap } from "./platform.js";
 

@@ -15,7 +15,17 @@ export const SHOP = "fern.myshopify.com";
 export const CONFIG = `/api/config?shop=${SHOP}`;
 const KV_QUOTA = 1000;
 const D1_QUOTA = 100_000;
-const shortcutCounter = module("shortcut-counter.js", "tests/rig/shortcut-counter.js");
+const countingBundle = () => [
+  module("bundle/entry.js", "build/entry.js"),
+  module("bundle/index.js", "tests/rig/shortcut-counter.js"),
+  module("bundle/counted.js", "build/index.js"),
+  module("bundle/index_bg.wasm", "build/index_bg.wasm"),
+];
+
+function workerModules({ baseline, builds }, index) {
+  if (baseline) return [module("bundle/entry.js", "bench/baseline/worker.js")];
+  return builds?.[index] ? bundle("bundle/", builds[index]) : countingBundle();
+}
 
 /**
  * Options: `isolates`, `vars` (or a function of the origin's URL), `locations` (one name for each
@@ -73,9 +83,7 @@ export async function startRig(test, options = {}) {
         module("entry.js", "tests/rig/entry.js"),
         module("platform.js", "tests/rig/platform.js"),
         module("network.js", "tests/rig/network.js"),
-        ...(options.baseline
-          ? [module("bundle/entry.js", "bench/baseline/worker.js"), { ...shortcutCounter, contents: "" }]
-          : [shortcutCounter, ...bundle("bundle/", options.builds?.[index])]),
+        ...workerModules(options, index),
       ],
       bindings: Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
       ...bindingsOf(name, "isolate-0"),

@@ -1,10 +1,11 @@
-// Counts the answers that the shortcut gives, which look like any other. It must run before the bundle's entry.
-import Weir from "./bundle/index.js";
-import { count } from "./platform.js";
+// Stands in for the bundle's index.js, to count the answers that the shortcut gives, which look like any other.
+import { count } from "../platform.js";
+import { repeat as uncounted } from "./counted.js";
 
-const { repeat } = Weir.prototype;
-Weir.prototype.repeat = (...args) => {
-  const answer = repeat(...args);
+export * from "./counted.js";
+
+export function repeat(...args) {
+  const answer = uncounted(...args);
   if (answer) count("shortcut");
   return answer;
-};
+}

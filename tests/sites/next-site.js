@@ -21,8 +21,8 @@ async function freePort() {
   return port;
 }
 
-export function installSite(t, shop) {
-  installNodePackages(app);
+export async function installSite(t, shop) {
+  await installNodePackages(app);
   // Copied, as from the tarball. A link would lead Next's bundler out of the project.
   const weir = join(app, "node_modules/weir");
   rmSync(weir, { recursive: true, force: true });

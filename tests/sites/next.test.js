@@ -13,7 +13,7 @@ const ISOLATES = 2;
 const [FERN, MOSS, RETURNS, LEGACY] = ["/products/fern", "/products/moss", "/help/returns", "/legacy/fern"];
 const suite = { after };
 
-const site = installSite(suite, { fern: 10, moss: 5, returns: 1 });
+const site = await installSite(suite, { fern: 10, moss: 5, returns: 1 });
 const [front, balancer] = [await startFront(suite), await startFront(suite)];
 const rig = await startRig(suite, {
   isolates: ISOLATES,

@@ -8,16 +8,15 @@ import { pathToFileURL } from "node:url";
 import { runInNewContext } from "node:vm";
 import { root } from "../rig/bundle.js";
 
-const WORKERS = "export class WorkerEntrypoint { constructor(ctx, env) { Object.assign(this, { ctx, env }); } }";
 const asModule = (source) => ({ url: `data:text/javascript,${encodeURIComponent(source)}`, shortCircuit: true });
 
 async function loadBundle() {
   globalThis.compiledWeir = new WebAssembly.Module(readFileSync(join(root, "build/index_bg.wasm")));
-  globalThis.addEventListener = () => {};
   registerHooks({
     resolve(specifier, context, next) {
-      if (specifier.endsWith(".wasm")) return asModule("export default globalThis.compiledWeir;");
-      return specifier === "cloudflare:workers" ? asModule(WORKERS) : next(specifier, context);
+      return specifier.endsWith(".wasm")
+        ? asModule("export default globalThis.compiledWeir;")
+        : next(specifier, context);
     },
   });
   return (await import(pathToFileURL(join(root, "build/entry.js")))).default;
