@@ -69,7 +69,9 @@ impl Drop for Ticket<'_> {
     fn drop(&mut self) {
         self.flood.change(&self.client, |window| {
             window.under_way = window.under_way.saturating_sub(1);
-            window.failed += u32::from(!self.is_found);
+            if !self.is_found {
+                window.failed += 1;
+            }
         });
     }
 }

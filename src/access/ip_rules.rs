@@ -47,9 +47,10 @@ impl Ranges {
         let (first, last) = (network.network(), network.broadcast());
         let is_ipv4 = first.to_canonical().is_ipv4() && last.to_canonical().is_ipv4();
         let [ipv4, ipv6] = &mut self.0;
-        match is_ipv4 {
-            true => ipv4.push((number(first.to_canonical()), number(last.to_canonical()))),
-            false => ipv6.push((number(first), number(last))),
+        if is_ipv4 {
+            ipv4.push((number(first.to_canonical()), number(last.to_canonical())));
+        } else {
+            ipv6.push((number(first), number(last)));
         }
         Some(())
     }
@@ -59,7 +60,9 @@ impl Ranges {
             ranges.sort_unstable();
             ranges.dedup_by(|next, kept| {
                 let overlaps = next.0 <= kept.1;
-                kept.1 = if overlaps { kept.1.max(next.1) } else { kept.1 };
+                if overlaps {
+                    kept.1 = kept.1.max(next.1);
+                }
                 overlaps
             });
         }
@@ -92,9 +95,9 @@ impl IpRules {
                 rules.skip(".enabled", value, "true or false");
             }
         }
-        [&mut rules.allowed, &mut rules.blocked_ips, &mut rules.blocked_cidrs]
-            .into_iter()
-            .for_each(Ranges::merge);
+        for ranges in [&mut rules.allowed, &mut rules.blocked_ips, &mut rules.blocked_cidrs] {
+            ranges.merge();
+        }
         rules
     }
 

@@ -118,7 +118,7 @@ impl KeyAdmin {
         .bind(changes.per_minute)
         .bind(changes.per_day)
         .bind(changes.allowed_origins.as_ref().map(json::to_string))
-        .bind(u64::from(changes.expires_at.is_some()))
+        .bind(changes.expires_at.is_some())
         .bind(changes.expires_at.flatten());
         self.apply(key, vec![update], action, by).await
     }

@@ -13,9 +13,9 @@ use crate::ports::ObjectStorage;
 use crate::time::{DAY, MINUTE, Millis, SECOND};
 
 pub const LOAN_TERM: Millis = 5 * SECOND;
-/// Enough for about one call in ten, while leaving some of the tenth for other isolates.
 /// The deadlines of what a request that has paid ahead still waits for, and of its refund.
 const REFUND_TERM: Millis = 20 * SECOND;
+/// Enough for about one call in ten, while leaving some of the tenth for other isolates.
 const USUAL_LOAN: u64 = 12;
 const LOANS_PER_TENTH: u64 = 8;
 const MOST_LOANS: usize = 256;

@@ -9,9 +9,9 @@ use crate::cache::{AllowedOrigins, Backends};
 use crate::http::{Request, Response};
 use crate::names::Shop;
 use crate::pages::LOOP_HEADER;
-use crate::records::{Found, LOOP_MARK, ReadError, Wanted, Waterfall};
+use crate::records::{Found, LOOP_MARK, Owner, ReadError, Wanted, Waterfall};
 use crate::settings::Readers;
-use crate::usage::Reporter;
+use crate::usage::{Reporter, Use};
 
 /// A record that the caller may have, and has paid for.
 pub struct Opened {
@@ -74,12 +74,12 @@ impl Admission {
             Ok(admitted) => admitted,
             Err(error) => {
                 self.refund(prepaid);
-                self.meter_key(&caller, None);
+                self.meter_key(&caller, Use::Refused);
                 return Err(error);
             }
         };
         let found = found.map_err(|error| {
-            self.meter_key(&caller, Some(0));
+            self.meter_key(&caller, Use::Admitted { bytes: 0 });
             AppError::from(error).with_quota(quota)
         })?;
         Ok(Opened { found, caller, quota })
@@ -88,7 +88,8 @@ impl Admission {
     /// A key that is likely to be let in pays while it waits for D1 or KV, and not afterwards.
     fn prepay(&self, caller: &Caller, wanted: &Wanted, readers: Readers) -> Option<Prepaid> {
         let key = caller.key()?;
-        caller.check_owner(self.waterfall.likely_owner(wanted)?.as_ref(), readers).ok()?;
+        let Owner::Likely(shop) = self.waterfall.owner(wanted) else { return None };
+        caller.check_owner(shop.as_ref(), readers).ok()?;
         self.limiter.prepay(key)
     }
 
@@ -137,7 +138,7 @@ impl Admission {
                 if let (Purpose::Read, AllowedOrigins::Listed(allowed)) = (purpose, &about.allowed_origins) {
                     caller
                         .check_origin(request, allowed, is_signed)
-                        .inspect_err(|_| self.meter_keyless(caller, about.shop.as_ref(), None))?;
+                        .inspect_err(|_| self.meter_keyless(caller, about.shop.as_ref(), Use::Refused))?;
                 }
             }
             // Another shop's key must not be able to tell which shops exist.
@@ -155,11 +156,11 @@ impl Admission {
 
     /// Counts a read of `bytes` as usage and in the stats, and labels its response.
     pub fn finish_read(&self, mut response: Response, opened: &Opened, bytes: u64) -> Response {
-        self.meter_key(&opened.caller, Some(bytes));
+        self.meter_key(&opened.caller, Use::Admitted { bytes });
         self.meter_keyless(
             &opened.caller,
             opened.found.about().and_then(|about| about.shop.as_ref()),
-            Some(bytes),
+            Use::Admitted { bytes },
         );
         write_quota(opened.quota, &mut response.headers, self.backends.now());
         self.backends.counters.label(&mut response.headers, opened.found.outcome);
@@ -168,23 +169,23 @@ impl Admission {
 
     /// A heartbeat is usage only if it has a key.
     pub fn finish_heartbeat(&self, mut response: Response, opened: &Opened) -> Response {
-        self.meter_key(&opened.caller, Some(0));
+        self.meter_key(&opened.caller, Use::Admitted { bytes: 0 });
         write_quota(opened.quota, &mut response.headers, self.backends.now());
         response
     }
 
-    fn meter_key(&self, caller: &Caller, bytes: Option<u64>) {
+    fn meter_key(&self, caller: &Caller, used: Use) {
         if let Some(key) = caller.key() {
-            self.reporter.count(key.shop.as_str(), key.public_key.as_str(), bytes, self.backends.now());
+            self.reporter.count(key.shop.as_str(), key.public_key.as_str(), used, self.backends.now());
         }
     }
 
-    fn meter_keyless(&self, caller: &Caller, owner: Option<&Shop>, bytes: Option<u64>) {
+    fn meter_keyless(&self, caller: &Caller, owner: Option<&Shop>, used: Use) {
         if matches!(caller, Caller::Anonymous | Caller::AppProxy(_)) {
             self.reporter.count(
                 owner.or(caller.shop()).map_or("", Shop::as_str),
                 "",
-                bytes,
+                used,
                 self.backends.now(),
             );
         }

@@ -106,9 +106,9 @@ impl Health {
                 "correct it under [vars] in wrangler.toml, then: npx wrangler deploy".to_owned(),
             ));
         }
-        problems.extend(
-            settings.secrets.admin_token.is_none().then(|| unset("ADMIN_TOKEN", "admin routes refuse")),
-        );
+        if settings.secrets.admin_token.is_none() {
+            problems.push(unset("ADMIN_TOKEN", "admin routes refuse"));
+        }
         if is_bound("DB") {
             problems.extend(self.check_tables(backends, notices).await);
         }
@@ -134,7 +134,8 @@ impl Health {
             ));
         }
         for (subject, notice, at) in notices.current() {
-            if notice.is_problem() { &mut problems } else { &mut notes }.push(noticed(subject, notice, at));
+            let list = if notice.is_problem() { &mut problems } else { &mut notes };
+            list.push(noticed(subject, notice, at));
         }
         let report = json!({ "ok": problems.is_empty(), "version": env!("CARGO_PKG_VERSION"), "problems": problems, "notes": notes });
         Ok(Response::json(if problems.is_empty() { 200 } else { 503 }, &report)

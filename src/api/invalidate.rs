@@ -112,7 +112,9 @@ impl Invalidator {
         let Named { is_everything, mut tags, shops, records, urls, prefixes } = named;
         tags.extend(urls.iter().flat_map(Address::purge_tags));
         tags.extend(prefixes.into_iter().map(|(_, tag)| tag));
-        tags.extend(is_everything.then(Tag::everything));
+        if is_everything {
+            tags.push(Tag::everything());
+        }
         Ok(invalidate(
             &self.backends,
             &self.purges,

@@ -75,7 +75,9 @@ impl PostgresHealth {
                     failure.trouble().mend(),
                 ));
                 // A failure of no statement's is the binding's, and the others need not wait for it too.
-                lost.extend(failure.step.is_none().then_some(&queries.binding));
+                if failure.step.is_none() {
+                    lost.push(&queries.binding);
+                }
             }
             due.retain(|(_, queries)| !lost.contains(&&queries.binding));
         }

@@ -49,9 +49,10 @@ fn describe(collection: &Collection, Push { record, .. }: &Push, applied: &Appli
     );
     warnings.extend(applied.warning.clone());
     if applied.effect == Effect::Skipped {
-        let why = match record.pushed {
-            true => "it was purged, and may be older than Postgres's row; to push it, leave out `purged`",
-            false => "it was a copy from an origin; to push it, leave out `pushed`",
+        let why = if record.pushed {
+            "it was purged, and may be older than Postgres's row; to push it, leave out `purged`"
+        } else {
+            "it was a copy from an origin; to push it, leave out `pushed`"
         };
         warnings = vec![why.to_owned()];
     }

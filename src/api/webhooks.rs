@@ -15,7 +15,7 @@ use crate::names::Shop;
 use crate::records::write::{Eraser, Erasure};
 use crate::sql::{Rows, Statement};
 use crate::text::clip;
-use crate::time::{DAY, Millis, NEVER, iso_time, parse_iso};
+use crate::time::{DAY, Millis, NEVER, SECOND, iso_time, parse_iso};
 use crate::usage::Ledger;
 
 /// Shopify gives up retrying after four hours.
@@ -73,7 +73,7 @@ pub async fn shopify(backends: &Backends, ledger: &Ledger, eraser: &Eraser, mut 
         Statement::new("INSERT OR IGNORE INTO webhook_deliveries (id, at) VALUES (?1, ?2)").bind(id).bind(now)
     });
     // Shopify's time may be rounded down, and a reinstall takes longer than this.
-    let before = header("triggered-at").and_then(parse_iso).map_or(NEVER, |at| at + 1000);
+    let before = header("triggered-at").and_then(parse_iso).map_or(NEVER, |at| at + SECOND);
     if erasure == Erasure::Redact {
         ledger
             .forget(&shop)

@@ -13,7 +13,9 @@ pub fn seal(entry: &Entry) -> Bytes {
     let head = json::to_string(&entry.head);
     let parts: [&[u8]; 3] = [&(head.len() as u32).to_le_bytes(), head.as_bytes(), &entry.body];
     let mut checksum = Xxh64::new(0);
-    parts.iter().for_each(|part| checksum.update(part));
+    for part in parts {
+        checksum.update(part);
+    }
     let [length, head, body] = parts;
     [MAGIC, &checksum.digest().to_le_bytes(), length, head, body].concat().into()
 }

@@ -4,7 +4,7 @@ use worker::js_sys::{Array, Object};
 use worker::worker_sys::D1Database;
 
 use super::env::Bindings;
-use super::{fault, field, settle};
+use super::js::{fault, field, settle};
 use crate::failure::Fault;
 use crate::ports::Database;
 use crate::sql::{Row, Rows, Statement, Value};

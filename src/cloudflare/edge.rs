@@ -4,8 +4,9 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{self, Promise};
 use worker::web_sys;
 
+use super::http;
+use super::js::{fault, field, object, settle};
 use super::kv::bytes_of;
-use super::{fault, field, http, object, settle};
 use crate::failure::Fault;
 use crate::ports::EdgeCache;
 

@@ -4,7 +4,7 @@ use wasm_bindgen::prelude::*;
 use worker::Env;
 use worker::js_sys::{Array, JSON, Object};
 
-use super::field;
+use super::js::field;
 use crate::failure::Fault;
 use crate::settings::Vars;
 

@@ -6,9 +6,9 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::Object;
 use worker::web_sys;
 
+use super::js::{field, object};
 use super::response_init::{headers_to_js, init, with_reused_init};
 use super::stream::JsStream;
-use super::{field, object};
 use crate::http::{Body, Headers, Request, Response};
 
 #[wasm_bindgen]
@@ -50,7 +50,10 @@ impl Head {
 
     fn headers(&self) -> Headers {
         let mut headers = Headers::with_capacity(16);
-        self.parts().2.for_each(|(name, value)| headers.append(name.to_owned(), value.to_owned()));
+        let (_, _, fields) = self.parts();
+        for (name, value) in fields {
+            headers.append(name.to_owned(), value.to_owned());
+        }
         headers
     }
 }

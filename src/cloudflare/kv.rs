@@ -4,7 +4,7 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{Object, Promise, Uint8Array};
 
 use super::env::Bindings;
-use super::{object, settle};
+use super::js::{object, settle};
 use crate::failure::Fault;
 use crate::ports::Kv;
 

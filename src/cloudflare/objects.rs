@@ -9,7 +9,8 @@ use worker::js_sys::{Object, Promise};
 use worker::{DurableObject, Env, SqlStorage, SqlStorageValue, State, durable_object, web_sys};
 
 use super::env::{self, Bindings};
-use super::{fault, object, runtime, settle};
+use super::js::{fault, object, settle};
+use super::runtime;
 use crate::failure::Fault;
 use crate::ports::{ObjectClass, ObjectReply, ObjectStorage, Objects};
 use crate::settings::Settings;

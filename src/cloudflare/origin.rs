@@ -3,9 +3,10 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{Object, Promise};
 use worker::web_sys::AbortController;
 
+use super::js::{fault, object, settle};
 use super::response_init::headers_to_js;
 use super::stream::JsStream;
-use super::{fault, http, object, runtime, settle};
+use super::{http, runtime};
 use crate::failure::Fault;
 use crate::http::{Body, Headers, Request, Response};
 use crate::ports::{Origin, Upstream};

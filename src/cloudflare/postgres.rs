@@ -15,7 +15,7 @@ use wasm_bindgen::JsValue;
 use worker::{Socket, worker_sys};
 
 use super::env::{Bindings, is_hyperdrive};
-use super::field;
+use super::js::field;
 use super::socket::{Closer, KeptOpen, open};
 use crate::ports::{Postgres, Session};
 use crate::postgres::{Command, Done, PostgresFault, ServerError, Typing};

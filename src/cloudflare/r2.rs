@@ -3,8 +3,8 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{Array, Promise, Uint8Array};
 
 use super::env::Bindings;
+use super::js::{fault, field, settle};
 use super::stream::JsStream;
-use super::{fault, field, settle};
 use crate::failure::Fault;
 use crate::http::{Body, ByteStream};
 use crate::ports::{Blobs, StoredBlob};

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use worker::{Socket, worker_sys};
 
-use super::fault;
+use super::js::fault;
 use super::stream::ignore_rejection;
 use crate::postgres::PostgresFault;
 

@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use wasm_bindgen::prelude::*;
 use worker::js_sys::{Array, Object, Promise, Uint8Array};
 
-use super::{fault, object, settle};
+use super::js::{fault, object, settle};
 use crate::failure::Fault;
 use crate::http::ByteStream;
 
@@ -114,7 +114,7 @@ impl Drop for JsStream {
         if let Some(Ok(cancelling)) =
             self.source.take().filter(|_| self.cancels_on_drop).map(|source| source.cancel())
         {
-            IGNORE.with(|ignore| cancelling.on_rejection(ignore));
+            ignore_rejection(cancelling.into());
         }
     }
 }

@@ -1,26 +1,22 @@
 //! The isolate's side of the Gate. It remembers what the Gate last said, so that it asks for a
 //! permit only when the answer may be yes.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use xxhash_rust::xxh64::xxh64;
-
 use super::held_digest::HeldDigest;
-use super::protocol::{Counted, TREASURY, Visits};
+use super::protocol::{CLOSED_BAR, Counted, NOT_RETIRED, TREASURY};
+use super::unreported::Unreported;
 use super::{Call, GateStatus, Permit, Purpose, Refusal, Standing};
 use crate::cache::{Backends, Entry, Notes, Seq, Tier};
 use crate::digest::hash64;
 use crate::failure::Fault;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
-use crate::text::clip;
+
 use crate::time::{HOUR, MINUTE, Millis, SECOND, is_within};
 
-/// Hits ride along with the next miss. With no miss, they go once they are this many or this old.
-const MOST_UNREPORTED: usize = 64;
-const REPORT_AFTER: Millis = 5 * MINUTE;
 /// The bar moves slowly, but a remembered one must not shut pages out for good.
 const BAR_MEMORY: Millis = 10 * MINUTE;
 
@@ -68,10 +64,10 @@ pub struct GateClient {
     purges: Rc<Purges>,
     notes: Notes<Note>,
     bars: Notes<(f32, Millis)>,
-    unreported: RefCell<Vec<(String, Visits)>>,
-    reported_at: Cell<Option<Millis>>,
-    /// For pages and for records: when the Gate or KV last said that nothing more is to be written.
-    closed_until: [Cell<Millis>; 2],
+    unreported: Unreported,
+    /// Until then no permit is asked for, since the Gate or KV has said that nothing more is to be written.
+    pages_closed_until: Cell<Millis>,
+    records_closed_until: Cell<Millis>,
 }
 
 impl GateClient {
@@ -82,9 +78,9 @@ impl GateClient {
             purges,
             notes: Notes::new(8192),
             bars: Notes::new(512),
-            unreported: RefCell::default(),
-            reported_at: Cell::new(None),
-            closed_until: Default::default(),
+            unreported: Unreported::default(),
+            pages_closed_until: Cell::default(),
+            records_closed_until: Cell::default(),
         }
     }
 
@@ -95,25 +91,7 @@ impl GateClient {
     /// Counts in this isolate, which is all there is to go by while the Gate does not answer.
     fn note_visits(&self, page: &Page, count: u32, client: Option<IpAddr>) -> Note {
         let now = self.backends.now();
-        let client = client.filter(is_public).map_or(0, client_hash);
-        let mut unreported = self.unreported.borrow_mut();
-        let has_room = unreported.len() < 4 * MOST_UNREPORTED;
-        match unreported.iter_mut().find(|(key, _)| *key == page.key) {
-            Some((_, visits)) => {
-                visits.count = visits.count.saturating_add(count);
-                visits.client = if visits.client == client { client } else { 0 };
-            }
-            None if has_room => {
-                let visits = Visits {
-                    page: hash64(&page.key),
-                    label: clip(&page.label, 160).to_owned(),
-                    count,
-                    client,
-                };
-                unreported.push((page.key.clone(), visits));
-            }
-            None => {}
-        }
+        self.unreported.add(&page.key, &page.label, count, client);
         self.notes.update(&page.key, |note| {
             if now.saturating_sub(note.seen_at) > self.backends.settings.counter_ttl {
                 note.standing = Standing::default();
@@ -141,14 +119,13 @@ impl GateClient {
         let note = self.note_visits(page, 1, client);
         let may_be_promoted =
             tier != Tier::Kv && now >= note.settled_until && self.deserves_kv(page, entry, note.standing);
-        let reported_at = self.reported_at.get().unwrap_or(now);
-        let is_due = may_be_promoted
-            || self.unreported.borrow().len() >= MOST_UNREPORTED
-            || !is_within(reported_at, REPORT_AFTER, now);
+        let is_due = may_be_promoted || self.unreported.are_due(now);
         if tier == Tier::Kv || may_be_promoted {
             self.settle(&page.key, if may_be_promoted { 10 * SECOND } else { HOUR });
         }
-        self.reported_at.set(Some(if is_due { now } else { reported_at }));
+        if is_due {
+            self.unreported.note_report(now);
+        }
         is_due
     }
 
@@ -159,16 +136,12 @@ impl GateClient {
     /// Sends the visits not yet reported to `page`'s shard.
     pub async fn report(&self, page: &Page) -> Option<Standing> {
         let shard = self.shard(hash64(&page.key));
-        let (keys, visits): (Vec<_>, Vec<_>) = self
-            .unreported
-            .borrow_mut()
-            .extract_if(.., |(_, visits)| self.shard(visits.page) == shard)
-            .unzip();
+        let (keys, visits) = self.unreported.take(|page| self.shard(page) == shard);
         if visits.is_empty() || self.purges.objects_are_scarce() {
             return None;
         }
         let (asked_at, name) = (self.backends.now(), shard.to_string());
-        self.reported_at.set(Some(asked_at));
+        self.unreported.note_report(asked_at);
         let wants_digest = name == TREASURY && self.digest.is_due();
         if name != TREASURY {
             self.digest.fetch_behind(&page.host);
@@ -256,7 +229,7 @@ impl GateClient {
             purpose: Purpose::Record,
             life: 0,
             stamp: 0,
-            retired_by: 0,
+            retired_by: NOT_RETIRED,
             is_lost: true,
             answer_age: 0,
             listing: None,
@@ -274,7 +247,7 @@ impl GateClient {
         life: Millis,
         seen: KvState,
     ) -> Option<Refusal> {
-        let [pages, records] = &self.closed_until;
+        let (pages, records) = (&self.pages_closed_until, &self.records_closed_until);
         let closed_until = if matches!(purpose, Purpose::Record) { records } else { pages };
         let asked_at = self.backends.now();
         if asked_at < closed_until.get() || self.backends.settings.kv_daily_writes == 0 {
@@ -287,7 +260,7 @@ impl GateClient {
             purpose,
             life,
             stamp: entry.head.stamp,
-            retired_by: retired_by.unwrap_or_default(),
+            retired_by: retired_by.unwrap_or(NOT_RETIRED),
             is_lost,
             answer_age,
             listing: Some((
@@ -303,13 +276,14 @@ impl GateClient {
         match refusal {
             // Pages are closed host by host, and each count says so through the bar.
             Some(Refusal::Closed) if matches!(purpose, Purpose::Record) => records.set(pause(5 * MINUTE)),
-            Some(Refusal::Closed) => self.bars.set(owner, (f32::MAX, asked_at)),
+            Some(Refusal::Closed) => self.bars.set(owner, (CLOSED_BAR, asked_at)),
             Some(_) => {}
             None => {
                 // Other Workers of the account draw on the same quota.
                 if self.backends.kv_put(key, entry).await.is_err_and(|fault| fault.mentions("limit exceeded"))
                 {
-                    self.closed_until.iter().for_each(|closed_until| closed_until.set(pause(10 * MINUTE)));
+                    pages.set(pause(10 * MINUTE));
+                    records.set(pause(10 * MINUTE));
                 }
             }
         }
@@ -333,19 +307,4 @@ impl GateClient {
         }
         Ok(status)
     }
-}
-
-fn client_hash(address: IpAddr) -> u16 {
-    let address = match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped(),
-        IpAddr::V6(address) => address,
-    };
-    (xxh64(&address.octets(), 0) as u16).max(1)
-}
-
-/// Behind a local proxy every visitor has the same private address, which says nothing of who they are.
-fn is_public(address: &IpAddr) -> bool {
-    !address.is_loopback()
-        && !matches!(address, IpAddr::V4(v4) if v4.is_private())
-        && !address.is_unspecified()
 }

@@ -9,7 +9,9 @@ mod object;
 mod popularity;
 mod protocol;
 mod row_allowance;
+mod row_shares;
 mod stored_pages;
+mod unreported;
 
 pub use client::{GateClient, KvState, Page};
 pub use digest::Digest;

@@ -4,9 +4,10 @@ use bytes::Buf;
 use serde::{Deserialize, Serialize};
 
 use super::budget::Budget;
-use super::ceilings::Ceilings;
+
 use super::popularity::{HALF_LIFE, Popularity, Slot, decayed};
-use super::protocol::{Counted, Visits};
+use super::protocol::{CLOSED_BAR, Counted, Visits};
+use super::row_shares::{self, SitePurgeRows};
 use super::stored_pages::StoredPages;
 use super::{Call, GateStatus, HotPage, Permit, Purpose, Refusal, Standing};
 use crate::cache::LONGEST_LIFE;
@@ -14,7 +15,7 @@ use crate::failure::Fault;
 use crate::json;
 use crate::ports::ObjectStorage;
 use crate::settings::Settings;
-use crate::time::{MINUTE, Millis, SECOND, day_fraction};
+use crate::time::{MINUTE, Millis, SECOND};
 
 const STATE_ROW: &str = "state";
 const STATE_VERSION: u8 = 1;
@@ -25,18 +26,6 @@ const KEY_PAUSE: Millis = 2 * SECOND;
 /// A record that changes more often than this is better served from D1.
 const MOST_RECORD_WRITES: u8 = 12;
 const HOTTEST_PAGES: usize = 20;
-/// Shares of D1's daily row writes: for marks alone, and for marks and fills together. The rest is
-/// left for purges, pushes and usage.
-const D1_FOR_MARKS: f64 = 0.4;
-const D1_FOR_FILLS: f64 = 0.55;
-/// The share for the purges that sites ask for, and the part of that for one host among several.
-const D1_FOR_SITE_PURGES: f64 = 0.15;
-const SITE_PURGES_OF_ONE_HOST: f64 = 0.5;
-/// The share of the objects' daily row writes that saving counts may take.
-const ROWS_FOR_COUNTS: f64 = 0.45;
-/// How much of such a share is there from midnight; the rest comes through the day.
-const FROM_THE_START: f64 = 0.2;
-
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct State {
     budget: Budget,
@@ -51,12 +40,6 @@ struct State {
     hottest: Vec<HotPage>,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct SitePurgeRows {
-    granted: u64,
-    by_host: Ceilings,
-}
-
 pub struct Gate {
     state: State,
     popularity: Popularity,
@@ -68,12 +51,6 @@ struct Turn<'a> {
     storage: &'a dyn ObjectStorage,
     settings: &'a Settings,
     now: Millis,
-}
-
-impl Turn<'_> {
-    fn paced(&self, quota: u64, share: f64) -> u64 {
-        (quota as f64 * share * (FROM_THE_START + (1.0 - FROM_THE_START) * day_fraction(self.now))) as u64
-    }
 }
 
 impl Gate {
@@ -148,15 +125,14 @@ impl Gate {
             });
         }
         // Counts are saved with every call while the quota allows, and otherwise now and then.
-        let quota = turn.settings.plan.quotas().object_rows_written / turn.settings.gate_shards;
-        let has_room = self.state.own_rows_written < turn.paced(quota, ROWS_FOR_COUNTS);
+        let has_room = self.state.own_rows_written < row_shares::for_counts(turn.settings, turn.now);
         self.state.own_rows_written += self.popularity.shelve(turn.storage, has_room, turn.now)?;
         if has_room || turn.now.abs_diff(self.state.saved_at) > MINUTE {
             self.save(turn)?;
         }
         Ok(Counted {
             standings,
-            bar: self.state.budget.bar(owner, turn.now, turn.settings).unwrap_or(f32::MAX),
+            bar: self.state.budget.bar(owner, turn.now, turn.settings).unwrap_or(CLOSED_BAR),
             digest: None,
         })
     }
@@ -245,9 +221,7 @@ impl Gate {
     }
 
     fn grant_rows(&mut self, wanted: u64, is_essential: bool, turn: &Turn) -> Result<u64, Fault> {
-        let quota = turn.settings.plan.quotas().d1_rows_written;
-        let ceiling =
-            if is_essential { (quota as f64 * D1_FOR_FILLS) as u64 } else { turn.paced(quota, D1_FOR_MARKS) };
+        let ceiling = row_shares::for_reads(is_essential, turn.settings, turn.now);
         let granted = wanted.min(ceiling.saturating_sub(self.state.d1_rows_granted));
         if granted > 0 {
             self.state.d1_rows_granted += granted;
@@ -257,21 +231,11 @@ impl Gate {
     }
 
     fn grant_purge(&mut self, host: Option<&str>, wanted: u64, turn: &Turn) -> Result<bool, Fault> {
-        let quota = turn.settings.plan.quotas().d1_rows_written;
-        let SitePurgeRows { granted, by_host } = &mut self.state.site_purge_rows;
-        // A host's last purge may cross its line, or a large one would never fit in the morning.
-        let has_had_its_part = host.is_some_and(|host| {
-            u64::from(by_host.of(host)) >= turn.paced(quota, D1_FOR_SITE_PURGES * SITE_PURGES_OF_ONE_HOST)
-        });
-        if has_had_its_part || granted.saturating_add(wanted) > turn.paced(quota, D1_FOR_SITE_PURGES) {
-            return Ok(false);
+        let is_granted = self.state.site_purge_rows.grant(host, wanted, turn.settings, turn.now);
+        if is_granted {
+            self.save(turn)?;
         }
-        *granted += wanted;
-        if let Some(host) = host {
-            by_host.add(host, wanted as u32);
-        }
-        self.save(turn)?;
-        Ok(true)
+        Ok(is_granted)
     }
 
     fn status(&mut self, owner: Option<&str>, page: Option<u64>, turn: &Turn) -> Result<GateStatus, Fault> {

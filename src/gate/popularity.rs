@@ -5,6 +5,7 @@
 
 use bytes::{Buf, BufMut};
 
+use super::protocol::NO_CLIENT;
 use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::ports::ObjectStorage;
@@ -49,7 +50,7 @@ impl Slot {
     /// A client that comes back before anyone else does adds to the visits but not to the score,
     /// so that a crawler cannot lift a page over a raised bar.
     pub fn visit(&mut self, count: u32, client: u16, now: Millis) {
-        let is_repeat = client != 0 && client == self.last_client;
+        let is_repeat = client != NO_CLIENT && client == self.last_client;
         self.score = self.score(now) + if is_repeat { 0.0 } else { count as f32 };
         self.visits = self.visits.saturating_add(count);
         (self.seen_at, self.last_client) = (seconds(now), client);
@@ -71,7 +72,7 @@ impl Slot {
 
     fn aged(mut self, counter_ttl: Millis, now: Millis) -> Self {
         if now.saturating_sub(Millis::from(self.seen_at) * SECOND) > counter_ttl {
-            (self.visits, self.score, self.last_client) = (0, 0.0, 0);
+            (self.visits, self.score, self.last_client) = (0, 0.0, NO_CLIENT);
         }
         if self.day != day_of(now) as u16 {
             (self.day, self.writes, self.variant_writes) = (day_of(now) as u16, 0, 0);
@@ -122,7 +123,9 @@ impl Slots {
     }
 
     fn write(&self, out: &mut Vec<u8>) {
-        self.0.iter().for_each(|(key, slot)| slot.write(*key, out));
+        for (key, slot) in &self.0 {
+            slot.write(*key, out);
+        }
     }
 
     fn written(&self) -> impl Iterator<Item = (u64, Millis)> {

@@ -7,6 +7,11 @@ use crate::time::Millis;
 /// The object that holds the budget. With `GATE_SHARDS`, the others hold only counts.
 pub const TREASURY: &str = "0";
 
+// Release 0.1.0's messages have a number in these fields even where there is none to give.
+pub const NO_CLIENT: u16 = 0;
+pub const NOT_RETIRED: Seq = 0;
+pub const CLOSED_BAR: f32 = f32::MAX;
+
 #[derive(Serialize, Deserialize)]
 pub enum Call {
     /// Gives `Counted`.
@@ -31,7 +36,7 @@ pub struct Visits {
     pub page: u64,
     pub label: String,
     pub count: u32,
-    /// A short hash of the visitor's network, or 0 if unknown or several.
+    /// A short hash of the visitor's network, or `NO_CLIENT` if unknown or several.
     pub client: u16,
 }
 
@@ -47,7 +52,7 @@ pub struct Standing {
 #[derive(Serialize, Deserialize)]
 pub struct Counted {
     pub standings: Vec<Standing>,
-    /// The score that the owner's pages need for KV.
+    /// The score that the owner's pages need for KV, or `CLOSED_BAR`.
     pub bar: f32,
     /// If it was asked for, and the Gate knows all of KV's pages.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -63,7 +68,7 @@ pub struct Permit {
     /// For how long the new copy spares another write.
     pub life: Millis,
     pub stamp: Seq,
-    /// The purge that retired the copy in KV, or 0.
+    /// The purge that retired the copy in KV, or `NOT_RETIRED`.
     pub retired_by: Seq,
     /// Whether KV was asked and had nothing usable.
     pub is_lost: bool,

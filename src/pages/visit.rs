@@ -85,9 +85,13 @@ impl Visit {
         let keyed_headers = request.headers.iter().filter(|(name, _)| is_keyed(name, pages));
         let mut audience: Vec<String> =
             keyed_headers.map(|(name, value)| format!("{name}:{value}")).collect();
-        audience.extend((!cookies.keyed.is_empty()).then(|| format!("cookie:{}", cookies.keyed)));
+        if !cookies.keyed.is_empty() {
+            audience.push(format!("cookie:{}", cookies.keyed));
+        }
         // Many origins add their CORS headers only for those who send this, and do not say so in `Vary`.
-        audience.extend(request.headers.has("origin").then(|| "cors".to_owned()));
+        if request.headers.has("origin") {
+            audience.push("cors".to_owned());
+        }
         let is_navigation = assets::is_navigation(&request.headers);
         // A shell that someone opened in a missing script's place must not be given for the script.
         if is_navigation && assets::is_named_like_a_file(request.url.path()) {
@@ -245,15 +249,19 @@ fn check(request: &Request, pages: &PageSettings) -> Result<(), Reason> {
     };
     let has_excluded_param =
         || request.url.query_pairs().any(|(name, _)| pages.excluded_params.matches(&name));
-    Err(match request.method.as_str() {
-        method if method != "GET" && method != "HEAD" => Reason::Method,
-        _ if headers.has("upgrade") || wants_events => Reason::Stream,
-        _ if !pages.excluded_paths.is_empty() && is_excluded() => Reason::Excluded,
-        _ if !pages.excluded_params.is_empty() && has_excluded_param() => Reason::Excluded,
-        _ if headers.iter().any(|(name, _)| is_credential(name) && !is_keyed(name, pages)) => {
-            Reason::Credentials
-        }
-        _ if headers.has("if-match") || headers.has("if-unmodified-since") => Reason::Precondition,
-        _ => return Ok(()),
-    })
+    if request.method != "GET" && request.method != "HEAD" {
+        Err(Reason::Method)
+    } else if headers.has("upgrade") || wants_events {
+        Err(Reason::Stream)
+    } else if (!pages.excluded_paths.is_empty() && is_excluded())
+        || (!pages.excluded_params.is_empty() && has_excluded_param())
+    {
+        Err(Reason::Excluded)
+    } else if headers.iter().any(|(name, _)| is_credential(name) && !is_keyed(name, pages)) {
+        Err(Reason::Credentials)
+    } else if headers.has("if-match") || headers.has("if-unmodified-since") {
+        Err(Reason::Precondition)
+    } else {
+        Ok(())
+    }
 }

@@ -65,11 +65,11 @@ impl Marks {
     }
 }
 
-/// The last day on which each quota was nearly spent.
+/// The last day on which each quota was nearly spent, if any. Their columns have 0 for none.
 #[derive(Clone, Copy, Default)]
 pub struct Scarce {
-    pub d1_day: u64,
-    pub objects_day: u64,
+    pub d1_day: Option<u64>,
+    pub objects_day: Option<u64>,
 }
 
 impl Scarce {
@@ -78,8 +78,7 @@ impl Scarce {
             "UPDATE purge_state SET d1_scarce_day = max(d1_scarce_day, ?1), objects_scarce_day = max(objects_scarce_day, ?2)
              WHERE d1_scarce_day < ?1 OR objects_scarce_day < ?2",
         )
-        .bind(self.d1_day)
-        .bind(self.objects_day)
+        .bind(self.d1_day.unwrap_or(0)).bind(self.objects_day.unwrap_or(0))
     }
 }
 
@@ -135,7 +134,7 @@ impl Changes {
         let unreadable = || Fault::of("the purge log's state cannot be read");
         let state = Rows::of(results, 0).first().ok_or_else(unreadable)?;
         let (head, floor) = state.number("head").zip(state.number("floor")).ok_or_else(unreadable)?;
-        let day = |column| state.number(column).unwrap_or(0);
+        let day = |column| state.number(column).filter(|day| *day > 0);
         let never_purged = tags.iter().map(|tag| (tag.clone(), Marks::default()));
         let markers = results.iter().skip(1).flat_map(|result| &result.rows);
         Ok(Self {

@@ -90,7 +90,9 @@ impl TagCache {
             return None;
         }
         let mut all = Marks { hard: self.floor, ..Marks::default() };
-        tags.iter().filter_map(|tag| self.marks.get(tag)).for_each(|marks| all.raise(*marks));
+        for marks in tags.iter().filter_map(|tag| self.marks.get(tag)) {
+            all.raise(*marks);
+        }
         let mode = Mode::STRONGEST_FIRST.into_iter().find(|mode| all.of(*mode) > stamp)?;
         Some(Covered { mode, by: Some(all.soft.max(all.expire).max(all.hard)) })
     }

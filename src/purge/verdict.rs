@@ -48,11 +48,14 @@ pub struct Judged {
 impl Judged {
     pub fn new(entry: Rc<Entry>, tier: Tier, verdict: Verdict, now: Millis) -> Self {
         let deadlines = &entry.head.deadlines;
-        let by_age = match now {
-            _ if now < deadlines.fresh_until => Fitness::Fresh,
-            _ if now < deadlines.stale_until => Fitness::Stale,
-            _ if now < deadlines.fallback_until => Fitness::Fallback,
-            _ => Fitness::Spent,
+        let by_age = if now < deadlines.fresh_until {
+            Fitness::Fresh
+        } else if now < deadlines.stale_until {
+            Fitness::Stale
+        } else if now < deadlines.fallback_until {
+            Fitness::Fallback
+        } else {
+            Fitness::Spent
         };
         let by_purge = match verdict.covered.map(|covered| covered.mode) {
             None => Fitness::Fresh,

@@ -21,7 +21,7 @@ pub mod write;
 pub use heartbeat::{Heartbeat, Heartbeats};
 pub use large::LargeValues;
 pub use name::{Name, parse_alias};
-pub use read::{Found, ReadError, RecordReport, Wanted, Waterfall};
+pub use read::{Found, Owner, ReadError, RecordReport, Wanted, Waterfall};
 pub use record::{Labels, Record};
 pub use source::{Answer, Reply};
 pub use source::{LOOP_MARK, OriginFailure};

@@ -1,7 +1,7 @@
 use serde_json::value::RawValue;
 
-use super::reader::{Reader, parse_seconds, split_setting};
-use super::{OriginUrl, Queries, is_plain_word};
+use super::reader::{Reader, is_plain_word, parse_seconds, split_setting};
+use super::{OriginUrl, Queries};
 use crate::failure::Invalid;
 use crate::json::{self, Fields};
 use crate::names::HostPattern;
@@ -129,11 +129,10 @@ pub fn parse(reader: &mut Reader, hosts: &[HostPattern]) -> Vec<Collection> {
         let declared = collections.iter().position(|collection| collection.name == name);
         let mut collection =
             declared.map_or_else(|| Collection::new(&name), |index| collections.remove(index));
-        let result = match is_plain_word(&name) {
-            true => collection.declare(table, hosts),
-            false => {
-                Err(Invalid::new("expected a name of up to 64 letters, digits, dots, dashes or underscores"))
-            }
+        let result = if is_plain_word(&name) {
+            collection.declare(table, hosts)
+        } else {
+            Err(Invalid::new("expected a name of up to 64 letters, digits, dots, dashes or underscores"))
         };
         collection.problem =
             reader.check(&format!("COLLECTIONS.{name}"), result).err().or(collection.problem);

@@ -129,16 +129,18 @@ fn parse_origin(template: &str, hosts: &[HostPattern]) -> Result<OriginUrl, Inva
 }
 
 fn parse_name(word: &str) -> Result<String, Invalid> {
-    match word.is_empty() || word.contains(['=', ';', '"', '\'', ':']) {
-        true => Err(Invalid(format!("expected a name, got {}", quoted(word)))),
-        false => Ok(word.to_owned()),
+    if word.is_empty() || word.contains(['=', ';', '"', '\'', ':']) {
+        Err(Invalid(format!("expected a name, got {}", quoted(word))))
+    } else {
+        Ok(word.to_owned())
     }
 }
 
 fn parse_varied_name(word: &str) -> Result<String, Invalid> {
-    match word.contains('*') {
-        true => Err(Invalid(format!("expected a header's name such as User-Agent, got {}", quoted(word)))),
-        false => Ok(parse_name(word)?.to_ascii_lowercase()),
+    if word.contains('*') {
+        Err(Invalid(format!("expected a header's name such as User-Agent, got {}", quoted(word))))
+    } else {
+        Ok(parse_name(word)?.to_ascii_lowercase())
     }
 }
 
@@ -146,18 +148,18 @@ fn parse_language(word: &str) -> Result<String, Invalid> {
     let tag = word.replace('_', "-");
     let is_subtag =
         |part: &str| (1..=8).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric());
-    match tag.split('-').all(is_subtag) && (2..=3).contains(&tag.find('-').unwrap_or(tag.len())) {
-        true => Ok(tag),
-        false => {
-            Err(Invalid(format!("expected a language's code such as en or pt-BR, got {}", quoted(word))))
-        }
+    if tag.split('-').all(is_subtag) && (2..=3).contains(&tag.find('-').unwrap_or(tag.len())) {
+        Ok(tag)
+    } else {
+        Err(Invalid(format!("expected a language's code such as en or pt-BR, got {}", quoted(word))))
     }
 }
 
 fn parse_path(word: &str) -> Result<String, Invalid> {
-    match word.starts_with(['/', '*']) && !word.contains(['?', ';']) {
-        true => Ok(text::percent_decode(word).into_owned()),
-        false => Err(Invalid(format!("expected a path such as /cart or /account/*, got {}", quoted(word)))),
+    if word.starts_with(['/', '*']) && !word.contains(['?', ';']) {
+        Ok(text::percent_decode(word).into_owned())
+    } else {
+        Err(Invalid(format!("expected a path such as /cart or /account/*, got {}", quoted(word))))
     }
 }
 

@@ -49,9 +49,12 @@ impl<'a> Reader<'a> {
     }
 
     pub fn secret(&mut self, name: &str) -> Option<String> {
-        self.read(name, |secret| match secret.contains(char::is_control) {
-            true => Err(Invalid::new("expected one line of text")),
-            false => Ok(secret.to_owned()),
+        self.read(name, |secret| {
+            if secret.contains(char::is_control) {
+                Err(Invalid::new("expected one line of text"))
+            } else {
+                Ok(secret.to_owned())
+            }
         })
     }
 
@@ -112,6 +115,11 @@ pub fn split_setting(value: &str) -> Result<Vec<String>, Invalid> {
     let joined = value.replace(" - ", "-");
     let words = joined.split(|c: char| c == ',' || c.is_whitespace()).filter(|word| !word.is_empty());
     Ok(words.map(str::to_owned).collect())
+}
+
+pub fn is_plain_word(word: &str) -> bool {
+    (1..=64).contains(&word.len())
+        && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
 }
 
 pub fn parse_seconds(word: &str) -> Result<Millis, Invalid> {

@@ -8,6 +8,7 @@ mod protocol;
 mod repeats;
 mod reporter;
 mod reserve;
+mod schedule;
 mod summary;
 mod tally;
 
@@ -19,4 +20,4 @@ pub use repeats::Repeats;
 pub use reporter::Reporter;
 pub use reserve::{Reserve, Unbooked};
 pub use summary::Filter;
-pub use tally::Line;
+pub use tally::{Line, Use};

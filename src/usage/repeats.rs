@@ -31,7 +31,9 @@ impl Repeats {
 
     pub fn count(&self, has_body: bool) {
         self.answers.set(self.answers.get() + 1);
-        self.with_body.set(self.with_body.get() + u64::from(has_body));
+        if has_body {
+            self.with_body.set(self.with_body.get() + 1);
+        }
     }
 
     /// Gives the answers and their bytes.

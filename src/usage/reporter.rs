@@ -3,27 +3,15 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use super::buffer::MOST_LINES;
 use super::protocol::{Call, Report, Scarcity, ask};
 use super::repeats::Repeats;
-use super::tally::Tally;
+use super::schedule::{Due, Held, MOST_HELD_LINES, Schedule};
+use super::tally::{Tally, Use};
 use crate::cache::{Backends, Counter, Leases, Outcome, Turn};
 use crate::failure::Fault;
 use crate::purge::{Purges, Scarce, Upkeep};
-use crate::time::{MINUTE, Millis, SECOND, day_of, is_within};
+use crate::time::{Millis, SECOND, day_of};
 
-/// The most that a dying isolate loses. With two calls, it fits the 30 s that `wait_until` gives.
-const USUAL_DELAY: Millis = 20 * SECOND;
-/// An isolate that has been quiet reports this soon, a few times running.
-const QUICK_DELAY: Millis = 2 * SECOND;
-const QUICK_REPORTS: u64 = 5;
-const QUICK_REPORT_COST: Millis = MINUTE;
-/// While the objects' quota is nearly spent, only keyed usage is reported more often than this.
-const SCARCE_DELAY: Millis = 10 * MINUTE;
-/// An isolate that serves many shops in turn would otherwise report without a break.
-const BUSY_PAUSE: Millis = 5 * SECOND;
-/// Reached only if the buffer stays down.
-const MOST_HELD_LINES: usize = 8 * MOST_LINES;
 const MOST_OPEN_REPEATS: usize = 512;
 
 pub struct Reporter {
@@ -38,8 +26,7 @@ pub struct Reporter {
     /// A report that the buffer may or may not have, and when it was first sent.
     unconfirmed: RefCell<Option<(Report, Millis)>>,
     reports_made: Cell<u64>,
-    timer_set_at: Cell<Option<Millis>>,
-    quick_again_at: Cell<Millis>,
+    schedule: Schedule,
     sending: Leases<()>,
     postgres_scarce_day: Cell<Option<u64>>,
 }
@@ -56,8 +43,7 @@ impl Reporter {
             opened_at: Cell::new(None),
             unconfirmed: RefCell::new(None),
             reports_made: Cell::new(0),
-            timer_set_at: Cell::new(None),
-            quick_again_at: Cell::new(0),
+            schedule: Schedule::default(),
             sending: Leases::new(7 * SECOND),
             postgres_scarce_day: Cell::new(None),
         }
@@ -68,18 +54,17 @@ impl Reporter {
         self.postgres_scarce_day.get() == Some(day_of(self.backends.now()))
     }
 
-    /// `bytes` is `None` for a refusal.
-    pub fn count(&self, shop: &str, key: &str, bytes: Option<u64>, now: Millis) {
+    pub fn count(&self, shop: &str, key: &str, used: Use, now: Millis) {
         let mut tally = self.tally.borrow_mut();
         if tally.lines.len() >= MOST_HELD_LINES {
             return self.backends.counters.add(Counter("errors", "usage-dropped"), 1);
         }
         if let Some(line) = tally.line(day_of(now), shop, key) {
-            match bytes {
-                Some(bytes) => {
+            match used {
+                Use::Admitted { bytes } => {
                     (line.requests, line.bytes, line.last_at) = (line.requests + 1, line.bytes + bytes, now)
                 }
-                None => line.refused += 1,
+                Use::Refused => line.refused += 1,
             }
         }
     }
@@ -87,7 +72,9 @@ impl Reporter {
     /// A count for hits that do not come through `count` and `after_request`. There is none unless a
     /// report is on its way to collect it.
     pub fn expect_repeats(&self, shop: &str, body_bytes: u64, now: Millis) -> Option<Rc<Repeats>> {
-        self.timer_set_at.get()?;
+        if !self.schedule.has_timer() {
+            return None;
+        }
         if self.repeats.borrow().len() >= MOST_OPEN_REPEATS {
             self.collect_repeats();
         }
@@ -113,39 +100,28 @@ impl Reporter {
         if self.opened_at.get().is_some_and(|opened_at| day_of(opened_at) != day_of(now)) {
             self.collect_counters();
         }
-        let opened_at = self.opened_at.get().unwrap_or(now);
-        self.opened_at.set(Some(opened_at));
-
-        let most_lines = if is_within(opened_at, BUSY_PAUSE, now) { MOST_HELD_LINES / 2 } else { MOST_LINES };
-        let is_full = self.tally.borrow().lines.len() >= most_lines && self.unconfirmed.borrow().is_none();
-        if !is_full
-            && self.timer_set_at.get().is_some_and(|set_at| is_within(set_at, USUAL_DELAY + 2 * SECOND, now))
-        {
-            return;
-        }
-        let has_keyed_usage = || self.tally.borrow().lines.iter().any(|line| !line.key.is_empty());
-        if self.purges.objects_are_scarce()
-            && !is_full
-            && is_within(opened_at, SCARCE_DELAY, now)
-            && !has_keyed_usage()
-        {
-            return;
-        }
+        let since = self.opened_at.get().unwrap_or(now);
+        self.opened_at.set(Some(since));
+        let is_keyless = || self.tally.borrow().lines.iter().all(|line| line.key.is_empty());
+        let held = Held {
+            since,
+            lines: self.tally.borrow().lines.len(),
+            has_unconfirmed_report: self.unconfirmed.borrow().is_some(),
+            may_wait_long: || self.purges.objects_are_scarce() && is_keyless(),
+        };
         let this = self.clone();
-        if is_full {
-            self.prepare_report();
-            return self.backends.spawn(async move { drop(this.send().await) });
+        match self.schedule.after_request(held, now) {
+            Due::NotYet => {}
+            Due::Now => {
+                self.prepare_report();
+                self.backends.spawn(async move { drop(this.send().await) });
+            }
+            Due::After(delay) => self.backends.spawn(async move {
+                this.backends.ports.runtime.sleep(delay).await;
+                this.schedule.note_timer_rang();
+                drop(this.send().await);
+            }),
         }
-        let quick_again_at =
-            self.quick_again_at.get().max(now.saturating_sub(QUICK_REPORTS * QUICK_REPORT_COST));
-        let delay = if quick_again_at < now { QUICK_DELAY } else { USUAL_DELAY };
-        self.quick_again_at.set(quick_again_at.min(now) + QUICK_REPORT_COST);
-        self.timer_set_at.set(Some(now));
-        self.backends.spawn(async move {
-            this.backends.ports.runtime.sleep(delay).await;
-            this.timer_set_at.set(None);
-            drop(this.send().await);
-        });
     }
 
     fn collect_counters(&self) {
@@ -212,7 +188,7 @@ impl Reporter {
         if (scarcity.d1 && !self.purges.d1_is_scarce())
             || (scarcity.objects && !self.purges.objects_are_scarce())
         {
-            let day = |is_scarce| if is_scarce { day_of(self.backends.now()) } else { 0 };
+            let day = |is_scarce: bool| is_scarce.then(|| day_of(self.backends.now()));
             let scarce = Scarce { d1_day: day(scarcity.d1), objects_day: day(scarcity.objects) };
             self.backends
                 .warn("quota-scarce", "a daily quota is nearly spent; optional work is shed until 00:00 UTC");

@@ -15,6 +15,13 @@ pub struct Line {
     pub last_at: Millis,
 }
 
+/// What one request adds to its line.
+#[derive(Clone, Copy)]
+pub enum Use {
+    Admitted { bytes: u64 },
+    Refused,
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Tally {
     /// Sorted by day, shop and key.

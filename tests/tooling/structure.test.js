@@ -45,10 +45,18 @@ function home(path) {
   return exported ? home(`${parent}::${exported}`) : parent;
 }
 
-const importsOf = (module) =>
-  paths(module, /\b((?:crate|super)::[\w:]*)(?:\{([^}]*)\})?/g)
+/** Its own submodules, where it does more than re-export from them. */
+const partsUsedBy = (module) =>
+  [...sources.get(module).matchAll(/(?<!pub use |pub\(super\) use |:)\b(\w+)::/g)]
+    .map(([, part]) => `${module}::${part}`)
+    .filter((part) => sources.has(part));
+
+const importsOf = (module) => [
+  ...paths(module, /\b((?:crate|super)::[\w:]*)(?:\{([^}]*)\})?/g)
     .map(home)
-    .filter(Boolean);
+    .filter(Boolean),
+  ...partsUsedBy(module),
+];
 const room = (module) => module.split("::")[0];
 
 test("imports point down the floors", () => {
@@ -58,11 +66,11 @@ test("imports point down the floors", () => {
   }
 });
 
-test("no files of records, pages or api import each other in a circle", () => {
+test("no files import each other in a circle", () => {
   const cleared = new Set();
   function follow(module, trail) {
     assert.ok(!trail.includes(module), [...trail, module].join(" -> "));
-    if (cleared.has(module) || !["records", "pages", "api"].includes(room(module))) return;
+    if (cleared.has(module)) return;
     for (const imported of importsOf(module)) follow(imported, [...trail, module]);
     cleared.add(module);
   }

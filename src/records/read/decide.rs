@@ -45,9 +45,9 @@ pub enum AfterMemory {
 }
 
 pub fn after_memory(copy: &Judged, check: Check, retry: impl FnOnce() -> Retry) -> AfterMemory {
-    let is_vouched_for = copy.is_servable() && !copy.is_purged() && copy.verdict.is_verified;
+    let is_known_good = copy.is_servable() && !copy.is_purged() && copy.verdict.is_verified;
     match copy.fitness {
-        _ if check == Check::Due && is_vouched_for => AfterMemory::ServeAndCheck,
+        _ if check == Check::Due && is_known_good => AfterMemory::ServeAndCheck,
         _ if check == Check::Due => AfterMemory::GoOn,
         Fitness::Fresh | Fitness::Stale => AfterMemory::Serve,
         Fitness::Fallback if !copy.is_purged() && retry() != Retry::Now => AfterMemory::StandIn,

@@ -20,4 +20,4 @@ mod waterfall;
 pub use explain::RecordReport;
 pub use found::{Found, ReadError};
 pub use wanted::Wanted;
-pub use waterfall::{Refetched, Waterfall};
+pub use waterfall::{Owner, Refetched, Waterfall};

@@ -38,6 +38,13 @@ pub struct Waterfall {
     loads: Leases<Rc<Result<Found, ReadError>>>,
 }
 
+/// Whose a record is, as far as that can be told without a store.
+pub enum Owner {
+    /// This shop's, or no shop's.
+    Likely(Option<Shop>),
+    Unknown,
+}
+
 /// What became of a record that was fetched ahead of its purge.
 pub enum Refetched {
     /// D1 holds what the source has now.
@@ -83,11 +90,12 @@ impl Waterfall {
         self.copies.last_known(wanted).is_some() || self.copies.is_missing(wanted)
     }
 
-    /// The shop that the record belongs to, as far as that can be told without a store. The inner `None` is no shop.
-    pub fn likely_owner(&self, wanted: &Wanted) -> Option<Option<Shop>> {
-        match self.copies.last_known(wanted) {
-            Some(entry) => entry.head.record.as_ref().map(|about| about.shop.clone()),
-            None => wanted.likely_shop().map(Some),
+    pub fn owner(&self, wanted: &Wanted) -> Owner {
+        let held = self.copies.last_known(wanted);
+        match (held.as_ref().and_then(|entry| entry.head.record.as_ref()), wanted.likely_shop()) {
+            (Some(about), _) => Owner::Likely(about.shop.clone()),
+            (None, Some(shop)) => Owner::Likely(Some(shop)),
+            (None, None) => Owner::Unknown,
         }
     }
 

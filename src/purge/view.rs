@@ -1,0 +1,240 @@
+//! An isolate's view of the purge log: it keeps the tag cache within the purge bound, and judges copies by it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use super::log::{self, Older, Question, Scarce};
+use super::tag_cache::TagCache;
+use super::verdict::{Judged, Verdict};
+use futures_util::future::join;
+
+use crate::cache::{Backends, Entry, Leases, Seq, Stored, Tier, Turn};
+use crate::failure::Fault;
+use crate::names::Tag;
+use crate::sql::{Rows, Statement};
+use crate::time::{Millis, SECOND, day_of, is_within};
+
+/// A lookup can be undone by the cache starting afresh, but hardly twice running.
+const MOST_LOOKUPS: usize = 3;
+/// The markers that come with an isolate's first query. On a quiet site they are all that there are.
+const FIRST_MARKERS: u64 = 16;
+/// As many as can be read well inside a request's CPU time.
+const OLDER_MARKERS: u64 = 250;
+
+pub struct Purges {
+    backends: Rc<Backends>,
+    cache: RefCell<TagCache>,
+    renewals: Leases<()>,
+    scarce: Cell<Scarce>,
+}
+
+/// A transaction's results, and the newest purge as of its end.
+pub struct Synced {
+    pub results: Vec<Rows>,
+    pub head: Seq,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Patience {
+    Visitor,
+    Admin,
+}
+
+impl Purges {
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self {
+            backends,
+            cache: RefCell::default(),
+            renewals: Leases::new(2 * SECOND),
+            scarce: Cell::default(),
+        }
+    }
+
+    /// The newest purge that this isolate knows, which is the stamp for a fill that begins now.
+    pub fn head(&self) -> Seq {
+        self.cache.borrow().head()
+    }
+
+    /// Whether D1's row writes are near today's quota. It travels with the log, which all isolates read.
+    pub fn d1_is_scarce(&self) -> bool {
+        self.scarce.get().d1_day == Some(day_of(self.backends.now()))
+    }
+
+    pub fn objects_are_scarce(&self) -> bool {
+        self.scarce.get().objects_day == Some(day_of(self.backends.now()))
+    }
+
+    /// Runs a visitor's statements, and renews the tag cache in the same transaction.
+    pub async fn query(&self, statements: Vec<Statement>) -> Result<Synced, Fault> {
+        self.sync(statements, &[], None, Patience::Visitor).await
+    }
+
+    /// The same for an admin's. A purge among them therefore applies to this isolate at once.
+    pub async fn commit(&self, statements: Vec<Statement>) -> Result<Synced, Fault> {
+        self.sync(statements, &[], None, Patience::Admin).await
+    }
+
+    async fn sync(
+        &self,
+        mut statements: Vec<Statement>,
+        tags: &[Tag],
+        older: Option<Older>,
+        patience: Patience,
+    ) -> Result<Synced, Fault> {
+        let own = statements.len();
+        let (after, asked_at) = (self.cache.borrow().synced_head(), self.backends.now());
+        let first = after.is_none().then_some(Older { up_to: None, most: FIRST_MARKERS });
+        let question = Question { after, tags, older: older.or(first) };
+        statements.extend(log::changes(question));
+        let mut results = match patience {
+            Patience::Visitor => self.backends.query(&statements).await?,
+            Patience::Admin => self.backends.transact(&statements).await?,
+        };
+        let changes = log::Changes::read(results.get(own..).unwrap_or_default(), question)?;
+        let head = changes.head;
+        self.scarce.set(changes.scarce);
+        self.cache.borrow_mut().absorb(changes, asked_at);
+        results.truncate(own);
+        Ok(Synced { results, head })
+    }
+
+    /// Brings the tag cache within the purge bound, and says whether that worked. If it has to ask
+    /// D1, it learns `tags` in the same query.
+    pub async fn renew(self: &Rc<Self>, tags: &[Tag]) -> bool {
+        if self.is_current() {
+            return true;
+        }
+        let _lease = match self.renewals.join("", self.backends.now()) {
+            Turn::Lead(lease) => Some(lease),
+            Turn::Follow(_) if self.backends.settings.tag_cache_ttl == 0 => None,
+            Turn::Follow(flight) => {
+                flight.wait(&self.backends, "d1").await;
+                if self.is_current() {
+                    return true;
+                }
+                None
+            }
+        };
+        self.look_up(tags).await
+    }
+
+    async fn look_up(&self, tags: &[Tag]) -> bool {
+        self.sync(Vec::new(), tags, None, Patience::Visitor).await.is_ok()
+    }
+
+    pub fn renewal_due_at(&self) -> Millis {
+        self.cache.borrow().asked_at().map_or(0, |at| at + self.backends.settings.tag_cache_ttl * 7 / 10)
+    }
+
+    /// Whether a copy can be judged without a renewal.
+    pub fn is_within_bound(&self) -> bool {
+        self.is_within_bound_at(self.backends.now())
+    }
+
+    fn is_within_bound_at(&self, now: Millis) -> bool {
+        self.cache
+            .borrow()
+            .asked_at()
+            .is_some_and(|at| is_within(at, self.backends.settings.tag_cache_ttl, now))
+    }
+
+    /// A busy isolate renews in the background, so that none of its readers ever waits.
+    fn is_current(self: &Rc<Self>) -> bool {
+        let now = self.backends.now();
+        let is_current = self.is_within_bound_at(now);
+        if is_current && now >= self.renewal_due_at() {
+            self.renew_behind();
+        }
+        is_current
+    }
+
+    /// Renews the tag cache behind the response, if that is due.
+    pub fn renew_behind(self: &Rc<Self>) {
+        if let Some(renewal) = self.due_renewal() {
+            self.backends.spawn(async move { _ = renewal.await });
+        }
+    }
+
+    /// A renewal that says whether it worked, unless none is due or one is under way.
+    pub(super) fn due_renewal(self: &Rc<Self>) -> Option<impl Future<Output = bool> + use<>> {
+        let now = self.backends.now();
+        let is_due = now >= self.renewal_due_at();
+        let (lease, this) = (is_due.then(|| self.renewals.try_lead("", now))??, self.clone());
+        Some(async move {
+            let has_worked = this.look_up(&[]).await;
+            drop(lease);
+            has_worked
+        })
+    }
+
+    /// Reads markers from before the tag cache's first, if copies of that age have needed lookups.
+    pub(super) async fn reach_back(&self) {
+        let Some(up_to) = self.cache.borrow_mut().take_wanted() else { return };
+        let older = Older { up_to: Some(up_to), most: OLDER_MARKERS };
+        drop(self.sync(Vec::new(), &[], Some(older), Patience::Visitor).await);
+    }
+
+    /// Reads a copy from afar, and meanwhile learns the tags that it is `likely` to have.
+    pub async fn beside(self: &Rc<Self>, likely: &[Tag], reading: impl Future<Output = Stored>) -> Stored {
+        let unknown = self.cache.borrow().unknown_at_worst(likely);
+        if !self.is_current() {
+            return join(reading, self.renew(&unknown)).await.0;
+        }
+        if unknown.is_empty() {
+            return reading.await;
+        }
+        let this = self.clone();
+        let learning = self.backends.start(async move { this.look_up(&unknown).await });
+        let stored = reading.await;
+        if let Stored::Entry(entry) = &stored {
+            self.cache.borrow_mut().note_lookup(entry.head.stamp);
+            if !self.cache.borrow().unknown(&entry.head.tags, entry.head.stamp).is_empty() {
+                learning.finish().await;
+            }
+        }
+        stored
+    }
+
+    /// Whether a purge later than `stamp` names any of `tags`.
+    pub async fn verdict(self: &Rc<Self>, tags: &[Tag], stamp: Seq) -> Verdict {
+        let is_settled = self.is_current() && self.cache.borrow().unknown(tags, stamp).is_empty();
+        // Boxed, so that the future of every memory hit need not have room for a query.
+        let is_verified = is_settled || Box::pin(self.learn(tags, stamp)).await;
+        Verdict { covered: self.cache.borrow().covering(tags, stamp), is_verified }
+    }
+
+    async fn learn(self: &Rc<Self>, tags: &[Tag], stamp: Seq) -> bool {
+        let unknown = || self.cache.borrow().unknown(tags, stamp);
+        if !self.renew(&unknown()).await {
+            return false;
+        }
+        for _ in 0..MOST_LOOKUPS {
+            let wanted = unknown();
+            if wanted.is_empty() {
+                return true;
+            }
+            self.cache.borrow_mut().note_lookup(stamp);
+            if !self.look_up(&wanted).await {
+                return false;
+            }
+        }
+        unknown().is_empty()
+    }
+
+    /// `verdict`, without waiting for D1.
+    pub fn verdict_so_far(&self, tags: &[Tag], stamp: Seq) -> Verdict {
+        let cache = self.cache.borrow();
+        let is_verified = self.is_within_bound() && cache.unknown(tags, stamp).is_empty();
+        Verdict { covered: cache.covering(tags, stamp), is_verified }
+    }
+
+    /// The same as far as the tag cache knows, without a query.
+    pub fn is_known_purged(&self, tags: &[Tag], stamp: Seq) -> bool {
+        self.cache.borrow().covering(tags, stamp).is_some()
+    }
+
+    pub async fn judge(self: &Rc<Self>, entry: Rc<Entry>, tier: Tier) -> Judged {
+        let verdict = self.verdict(&entry.head.tags, entry.head.stamp).await;
+        Judged::new(entry, tier, verdict, self.backends.now())
+    }
+}
