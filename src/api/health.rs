@@ -40,6 +40,8 @@ const TABLES: [&str; 22] = [
     "audit",
     "restores",
 ];
+/// Of `records`. The last migration adds no table.
+const NEWEST_COLUMN: &str = "committed_at";
 pub const MIGRATE: &str = "npx wrangler d1 migrations apply DB --remote (--local under wrangler dev)";
 
 fn finding(detail: String, fix: String) -> Value {
@@ -148,9 +150,11 @@ impl Health {
             return None;
         }
         let missing = Statement::new(
-            "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')",
+            "SELECT value FROM json_each(?1) WHERE value NOT IN (
+               SELECT name FROM sqlite_master WHERE type = 'table' AND (name != 'records' OR instr(sql, ?2)))",
         );
-        let results: Result<_, Fault> = backends.query(&[missing.bind_json(&TABLES.as_slice())]).await;
+        let results: Result<_, Fault> =
+            backends.query(&[missing.bind_json(&TABLES.as_slice()).bind(NEWEST_COLUMN)]).await;
         let Ok(results) = results else {
             return Some(finding(
                 "D1 is not answering".to_owned(),
@@ -162,7 +166,11 @@ impl Health {
             notices.load().await;
         }
         self.migrated_at.set(missing.is_empty().then(|| backends.now()));
-        (!missing.is_empty())
-            .then(|| finding(format!("D1 lacks the tables {}", missing.join(", ")), MIGRATE.to_owned()))
+        (!missing.is_empty()).then(|| {
+            finding(
+                format!("D1 lacks the tables {}, or their newest columns", missing.join(", ")),
+                MIGRATE.to_owned(),
+            )
+        })
     }
 }

@@ -67,8 +67,9 @@ pub struct Record {
     /// Whether it was pushed, but has its aliases from the origin.
     pub has_origin_aliases: bool,
     pub origin_etag: Option<String>,
-    /// An HTTP date. From Postgres, the microsecond at which it took the last push.
     pub origin_modified: Option<String>,
+    /// When Postgres took the last push, in microseconds by its own clock.
+    pub committed_at: Option<u64>,
 }
 
 fn without_repeats<T: Clone + Eq + Hash>(items: impl IntoIterator<Item = T>) -> Vec<T> {
@@ -101,6 +102,7 @@ impl Record {
             has_origin_aliases: false,
             origin_etag: None,
             origin_modified: None,
+            committed_at: None,
         }
     }
 
@@ -156,8 +158,7 @@ impl Record {
         let Self { shop, tags, aliases, .. } =
             Self::new(collection, &Name::stored(&self.id), self.value.clone(), labels);
         let has_origin_aliases = aliases.iter().any(|alias| !pushed_aliases.contains(alias));
-        let written_at = pushed.origin_modified.clone().filter(|_| collection.has_upsert());
-        let origin_modified = self.origin_modified.clone().or(written_at);
-        Self { shop, tags, aliases, pushed: true, has_origin_aliases, origin_modified, ..self }
+
+        Self { shop, tags, aliases, pushed: true, has_origin_aliases, ..self }
     }
 }

@@ -85,6 +85,18 @@ test("deployed before its migration, it goes on serving reads, and names the cau
   assert.equal((await push()).status, 201);
 });
 
+test("health and the self-test miss the last migration as they do any other", async (t) => {
+  const rig = await upgraded(t, { migrated: false });
+  await migrate(await rig.database(), { after: migrations, until: -1 });
+  const verdicts = async () => [
+    (await rig.get(1, "/api/health")).status,
+    (await rig.admin(1, "POST", "/weir/selftest")).json.checks.find(({ name }) => name === "d1-read").result,
+  ];
+  assert.deepEqual(await verdicts(), [503, "failed"]);
+  await migrate(await rig.database(), { after: -1 });
+  assert.deepEqual(await verdicts(), [200, "ok"]);
+});
+
 test("a record that the release stored gets its value as a first revision when it is next changed", async (t) => {
   const rig = await upgraded(t);
   await rig.admin(1, "PUT", "/records/config/pushed.test", "bad");

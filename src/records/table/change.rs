@@ -128,13 +128,14 @@ fn upserts(
     let sql = format!(
         "INSERT INTO records (collection, id, shop, tags, aliases, etag, content_type, size, version, pushed,
            origin_etag, origin_modified, cache_version, stamp, purged, checked_at, pushed_at, origin_aliases,
-           revision, revised_at, revised_by, encoding, body)
+           revision, revised_at, revised_by, committed_at, encoding, body)
          SELECT ?1, value ->> 'id', value ->> 'shop', value ->> 'tags', value ->> 'aliases', value ->> 'etag',
            value ->> 'content_type', value ->> 'size', value ->> 'version', value ->> 'pushed', value ->> 'origin_etag',
            value ->> 'origin_modified', ?4, (SELECT head FROM purge_state), 0, ?5, coalesce(value ->> 'pushed_at', ?6),
            value ->> 'origin_aliases', iif(value ->> 'revised_at', coalesce(value ->> 'revision',
              (SELECT coalesce(max(revision), 0) + 1 FROM revisions WHERE collection = ?1 AND revisions.id = value ->> 'id')), NULL),
-           value ->> 'revised_at', value ->> 'revised_by', value ->> 'encoding', coalesce(value ->> 'body', ?3)
+           value ->> 'revised_at', value ->> 'revised_by', value ->> 'committed_at', value ->> 'encoding',
+           coalesce(value ->> 'body', ?3)
          FROM json_each(?2) WHERE true
          ON CONFLICT (collection, id) DO UPDATE SET shop = excluded.shop, tags = excluded.tags, aliases = excluded.aliases,
            etag = excluded.etag, content_type = excluded.content_type, size = excluded.size,
@@ -144,6 +145,7 @@ fn upserts(
            revision = iif({is_same_revision}, revision, excluded.revision),
            revised_at = iif({is_same_revision}, revised_at, excluded.revised_at),
            revised_by = iif({is_same_revision}, revised_by, excluded.revised_by),
+           committed_at = iif(?6 IS NULL, committed_at, excluded.committed_at),
            origin_aliases = excluded.origin_aliases, body = excluded.body"
     );
     let upsert = |rows: &[Box<RawValue>], lone_body: Option<&str>| {
@@ -203,11 +205,11 @@ pub fn confirm(collection: &str, records: &[&Record], now: Millis) -> Statement 
     let sql = format!(
         "UPDATE records SET checked_at = ?3, pushed_at = max(?3, {PUSHED_AT} + 1), stamp = (SELECT head FROM purge_state),
            purged = 0, origin_aliases = NULL, version = coalesce(given.value ->> 1, version),
-           origin_etag = coalesce(given.value ->> 2, origin_etag), origin_modified = coalesce(given.value ->> 3, origin_modified)
+           origin_etag = coalesce(given.value ->> 2, origin_etag), committed_at = coalesce(given.value ->> 3, committed_at)
          FROM json_each(?2) AS given
          WHERE records.rowid = (SELECT rowid FROM records AS found WHERE collection = ?1 AND found.id = given.value ->> 0)"
     );
-    let given = records.iter().map(|own| (&own.id, own.version, &own.origin_etag, &own.origin_modified));
+    let given = records.iter().map(|own| (&own.id, own.version, &own.origin_etag, own.committed_at));
     Statement::new(sql).bind(collection).bind_json(&Vec::from_iter(given)).bind(now)
 }
 

@@ -83,7 +83,7 @@ pub fn expect_no_later_push(collection: &str, seen: &[(&str, Option<Millis>)], f
     let was_pushed_since = format!(
         "EXISTS (SELECT 1 FROM json_each(?2) AS seen
          CROSS JOIN records ON records.collection = ?1 AND records.id = seen.value ->> 0
-         WHERE {PUSHED_AT} IS NOT seen.value ->> 1 AND coalesce(CAST(origin_modified AS INTEGER), 0) >= ?3)"
+         WHERE {PUSHED_AT} IS NOT seen.value ->> 1 AND coalesce(committed_at, 0) >= ?3)"
     );
     abort_if(&was_pushed_since).bind(collection).bind_json(&seen).bind(from)
 }

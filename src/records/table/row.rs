@@ -61,6 +61,7 @@ pub fn record_in(row: &Row) -> Option<Record> {
         has_origin_aliases: row.number("has_origin_aliases") == Some(1),
         origin_etag: row.string("origin_etag"),
         origin_modified: row.string("origin_modified"),
+        committed_at: row.number("committed_at"),
     })
 }
 
@@ -107,6 +108,7 @@ pub struct NewRow<'a> {
     pushed: bool,
     origin_etag: &'a Option<String>,
     origin_modified: &'a Option<String>,
+    committed_at: Option<u64>,
     #[serde(flatten)]
     provenance: Provenance<'a>,
     encoding: &'static str,
@@ -137,6 +139,7 @@ impl<'a> NewRow<'a> {
             pushed,
             origin_etag,
             origin_modified,
+            committed_at: record.committed_at,
             provenance,
             encoding,
             body,

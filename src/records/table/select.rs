@@ -53,7 +53,7 @@ pub fn allowed_origins(shop: Option<&Shop>) -> Statement {
 pub fn by_ids(collection: &str, ids: &[&str]) -> Statement {
     let sql = format!(
         "SELECT given.value AS given, {COLUMNS}, aliases, iif(encoding = 'blob', body, '') AS body,
-           {PUSHED_AT} AS pushed_at, tombstones.version AS deleted_version,
+           {PUSHED_AT} AS pushed_at, committed_at, tombstones.version AS deleted_version,
            coalesce(records.id, (SELECT id FROM names WHERE collection = ?1 AND name = given.value)) AS owner
          FROM json_each(?2) AS given
          LEFT JOIN records ON records.collection = ?1 AND records.id = given.value

@@ -217,7 +217,7 @@ fn decide(committed: &Committed, seen: &Survey, rows: &[Found], trust: Trust) ->
         let (id, held) = (&*pushed.id, seen.rows.get(&pushed.id).map(|row| &row.record));
         // Only a push that came meanwhile can be later, whatever a clock that was set back may say.
         let is_overtaken = seen.pushed_at(id) != before.pushed_at(id)
-            && held.and_then(|held| held.origin_modified.as_ref()?.parse().ok()) >= Some(upserted.at);
+            && held.and_then(|held| held.committed_at) >= Some(upserted.at);
         follows.push(match row {
             _ if is_overtaken => Follow::Leave,
             Found::Record(row) => {
@@ -227,7 +227,7 @@ fn decide(committed: &Committed, seen: &Survey, rows: &[Found], trust: Trust) ->
                 let record = Record {
                     version: pushed.version.max(held.and_then(|held| held.version)),
                     origin_etag: row.origin_etag.clone(),
-                    origin_modified: Some(upserted.at.to_string()),
+                    committed_at: Some(upserted.at),
                     ..Record::new(batch.collection, &Name::stored(id), row.value.clone(), labels)
                 };
                 let record = record.inheriting(batch.collection, pushed);
