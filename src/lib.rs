@@ -16,9 +16,9 @@ pub mod api;
 pub mod cache;
 #[cfg(target_arch = "wasm32")]
 mod cloudflare;
-pub mod digest;
 pub mod failure;
 pub mod gate;
+pub mod hashes;
 pub mod http;
 pub mod json;
 pub mod names;

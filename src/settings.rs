@@ -20,8 +20,8 @@ pub use queries::Queries;
 pub use reader::Vars;
 use reader::{Reader, is_plain_word};
 
-use crate::digest::fingerprint;
 use crate::failure::Invalid;
+use crate::hashes::fingerprint;
 use crate::names::{HostPattern, Shop};
 use crate::text::{self, quoted};
 use crate::time::{DAY, Millis, SECOND};

@@ -6,8 +6,8 @@ use std::collections::HashSet;
 use std::rc::Rc;
 
 use super::Denied;
-use crate::cache::{Backends, Leases, Notes, Turn};
-use crate::digest::hash64;
+use crate::cache::{Backends, BoundedMap, Leases, Turn};
+use crate::hashes::hash64;
 use crate::http::Request;
 use crate::purge::Purges;
 use crate::sql::{Rows, Statement};
@@ -47,7 +47,7 @@ struct KnownNames {
 pub struct Flood {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    windows: Notes<Window>,
+    windows: BoundedMap<Window>,
     known: RefCell<KnownNames>,
     loading: Leases<()>,
 }
@@ -85,7 +85,7 @@ impl Flood {
         Self {
             backends,
             purges,
-            windows: Notes::new(8192),
+            windows: BoundedMap::new(8192),
             known: RefCell::default(),
             loading: Leases::new(2 * SECOND),
         }

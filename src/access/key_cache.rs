@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::{ApiKey, Denied, PublicKey};
-use crate::cache::{Backends, Leases, Notes, Seq, Turn};
+use crate::cache::{Backends, BoundedMap, Leases, Seq, Turn};
 use crate::names::HostPattern;
 use crate::purge::Purges;
 use crate::sql::{Rows, Statement};
@@ -24,13 +24,13 @@ enum Held {
 pub struct KeyCache {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    held: Notes<Held>,
+    held: BoundedMap<Held>,
     lookups: Leases<()>,
 }
 
 impl KeyCache {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
-        Self { backends, purges, held: Notes::new(4096), lookups: Leases::new(2 * SECOND) }
+        Self { backends, purges, held: BoundedMap::new(4096), lookups: Leases::new(2 * SECOND) }
     }
 
     /// Whether asking for this key is free of a lookup that a made-up key could cause.

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::windows::{Call, Decision, LOAN_TERM, Spend};
 use super::{ApiKey, Denied, PublicKey, Quota};
-use crate::cache::{Backends, Leases, Notes, Started, Turn};
+use crate::cache::{Backends, BoundedMap, Leases, Started, Turn};
 use crate::ports::ObjectClass;
 use crate::time::{MINUTE, Millis, SECOND, is_within};
 
@@ -54,8 +54,8 @@ pub struct Prepaid {
 
 pub struct Limiter {
     backends: Rc<Backends>,
-    accounts: Notes<Account>,
-    refunded_at: Notes<Millis>,
+    accounts: BoundedMap<Account>,
+    refunded_at: BoundedMap<Millis>,
     /// Shares whether the Meter answered.
     calls: Leases<bool>,
 }
@@ -64,8 +64,8 @@ impl Limiter {
     pub fn new(backends: Rc<Backends>) -> Self {
         Self {
             backends,
-            refunded_at: Notes::new(256),
-            accounts: Notes::new(4096),
+            refunded_at: BoundedMap::new(256),
+            accounts: BoundedMap::new(4096),
             calls: Leases::new(PATIENCE + SECOND),
         }
     }

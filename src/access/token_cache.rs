@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::Denied;
 use super::token::Token;
-use crate::cache::{Backends, Notes, Seq};
+use crate::cache::{Backends, BoundedMap, Seq};
 use crate::gate::{Need, RowAllowance};
 use crate::purge::Purges;
 use crate::sql::{Rows, Statement};
@@ -25,12 +25,12 @@ pub struct TokenCache {
     purges: Rc<Purges>,
     rows: Rc<RowAllowance>,
     /// By their hashes.
-    held: Notes<Held>,
+    held: BoundedMap<Held>,
 }
 
 impl TokenCache {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, rows: Rc<RowAllowance>) -> Self {
-        Self { backends, purges, rows, held: Notes::new(1024) }
+        Self { backends, purges, rows, held: BoundedMap::new(1024) }
     }
 
     pub fn holds(&self, hash: &str) -> bool {
@@ -63,7 +63,7 @@ impl TokenCache {
         let is_due = |held: &Held| !held.use_noted_at.is_some_and(|at| is_within(at, USE_GRAIN, now));
         let Some(held) = self.held.get(hash).filter(is_due) else { return };
         self.held.set(hash, Held { use_noted_at: Some(now), ..held });
-        if self.rows.take(1, Need::Mark).await {
+        if self.rows.take(1, Need::Timestamp).await {
             let sql =
                 "UPDATE tokens SET last_used = ?2 WHERE hash = ?1 AND coalesce(last_used, 0) <= ?2 - ?3";
             drop(self.purges.query(vec![Statement::new(sql).bind(hash).bind(now).bind(USE_GRAIN)]).await);

@@ -5,7 +5,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 use sha2::{Digest, Sha256};
 
 use super::error::{Answer, AppError};
-use crate::digest::fingerprint;
+use crate::hashes::fingerprint;
 use crate::http::{Request, Response};
 use crate::settings::Settings;
 

@@ -24,7 +24,7 @@ pub async fn run(
     drop(purges.query(Vec::new()).await);
     drop(reporter.send().await);
     note("flush-usage", usage::flush(backends, purges, reporter).await);
-    if !purges.d1_is_scarce() {
+    if !purges.d1_is_nearly_spent() {
         note("expire", expire_daily(backends).await);
         note("sweep", write::sweep(backends, purges, rows).await);
     }

@@ -10,11 +10,11 @@ use crate::http::{Headers, Response};
 use crate::json;
 use crate::pages::ProxyError;
 use crate::records::backup::RestoreError;
-use crate::records::postgres::Trouble;
+use crate::records::postgres::Cause;
 use crate::records::write::PushError;
 use crate::records::{OriginFailure, ReadError, ValueError};
 use crate::time::{Millis, SECOND};
-use crate::usage::Unbooked;
+use crate::usage::NoAllowance;
 
 pub type Answer = Result<Response, AppError>;
 
@@ -200,10 +200,10 @@ impl From<PushError> for AppError {
             PushError::Outdated(_) => Self::new(409, "version-outdated", error),
             PushError::PreconditionFailed(_) => Self::new(412, "precondition-failed", error),
             PushError::Contended => Self::new(503, "contended", error).retry_after(SECOND),
-            PushError::Unbooked(Unbooked::Reserved { resets_in, .. }) => {
+            PushError::NoAllowance(NoAllowance::Reserved { resets_in, .. }) => {
                 Self::new(429, "quota-reserved", error).retry_after(resets_in)
             }
-            PushError::Unbooked(Unbooked::MeterDown) => {
+            PushError::NoAllowance(NoAllowance::MeterDown) => {
                 Self::new(503, "meter-unavailable", error).retry_after(SECOND)
             }
             PushError::Denied(denied) => denied.into(),
@@ -215,8 +215,8 @@ impl From<PushError> for AppError {
             PushError::Database(fault) => fault.into(),
             PushError::Invalid(invalid) => invalid.into(),
             PushError::RowRefused(_) => Self::new(422, "row-refused", error),
-            PushError::Postgres(trouble, _) | PushError::InDoubt(trouble) => {
-                Self { outcome: None, ..Self::origin(trouble == Trouble::Slow, error) }
+            PushError::Postgres(cause, _) | PushError::InDoubt(cause) => {
+                Self { outcome: None, ..Self::origin(cause == Cause::Slow, error) }
             }
             PushError::OnlyInPostgres => Self::new(503, "d1-unavailable", error).retry_after(SECOND),
         }

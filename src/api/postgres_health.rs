@@ -6,7 +6,7 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 
 use crate::cache::{Backends, Leases, Turn};
-use crate::records::postgres::{Client, Failure, Trouble};
+use crate::records::postgres::{Cause, Client, Failure};
 use crate::settings::{Collection, Queries, Settings};
 use crate::time::{HOUR, MINUTE, Millis, SECOND, is_within};
 
@@ -29,9 +29,9 @@ pub fn collections(settings: &Settings) -> impl Iterator<Item = (&Collection, &Q
 /// The setting that a failure is about, and its cause.
 pub fn describe(collection: &Collection, queries: &Queries, failure: &Failure) -> String {
     let field = failure.step.map(|(field, _)| format!(".{field}")).unwrap_or_default();
-    let cause = match failure.trouble() {
-        Trouble::Unbound => format!("the Hyperdrive binding {} is missing", queries.binding),
-        trouble => trouble.to_string(),
+    let cause = match failure.cause() {
+        Cause::Unbound => format!("the Hyperdrive binding {} is missing", queries.binding),
+        cause => cause.to_string(),
     };
     format!("COLLECTIONS.{}{field}: {cause}", collection.name)
 }
@@ -44,7 +44,7 @@ impl PostgresHealth {
     pub async fn findings(&self, backends: &Backends) -> Vec<Finding> {
         let now = backends.now();
         let is_recent = |(at, findings): &(Millis, Vec<Finding>)| {
-            let memory = match (findings.is_empty(), self.client.is_scarce()) {
+            let memory = match (findings.is_empty(), self.client.is_nearly_spent()) {
                 (true, true) => HOUR,
                 (true, false) | (false, true) => MINUTE,
                 (false, false) => 5 * SECOND,
@@ -72,7 +72,7 @@ impl PostgresHealth {
                 let code = failure.server_error().map(|error| format!(" (SQLSTATE {})", error.code));
                 findings.push((
                     describe(collection, queries, &failure) + &code.unwrap_or_default(),
-                    failure.trouble().mend(),
+                    failure.cause().mend(),
                 ));
                 // A failure of no statement's is the binding's, and the others need not wait for it too.
                 if failure.step.is_none() {

@@ -125,7 +125,7 @@ pub async fn stats(
             "threshold": gate.and_then(|gate| threshold(gate, settings)),
         },
         "quotas": quotas,
-        "shedding": { "d1": purges.d1_is_scarce(), "objects": purges.objects_are_scarce(), "postgres": reporter.postgres_is_scarce() },
+        "shedding": { "d1": purges.d1_is_nearly_spent(), "objects": purges.objects_are_nearly_spent(), "postgres": reporter.postgres_is_nearly_spent() },
         "usageWaitingSince": waiting_since.map(iso_time),
         "today": period(&counts, today, today),
         "last30Days": period(&counts, first_day, today),

@@ -20,14 +20,14 @@ use crate::http::{Body, Request, Response};
 use crate::origins::{Notices, Origins};
 use crate::pages::{Pages, SitePurges};
 use crate::ports::Ports;
-use crate::purge::{Purges, Upkeep};
+use crate::purge::{Purges, RenewAhead};
 use crate::records::backup::Restorer;
 use crate::records::postgres::Client;
 use crate::records::write::{Eraser, Reach, Writer};
 use crate::records::{Heartbeats, LargeValues, Waterfall};
 use crate::settings::Settings;
 use crate::time::Millis;
-use crate::usage::{Ledger, Reporter, Reserve};
+use crate::usage::{Ledger, PushAllowance, Reporter};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Handled {
@@ -42,7 +42,7 @@ enum Handled {
 pub struct Weir {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    upkeep: Rc<Upkeep>,
+    renew_ahead: Rc<RenewAhead>,
     gate: Rc<GateClient>,
     rows: Rc<RowAllowance>,
     reporter: Rc<Reporter>,
@@ -76,8 +76,8 @@ impl Weir {
         let purges = Rc::new(Purges::new(backends.clone()));
         let gate = Rc::new(GateClient::new(backends.clone(), purges.clone()));
         let rows = Rc::new(RowAllowance::new(backends.clone(), purges.clone()));
-        let upkeep = Rc::new(Upkeep::new(backends.clone(), purges.clone()));
-        let reporter = Rc::new(Reporter::new(backends.clone(), purges.clone(), upkeep.clone()));
+        let renew_ahead = Rc::new(RenewAhead::new(backends.clone(), purges.clone()));
+        let reporter = Rc::new(Reporter::new(backends.clone(), purges.clone(), renew_ahead.clone()));
         let key_admin = Rc::new(KeyAdmin::new(backends.clone(), purges.clone()));
         let large = Rc::new(LargeValues::new(backends.clone()));
         let heartbeats = Rc::new(Heartbeats::new(backends.clone(), rows.clone()));
@@ -97,14 +97,14 @@ impl Weir {
         );
         let waterfall = Rc::new(waterfall);
         let access = Rc::new(Access::new(backends.clone(), purges.clone(), rows.clone()));
-        let reserve = Rc::new(Reserve::new(backends.clone(), purges.clone(), reporter.clone()));
+        let allowance = Rc::new(PushAllowance::new(backends.clone(), purges.clone(), reporter.clone()));
         let reach = Rc::new(Reach::new(backends.clone(), waterfall.clone()));
         Self {
             ledger: Ledger::new(backends.clone(), reporter.clone()),
             writer: Writer::new(
                 backends.clone(),
                 purges.clone(),
-                reserve.clone(),
+                allowance.clone(),
                 large.clone(),
                 reach.clone(),
                 postgres.clone(),
@@ -115,7 +115,7 @@ impl Weir {
                 waterfall: waterfall.clone(),
                 reach: reach.clone(),
             },
-            restorer: Restorer::new(backends.clone(), purges.clone(), reserve, large.clone()),
+            restorer: Restorer::new(backends.clone(), purges.clone(), allowance, large.clone()),
             pages: Pages::new(origins.clone(), purges.clone(), memory, gate.clone(), site_purges),
             eraser: Eraser::new(
                 backends.clone(),
@@ -129,7 +129,7 @@ impl Weir {
             health: Health::new(postgres.clone()),
             backends,
             purges,
-            upkeep,
+            renew_ahead,
             gate,
             rows,
             reporter,
@@ -191,7 +191,7 @@ impl Weir {
         let now = self.backends.now();
         self.reporter.after_request(now);
         if handled == Handled::Cached {
-            self.upkeep.after_read(now);
+            self.renew_ahead.after_read(now);
         }
         if let Some(offer) = repeatable {
             self.shortcuts.keep(offer, &response, now);

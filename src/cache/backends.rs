@@ -10,9 +10,9 @@ use futures_util::future::{Either, LocalBoxFuture, select};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Counter, Counters, Current, Entry, LONGEST_LIFE, Notes, Started, envelope};
-use crate::digest;
+use super::{BoundedMap, Counter, Counters, Current, Entry, LONGEST_LIFE, Started, envelope};
 use crate::failure::Fault;
+use crate::hashes;
 use crate::json;
 use crate::ports::{ObjectClass, Ports};
 use crate::settings::Settings;
@@ -30,21 +30,21 @@ pub struct Backends {
     pub settings: Settings,
     pub counters: Counters,
     pub current: Current,
-    kv: Guard,
-    edge: Guard,
-    database: Guard,
+    kv: Breaker,
+    edge: Breaker,
+    database: Breaker,
     /// By name, since each object is a server of its own. Gates have numbers, and Meters never do.
-    objects: Notes<Rc<Guard>>,
+    objects: BoundedMap<Rc<Breaker>>,
 }
 
-struct Guard {
+struct Breaker {
     name: &'static str,
     deadline: Millis,
     pause: Millis,
     timed_out_at: Cell<Option<Millis>>,
 }
 
-impl Guard {
+impl Breaker {
     fn new(name: &'static str, deadline: Millis, pause: Millis) -> Self {
         Self { name, deadline, pause, timed_out_at: Cell::new(None) }
     }
@@ -61,11 +61,11 @@ pub enum Stored {
 impl Backends {
     pub fn new(ports: Ports, settings: Settings) -> Self {
         Self {
-            kv: Guard::new("kv", SECOND, 3 * SECOND),
-            edge: Guard::new("edge", SECOND / 2, 3 * SECOND),
+            kv: Breaker::new("kv", SECOND, 3 * SECOND),
+            edge: Breaker::new("edge", SECOND / 2, 3 * SECOND),
             // Well inside the purge bound, so that a purge taken as D1 recovers still holds in time.
-            database: Guard::new("d1", 2 * SECOND, (settings.tag_cache_ttl / 2).min(2 * SECOND)),
-            objects: Notes::new(1024),
+            database: Breaker::new("d1", 2 * SECOND, (settings.tag_cache_ttl / 2).min(2 * SECOND)),
+            objects: BoundedMap::new(1024),
             counters: Counters::default(),
             current: Current::default(),
             ports,
@@ -154,26 +154,26 @@ impl Backends {
 
     async fn attempt<T>(
         &self,
-        guard: &Guard,
+        breaker: &Breaker,
         deadline: Millis,
         call: LocalBoxFuture<'_, Result<T, Fault>>,
     ) -> Result<T, Fault> {
-        let result = self.wait_on(guard.name, deadline, call).await.flatten();
-        self.note_result(guard, result.as_ref().err());
+        let result = self.wait_on(breaker.name, deadline, call).await.flatten();
+        self.note_result(breaker, result.as_ref().err());
         result
     }
 
-    fn note_result(&self, guard: &Guard, fault: Option<&Fault>) {
-        guard.timed_out_at.set((fault == Some(&Fault::Timeout)).then(|| self.now()));
+    fn note_result(&self, breaker: &Breaker, fault: Option<&Fault>) {
+        breaker.timed_out_at.set((fault == Some(&Fault::Timeout)).then(|| self.now()));
         // A broken constraint is how a guarded transaction says no.
         if let Some(fault) = fault.filter(|fault| !fault.mentions("constraint failed")) {
-            self.note_failure(guard.name, &fault.to_string());
+            self.note_failure(breaker.name, &fault.to_string());
         }
     }
 
-    fn check_pause(&self, guard: &Guard) -> Result<(), Fault> {
-        match guard.timed_out_at.get() {
-            Some(moment) if is_within(moment, guard.pause, self.now()) => Err(Fault::Paused),
+    fn check_pause(&self, breaker: &Breaker) -> Result<(), Fault> {
+        match breaker.timed_out_at.get() {
+            Some(moment) if is_within(moment, breaker.pause, self.now()) => Err(Fault::Paused),
             _ => Ok(()),
         }
     }
@@ -280,18 +280,18 @@ impl Backends {
     }
 
     async fn exchange(&self, class: ObjectClass, name: &str, message: String) -> Result<String, Fault> {
-        let guard = &self.objects.get(name).unwrap_or_else(|| {
+        let breaker = &self.objects.get(name).unwrap_or_else(|| {
             let part = if class == ObjectClass::Gate { "gate" } else { "meter" };
-            let guard = Rc::new(Guard::new(part, 3 * SECOND, 3 * SECOND));
-            self.objects.set(name, guard.clone());
-            guard
+            let breaker = Rc::new(Breaker::new(part, 3 * SECOND, 3 * SECOND));
+            self.objects.set(name, breaker.clone());
+            breaker
         });
-        self.check_pause(guard)?;
+        self.check_pause(breaker)?;
         self.counters.add(Counter::OBJECT_REQUESTS, 1);
         let reply = self
             .attempt(
-                guard,
-                guard.deadline,
+                breaker,
+                breaker.deadline,
                 self.ports.objects.call(class, name, self.settings.object_location, message),
             )
             .await?;
@@ -301,5 +301,5 @@ impl Backends {
 }
 
 fn edge_url(host: &str, key: &str) -> String {
-    format!("https://{host}/{}", digest::fingerprint(key))
+    format!("https://{host}/{}", hashes::fingerprint(key))
 }

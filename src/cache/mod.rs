@@ -2,6 +2,7 @@
 //! access to the stores.
 
 mod backends;
+mod bounded_map;
 mod commonest;
 mod counters;
 mod entry;
@@ -9,10 +10,10 @@ pub mod envelope;
 mod invocation;
 mod lease;
 mod memory;
-mod notes;
 mod outcome;
 
 pub use backends::{Backends, KV_CACHE_TTL, Stored};
+pub use bounded_map::BoundedMap;
 pub use commonest::Commonest;
 pub use counters::{Counter, Counters};
 pub use entry::{
@@ -21,5 +22,4 @@ pub use entry::{
 pub use invocation::{Current, Started, Task};
 pub use lease::{Lease, Leases, Turn};
 pub use memory::{Check, Memory};
-pub use notes::Notes;
 pub use outcome::{Outcome, Reason, Status, Tier};

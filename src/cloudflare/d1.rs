@@ -4,7 +4,7 @@ use worker::js_sys::{Array, Object};
 use worker::worker_sys::D1Database;
 
 use super::env::Bindings;
-use super::js::{fault, field, settle};
+use super::js::{awaited, fault, field};
 use crate::failure::Fault;
 use crate::ports::Database;
 use crate::sql::{Row, Rows, Statement, Value};
@@ -51,7 +51,7 @@ impl Database for Bindings {
                 .and_then(|statement| statement.bind(params.iter().map(to_js).collect()));
             prepared.push(&statement.map_err(fault)?.into());
         }
-        let results: Array = settle(database.batch(prepared))
+        let results: Array = awaited(database.batch(prepared))
             .await?
             .dyn_into()
             .map_err(|_| Fault::of("D1 gave no results"))?;

@@ -5,7 +5,7 @@ use worker::js_sys::{self, Promise};
 use worker::web_sys;
 
 use super::http;
-use super::js::{fault, field, object, settle};
+use super::js::{awaited, fault, field, object};
 use super::kv::bytes_of;
 use crate::failure::Fault;
 use crate::ports::EdgeCache;
@@ -33,7 +33,7 @@ pub struct Edge;
 
 /// A cache of Weir's own: `fetch` fills the default one, so an origin could plant an envelope there.
 async fn cache() -> Result<Cache, Fault> {
-    Ok(settle(field(&js_sys::global(), "caches").unchecked_into::<Caches>().open("weir"))
+    Ok(awaited(field(&js_sys::global(), "caches").unchecked_into::<Caches>().open("weir"))
         .await?
         .unchecked_into())
 }
@@ -41,21 +41,21 @@ async fn cache() -> Result<Cache, Fault> {
 #[async_trait(?Send)]
 impl EdgeCache for Edge {
     async fn get(&self, url: &str) -> Result<Option<Bytes>, Fault> {
-        let found = settle(cache().await?.find(url)).await?;
+        let found = awaited(cache().await?.find(url)).await?;
         if !found.is_object() {
             return Ok(None);
         }
-        Ok(Some(bytes_of(&settle(found.unchecked_into::<web_sys::Response>().array_buffer()).await?)))
+        Ok(Some(bytes_of(&awaited(found.unchecked_into::<web_sys::Response>().array_buffer()).await?)))
     }
 
     async fn put(&self, url: &str, value: Bytes, seconds: u64) -> Result<(), Fault> {
         let headers = object(&[("cache-control", &format!("max-age={seconds}").into())]);
         let response =
             http::NewResponse::of_bytes(&value, &object(&[("headers", &headers)])).map_err(fault)?;
-        settle(cache().await?.put(url, &response)).await.map(drop)
+        awaited(cache().await?.put(url, &response)).await.map(drop)
     }
 
     async fn delete(&self, url: &str) -> Result<(), Fault> {
-        settle(cache().await?.delete(url)).await.map(drop)
+        awaited(cache().await?.delete(url)).await.map(drop)
     }
 }

@@ -14,7 +14,7 @@ pub fn fault(error: JsValue) -> Fault {
 }
 
 /// Awaits a call that may throw as well as reject.
-pub async fn settle(call: Result<Promise, JsValue>) -> Result<JsValue, Fault> {
+pub async fn awaited(call: Result<Promise, JsValue>) -> Result<JsValue, Fault> {
     JsFuture::from(call.map_err(fault)?).await.map_err(fault)
 }
 

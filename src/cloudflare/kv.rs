@@ -4,7 +4,7 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{Object, Promise, Uint8Array};
 
 use super::env::Bindings;
-use super::js::{object, settle};
+use super::js::{awaited, object};
 use crate::failure::Fault;
 use crate::ports::Kv;
 
@@ -28,13 +28,13 @@ impl Kv for Bindings {
     async fn get(&self, key: &str, cache_seconds: u64) -> Result<Option<Bytes>, Fault> {
         let options =
             object(&[("type", &"arrayBuffer".into()), ("cacheTtl", &(cache_seconds as f64).into())]);
-        let value = settle(Bindings::get::<KvNamespace>(self, "KV")?.get(key, &options)).await?;
+        let value = awaited(Bindings::get::<KvNamespace>(self, "KV")?.get(key, &options)).await?;
         Ok(value.is_object().then(|| bytes_of(&value)))
     }
 
     async fn put(&self, key: &str, value: Bytes, seconds: u64) -> Result<(), Fault> {
         let options = object(&[("expirationTtl", &(seconds as f64).into())]);
-        settle(Bindings::get::<KvNamespace>(self, "KV")?.put(key, &Uint8Array::from(&*value), &options))
+        awaited(Bindings::get::<KvNamespace>(self, "KV")?.put(key, &Uint8Array::from(&*value), &options))
             .await
             .map(drop)
     }

@@ -9,7 +9,7 @@ use worker::js_sys::{Object, Promise};
 use worker::{DurableObject, Env, SqlStorage, SqlStorageValue, State, durable_object, web_sys};
 
 use super::env::{self, Bindings};
-use super::js::{fault, object, settle};
+use super::js::{awaited, fault, object};
 use super::runtime;
 use crate::failure::Fault;
 use crate::ports::{ObjectClass, ObjectReply, ObjectStorage, Objects};
@@ -46,8 +46,8 @@ impl Objects for Bindings {
         let stub = namespace.id_from_name(name).and_then(|id| namespace.get(&id, &options)).map_err(fault)?;
         let init = object(&[("method", &"POST".into()), ("body", &message.into())]);
         let response: web_sys::Response =
-            settle(stub.fetch(&format!("https://weir.invalid/{name}"), &init)).await?.unchecked_into();
-        let text = settle(response.text()).await?.as_string().unwrap_or_default();
+            awaited(stub.fetch(&format!("https://weir.invalid/{name}"), &init)).await?.unchecked_into();
+        let text = awaited(response.text()).await?.as_string().unwrap_or_default();
         match text.split_once('\n').and_then(|(rows, message)| Some((rows.parse().ok()?, message))) {
             Some((rows_written, message)) if response.ok() => {
                 Ok(ObjectReply { message: message.to_owned(), rows_written })
@@ -124,7 +124,7 @@ impl<L> Host<L> {
         handle: impl FnOnce(&mut L, &str) -> Result<String, Fault>,
     ) -> worker::Result<worker::Response> {
         let message =
-            settle(request.inner().text()).await.ok().and_then(|text| text.as_string()).unwrap_or_default();
+            awaited(request.inner().text()).await.ok().and_then(|text| text.as_string()).unwrap_or_default();
         let reply =
             self.logic.take().map_or_else(|| load(request.path().trim_start_matches('/')), Ok).and_then(
                 |mut logic| {

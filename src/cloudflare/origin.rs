@@ -3,7 +3,7 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{Object, Promise};
 use worker::web_sys::AbortController;
 
-use super::js::{fault, object, settle};
+use super::js::{awaited, fault, object};
 use super::response_init::headers_to_js;
 use super::stream::JsStream;
 use super::{http, runtime};
@@ -58,7 +58,7 @@ impl Origin for Internet {
             ("cf", &if upstream == Upstream::Uncached { past_the_zones_cache() } else { JsValue::UNDEFINED }),
         ]);
         let mut guard = AbortOnDrop(Some(controller));
-        let response = settle(global_fetch(request.url.as_str(), &init)).await?;
+        let response = awaited(global_fetch(request.url.as_str(), &init)).await?;
         guard.0 = None;
         decode_unasked(http::response_from_js(response.unchecked_ref()), &request.headers)
     }

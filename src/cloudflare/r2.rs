@@ -3,7 +3,7 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{Array, Promise, Uint8Array};
 
 use super::env::Bindings;
-use super::js::{fault, field, settle};
+use super::js::{awaited, fault, field};
 use super::stream::JsStream;
 use crate::failure::Fault;
 use crate::http::{Body, ByteStream};
@@ -56,7 +56,8 @@ async fn upload_in_parts(
 ) -> Result<Option<JsValue>, Fault> {
     let parts = Array::new();
     let send = async |chunks: &Array| {
-        let part = settle(upload.upload_part(parts.length() + 1, &Blob::new(chunks).map_err(fault)?)).await?;
+        let part =
+            awaited(upload.upload_part(parts.length() + 1, &Blob::new(chunks).map_err(fault)?)).await?;
         Ok::<_, Fault>(parts.push(&part))
     };
     let (mut chunks, mut held, mut total) = (Array::new(), 0, 0);
@@ -75,18 +76,18 @@ async fn upload_in_parts(
         chunks.push(&chunk);
     }
     send(&chunks).await?;
-    settle(upload.complete(&parts)).await.map(Some)
+    awaited(upload.complete(&parts)).await.map(Some)
 }
 
 #[async_trait(?Send)]
 impl Blobs for Bindings {
     async fn get(&self, key: &str) -> Result<Option<Box<dyn ByteStream>>, Fault> {
-        let found = settle(Bindings::get::<Bucket>(self, "BLOBS")?.get(key)).await?;
+        let found = awaited(Bindings::get::<Bucket>(self, "BLOBS")?.get(key)).await?;
         Ok(found.is_object().then(|| JsStream::boxed(field(&found, "body"))))
     }
 
     async fn has(&self, key: &str) -> Result<bool, Fault> {
-        Ok(settle(Bindings::get::<Bucket>(self, "BLOBS")?.head(key)).await?.is_object())
+        Ok(awaited(Bindings::get::<Bucket>(self, "BLOBS")?.head(key)).await?.is_object())
     }
 
     async fn put(
@@ -98,16 +99,16 @@ impl Blobs for Bindings {
     ) -> Result<Option<StoredBlob>, Fault> {
         let bucket: Bucket = Bindings::get(self, "BLOBS")?;
         let stored = match body {
-            Body::Bytes(bytes) => Some(settle(bucket.put(key, &Uint8Array::from(&bytes[..]))).await?),
+            Body::Bytes(bytes) => Some(awaited(bucket.put(key, &Uint8Array::from(&bytes[..]))).await?),
             Body::Stream(body) if length.is_some() => {
-                Some(settle(bucket.put(key, &JsStream::into_js(body))).await?)
+                Some(awaited(bucket.put(key, &JsStream::into_js(body))).await?)
             }
             Body::Stream(body) => {
                 let body = JsStream::unbox(body).ok_or_else(|| Fault::of("not a stream of the runtime's"))?;
-                let upload: Upload = settle(bucket.begin_upload(key)).await?.unchecked_into();
+                let upload: Upload = awaited(bucket.begin_upload(key)).await?.unchecked_into();
                 let stored = upload_in_parts(&upload, body, limit).await;
                 if !matches!(stored, Ok(Some(_))) {
-                    drop(settle(upload.abort()).await);
+                    drop(awaited(upload.abort()).await);
                 }
                 stored?
             }
@@ -120,7 +121,7 @@ impl Blobs for Bindings {
     }
 
     async fn delete(&self, keys: &[String]) -> Result<(), Fault> {
-        settle(Bindings::get::<Bucket>(self, "BLOBS")?.delete(&keys.iter().map(JsValue::from).collect()))
+        awaited(Bindings::get::<Bucket>(self, "BLOBS")?.delete(&keys.iter().map(JsValue::from).collect()))
             .await
             .map(drop)
     }

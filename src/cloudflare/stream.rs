@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use wasm_bindgen::prelude::*;
 use worker::js_sys::{Array, Object, Promise, Uint8Array};
 
-use super::js::{fault, object, settle};
+use super::js::{awaited, fault, object};
 use crate::failure::Fault;
 use crate::http::ByteStream;
 
@@ -84,7 +84,7 @@ impl JsStream {
         if !std::mem::replace(&mut self.is_reading, true) {
             *source = source.reader(&object(&[("mode", &"byob".into())])).map_err(fault)?;
         }
-        let chunk: Uint8Array = settle(read_chunk(source, size)).await?.unchecked_into();
+        let chunk: Uint8Array = awaited(read_chunk(source, size)).await?.unchecked_into();
         if chunk.length() < size {
             self.source = None;
         }

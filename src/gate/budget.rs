@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ceilings::Ceilings;
+use super::bounded_counts::BoundedCounts;
 use super::{Purpose, Refusal};
 use crate::settings::Settings;
 use crate::time::{DAY, HOUR, MINUTE, Millis, day_fraction, day_of};
@@ -42,7 +42,7 @@ pub struct Budget {
     pub record_owners: Owners,
     /// Those that `record_owners` has no room to name.
     #[serde(default)]
-    other_record_owners: Ceilings,
+    other_record_owners: BoundedCounts,
     debt: f64,
     debt_at: Millis,
 }

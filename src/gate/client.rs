@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use std::rc::Rc;
 
 use super::held_digest::HeldDigest;
-use super::protocol::{CLOSED_BAR, Counted, NOT_RETIRED, TREASURY};
+use super::protocol::{BUDGET_SHARD, CLOSED_BAR, Counted, NOT_RETIRED};
 use super::unreported::Unreported;
 use super::{Call, GateStatus, Permit, Purpose, Refusal, Standing};
-use crate::cache::{Backends, Entry, Notes, Seq, Tier};
-use crate::digest::hash64;
+use crate::cache::{Backends, BoundedMap, Entry, Seq, Tier};
 use crate::failure::Fault;
+use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
 
@@ -62,8 +62,8 @@ pub struct GateClient {
     pub digest: Rc<HeldDigest>,
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    notes: Notes<Note>,
-    bars: Notes<(f32, Millis)>,
+    notes: BoundedMap<Note>,
+    bars: BoundedMap<(f32, Millis)>,
     unreported: Unreported,
     /// Until then no permit is asked for, since the Gate or KV has said that nothing more is to be written.
     pages_closed_until: Cell<Millis>,
@@ -76,8 +76,8 @@ impl GateClient {
             digest: Rc::new(HeldDigest::new(backends.clone(), purges.clone())),
             backends,
             purges,
-            notes: Notes::new(8192),
-            bars: Notes::new(512),
+            notes: BoundedMap::new(8192),
+            bars: BoundedMap::new(512),
             unreported: Unreported::default(),
             pages_closed_until: Cell::default(),
             records_closed_until: Cell::default(),
@@ -137,18 +137,18 @@ impl GateClient {
     pub async fn report(&self, page: &Page) -> Option<Standing> {
         let shard = self.shard(hash64(&page.key));
         let (keys, visits) = self.unreported.take(|page| self.shard(page) == shard);
-        if visits.is_empty() || self.purges.objects_are_scarce() {
+        if visits.is_empty() || self.purges.objects_are_nearly_spent() {
             return None;
         }
         let (asked_at, name) = (self.backends.now(), shard.to_string());
         self.unreported.note_report(asked_at);
-        let wants_digest = name == TREASURY && self.digest.is_due();
-        if name != TREASURY {
+        let wants_digest = name == BUDGET_SHARD && self.digest.is_due();
+        if name != BUDGET_SHARD {
             self.digest.fetch_behind(&page.host);
         }
         let call = Call::Count { owner: page.host.clone(), visits, wants_digest };
         let counted: Counted = self.backends.call(ObjectClass::Gate, &name, &call).await.ok()?;
-        if name == TREASURY {
+        if name == BUDGET_SHARD {
             self.bars.set(&page.host, (counted.bar, self.backends.now()));
         }
         if let Some(digest) = counted.digest {
@@ -234,7 +234,7 @@ impl GateClient {
             answer_age: 0,
             listing: None,
         };
-        self.backends.call(ObjectClass::Gate, TREASURY, &Call::Permit(permit)).await
+        self.backends.call(ObjectClass::Gate, BUDGET_SHARD, &Call::Permit(permit)).await
     }
 
     /// One permit is one attempt. Without an answer from the Gate, nothing is written.
@@ -268,7 +268,8 @@ impl GateClient {
                 entry.head.deadlines.stale_until.saturating_sub(asked_at),
             )),
         };
-        let Ok(refusal) = self.backends.call(ObjectClass::Gate, TREASURY, &Call::Permit(permit)).await else {
+        let Ok(refusal) = self.backends.call(ObjectClass::Gate, BUDGET_SHARD, &Call::Permit(permit)).await
+        else {
             return Some(Refusal::Closed);
         };
         // Never past the hour, when the day or the write hours may open again.
@@ -294,7 +295,7 @@ impl GateClient {
     pub async fn status(&self, page: Option<&Page>) -> Result<GateStatus, Fault> {
         let key = page.map(|page| hash64(&page.key));
         let call = Call::Status { owner: page.map(|page| page.host.clone()), page: key };
-        let mut status: GateStatus = self.backends.call(ObjectClass::Gate, TREASURY, &call).await?;
+        let mut status: GateStatus = self.backends.call(ObjectClass::Gate, BUDGET_SHARD, &call).await?;
         for shard in (1..self.backends.settings.gate_shards)
             .filter(|shard| key.is_none_or(|key| self.shard(key) == *shard))
         {

@@ -11,14 +11,14 @@ const HASHES: u64 = 5;
 const FEWEST_BYTES: usize = 64;
 
 /// The part of a key's hash that is kept.
-pub type Print = u32;
+pub type ShortHash = u32;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(into = "String", from = "String")]
 pub struct Digest(pub Vec<u8>);
 
 impl Digest {
-    pub fn of(keys: &[Print]) -> Self {
+    pub fn of(keys: &[ShortHash]) -> Self {
         let mut digest = Self(vec![0; FEWEST_BYTES + keys.len() * BITS_PER_KEY / 8]);
         for key in keys {
             digest.insert(*key);
@@ -31,7 +31,7 @@ impl Digest {
         self.0.len().saturating_sub(FEWEST_BYTES) * 8 / BITS_PER_KEY
     }
 
-    fn places(&self, key: Print) -> impl Iterator<Item = (usize, u8)> + use<> {
+    fn places(&self, key: ShortHash) -> impl Iterator<Item = (usize, u8)> + use<> {
         let bits = (8 * self.0.len() as u64).max(1);
         (0..HASHES).map(move |seed| {
             let bit = xxh64(&key.to_le_bytes(), seed) % bits;
@@ -39,7 +39,7 @@ impl Digest {
         })
     }
 
-    pub fn insert(&mut self, key: Print) {
+    pub fn insert(&mut self, key: ShortHash) {
         for (index, mask) in self.places(key) {
             if let Some(byte) = self.0.get_mut(index) {
                 *byte |= mask;
@@ -48,7 +48,7 @@ impl Digest {
     }
 
     /// One that could not be read is empty, and rules nothing out.
-    pub fn rules_out(&self, key: Print) -> bool {
+    pub fn rules_out(&self, key: ShortHash) -> bool {
         self.places(key).any(|(index, mask)| self.0.get(index).is_some_and(|byte| byte & mask == 0))
     }
 }

@@ -5,10 +5,10 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use super::digest::{Digest, Print};
-use super::protocol::{Call, Counted, TREASURY};
+use super::digest::{Digest, ShortHash};
+use super::protocol::{BUDGET_SHARD, Call, Counted};
 use crate::cache::{Backends, Deadlines, Entry, Head, Seq, Stored};
-use crate::digest::hash64;
+use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
 use crate::time::{DAY, MINUTE, Millis, is_within};
@@ -59,12 +59,12 @@ impl HeldDigest {
 
     pub fn rules_out(&self, key: &str) -> bool {
         self.is_young(1)
-            && self.held.borrow().as_ref().is_some_and(|held| held.digest.rules_out(hash64(key) as Print))
+            && self.held.borrow().as_ref().is_some_and(|held| held.digest.rules_out(hash64(key) as ShortHash))
     }
 
     pub fn note_stored(&self, key: &str) {
         if let Some(held) = self.held.borrow_mut().as_mut() {
-            held.digest.insert(hash64(key) as Print);
+            held.digest.insert(hash64(key) as ShortHash);
         }
     }
 
@@ -90,7 +90,7 @@ impl HeldDigest {
         let body = digest.0.clone().into();
         let until = self.hold(digest, asked_at);
         // Without one, a new isolate asks D1 before the Gate, and so learns that the Gate is to be spared.
-        if self.purges.objects_are_scarce() {
+        if self.purges.objects_are_nearly_spent() {
             return;
         }
         let deadlines = Deadlines {
@@ -118,7 +118,7 @@ impl HeldDigest {
         self.backends.spawn(async move {
             let call = Call::Count { owner: host.clone(), visits: Vec::new(), wants_digest: true };
             if let Ok(Counted { digest: Some(digest), .. }) =
-                this.backends.call(ObjectClass::Gate, TREASURY, &call).await
+                this.backends.call(ObjectClass::Gate, BUDGET_SHARD, &call).await
             {
                 this.adopt(digest, now, &host);
             }

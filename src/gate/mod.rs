@@ -1,7 +1,7 @@
 //! Visit counts and the write budget: the `Gate` object, and the isolate's side of it.
 
+mod bounded_counts;
 mod budget;
-mod ceilings;
 mod client;
 mod digest;
 mod held_digest;

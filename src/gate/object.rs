@@ -47,7 +47,7 @@ pub struct Gate {
     stored_pages: Option<StoredPages>,
 }
 
-struct Turn<'a> {
+struct Context<'a> {
     storage: &'a dyn ObjectStorage,
     settings: &'a Settings,
     now: Millis,
@@ -82,7 +82,7 @@ impl Gate {
         settings: &Settings,
         now: Millis,
     ) -> Result<String, Fault> {
-        let turn = Turn { storage, settings, now };
+        let context = Context { storage, settings, now };
         let day = self.state.budget.day;
         self.state.budget.advance(now, settings);
         if self.state.budget.day != day {
@@ -91,76 +91,78 @@ impl Gate {
         }
         Ok(match serde_json::from_str(message).map_err(Fault::of)? {
             Call::Count { owner, visits, wants_digest } => {
-                let digest = if wants_digest { self.stored_pages(&turn)?.digest(now) } else { None };
-                json::to_string(&Counted { digest, ..self.count(&owner, visits, &turn)? })
+                let digest = if wants_digest { self.stored_pages(&context)?.digest(now) } else { None };
+                json::to_string(&Counted { digest, ..self.count(&owner, visits, &context)? })
             }
-            Call::Permit(permit) => json::to_string(&self.permit(&permit, &turn)?),
+            Call::Permit(permit) => json::to_string(&self.permit(&permit, &context)?),
             Call::Rows { wanted, is_essential } => {
-                json::to_string(&self.grant_rows(wanted, is_essential, &turn)?)
+                json::to_string(&self.grant_rows(wanted, is_essential, &context)?)
             }
             Call::PurgeRows { host, wanted } => {
-                json::to_string(&self.grant_purge(host.as_deref(), wanted, &turn)?)
+                json::to_string(&self.grant_purge(host.as_deref(), wanted, &context)?)
             }
-            Call::Status { owner, page } => json::to_string(&self.status(owner.as_deref(), page, &turn)?),
+            Call::Status { owner, page } => {
+                json::to_string(&self.status(owner.as_deref(), page, &context)?)
+            }
         })
     }
 
-    fn slot(&mut self, key: u64, turn: &Turn) -> Result<Slot, Fault> {
-        self.popularity.get(key, turn.storage, turn.settings.counter_ttl, turn.now)
+    fn slot(&mut self, key: u64, context: &Context) -> Result<Slot, Fault> {
+        self.popularity.get(key, context.storage, context.settings.counter_ttl, context.now)
     }
 
-    fn count(&mut self, owner: &str, visits: Vec<Visits>, turn: &Turn) -> Result<Counted, Fault> {
+    fn count(&mut self, owner: &str, visits: Vec<Visits>, context: &Context) -> Result<Counted, Fault> {
         let mut standings = Vec::new();
         for Visits { page, label, count, client } in visits {
-            let mut slot = self.slot(page, turn)?;
-            slot.visit(count, client, turn.now);
+            let mut slot = self.slot(page, context)?;
+            slot.visit(count, client, context.now);
             self.popularity.set(page, slot);
-            standings.push(standing(&slot, turn.now));
+            standings.push(standing(&slot, context.now));
             self.rank(HotPage {
                 page,
                 label,
                 visits: slot.visits,
-                score: slot.score(turn.now),
-                seen_at: turn.now,
+                score: slot.score(context.now),
+                seen_at: context.now,
             });
         }
         // Counts are saved with every call while the quota allows, and otherwise now and then.
-        let has_room = self.state.own_rows_written < row_shares::for_counts(turn.settings, turn.now);
-        self.state.own_rows_written += self.popularity.shelve(turn.storage, has_room, turn.now)?;
-        if has_room || turn.now.abs_diff(self.state.saved_at) > MINUTE {
-            self.save(turn)?;
+        let has_room = self.state.own_rows_written < row_shares::for_counts(context.settings, context.now);
+        self.state.own_rows_written += self.popularity.shelve(context.storage, has_room, context.now)?;
+        if has_room || context.now.abs_diff(self.state.saved_at) > MINUTE {
+            self.save(context)?;
         }
         Ok(Counted {
             standings,
-            bar: self.state.budget.bar(owner, turn.now, turn.settings).unwrap_or(CLOSED_BAR),
+            bar: self.state.budget.bar(owner, context.now, context.settings).unwrap_or(CLOSED_BAR),
             digest: None,
         })
     }
 
     /// Permits that were given without a listing are found among the counts.
-    fn stored_pages(&mut self, turn: &Turn) -> Result<&mut StoredPages, Fault> {
+    fn stored_pages(&mut self, context: &Context) -> Result<&mut StoredPages, Fault> {
         if self.stored_pages.is_none() {
-            self.stored_pages = StoredPages::load(turn.storage)?;
+            self.stored_pages = StoredPages::load(context.storage)?;
         }
         if self.stored_pages.is_none() || !self.state.has_listed_all {
             let pages = self.stored_pages.get_or_insert_default();
-            for (key, written_at) in self.popularity.written(turn.storage)? {
-                if turn.now < written_at + LONGEST_LIFE {
+            for (key, written_at) in self.popularity.written(context.storage)? {
+                if context.now < written_at + LONGEST_LIFE {
                     pages.add(key, written_at + LONGEST_LIFE);
                 }
             }
-            pages.save(turn.storage, turn.now)?;
+            pages.save(context.storage, context.now)?;
             self.state.has_listed_all = true;
-            self.save(turn)?;
+            self.save(context)?;
         }
         Ok(self.stored_pages.get_or_insert_default())
     }
 
-    fn list(&mut self, permit: &Permit, turn: &Turn) -> Result<(), Fault> {
+    fn list(&mut self, permit: &Permit, context: &Context) -> Result<(), Fault> {
         let (page, life) = permit.listing.unwrap_or((permit.key, LONGEST_LIFE));
-        let pages = self.stored_pages(turn)?;
-        pages.add(page, turn.now + life.min(LONGEST_LIFE));
-        pages.save(turn.storage, turn.now)?;
+        let pages = self.stored_pages(context)?;
+        pages.add(page, context.now + life.min(LONGEST_LIFE));
+        pages.save(context.storage, context.now)?;
         self.state.own_rows_written += 1;
         Ok(())
     }
@@ -176,11 +178,11 @@ impl Gate {
         hottest.truncate(HOTTEST_PAGES);
     }
 
-    fn permit(&mut self, permit: &Permit, turn: &Turn) -> Result<Option<Refusal>, Fault> {
-        let mut slot = self.slot(permit.key, turn)?;
-        let since_written = slot.since_written(turn.now);
+    fn permit(&mut self, permit: &Permit, context: &Context) -> Result<Option<Refusal>, Fault> {
+        let mut slot = self.slot(permit.key, context)?;
+        let since_written = slot.since_written(context.now);
         let is_retired = permit.retired_by > slot.written_stamp;
-        let is_expected = slot.is_stored(turn.now) && !is_retired;
+        let is_expected = slot.is_stored(context.now) && !is_retired;
         if since_written < KEY_PAUSE || (is_expected && !(permit.is_lost && since_written > KV_LAG)) {
             return Ok(Some(Refusal::Stored));
         }
@@ -190,58 +192,64 @@ impl Gate {
         let family = match permit.purpose {
             Purpose::Record if slot.writes >= MOST_RECORD_WRITES => return Ok(Some(Refusal::ShareSpent)),
             Purpose::Page { variant_of: Some(key), .. } if slot.writes == 0 => {
-                Some((key, self.slot(key, turn)?))
+                Some((key, self.slot(key, context)?))
             }
             _ => None,
         };
         if family.is_some_and(|(_, family)| {
-            family.variant_writes.saturating_add(1) >= turn.settings.pages.max_variants
+            family.variant_writes.saturating_add(1) >= context.settings.pages.max_variants
         }) {
             return Ok(Some(Refusal::ShareSpent));
         }
         // A copy that expires soon, or keeps being purged, has less time to repay its write.
         let worth = (permit.life as f32 / HALF_LIFE as f32).min(1.0) / (1.0 + f32::from(slot.writes));
         if let Err(refusal) =
-            self.state.budget.spend(&permit.owner, permit.purpose, worth, turn.now, turn.settings)
+            self.state.budget.spend(&permit.owner, permit.purpose, worth, context.now, context.settings)
         {
             return Ok(Some(refusal));
         }
         if matches!(permit.purpose, Purpose::Page { .. }) {
-            self.list(permit, turn)?;
+            self.list(permit, context)?;
         }
-        slot.mark_written(permit.stamp, permit.life, turn.now);
+        slot.mark_written(permit.stamp, permit.life, context.now);
         self.popularity.set(permit.key, slot);
         if let Some((key, mut family)) = family {
             family.variant_writes += 1;
             self.popularity.set(key, family);
         }
-        self.state.own_rows_written += self.popularity.shelve(turn.storage, true, turn.now)?;
-        self.save(turn)?;
+        self.state.own_rows_written += self.popularity.shelve(context.storage, true, context.now)?;
+        self.save(context)?;
         Ok(None)
     }
 
-    fn grant_rows(&mut self, wanted: u64, is_essential: bool, turn: &Turn) -> Result<u64, Fault> {
-        let ceiling = row_shares::for_reads(is_essential, turn.settings, turn.now);
+    fn grant_rows(&mut self, wanted: u64, is_essential: bool, context: &Context) -> Result<u64, Fault> {
+        let ceiling = row_shares::for_reads(is_essential, context.settings, context.now);
         let granted = wanted.min(ceiling.saturating_sub(self.state.d1_rows_granted));
         if granted > 0 {
             self.state.d1_rows_granted += granted;
-            self.save(turn)?;
+            self.save(context)?;
         }
         Ok(granted)
     }
 
-    fn grant_purge(&mut self, host: Option<&str>, wanted: u64, turn: &Turn) -> Result<bool, Fault> {
-        let is_granted = self.state.site_purge_rows.grant(host, wanted, turn.settings, turn.now);
+    fn grant_purge(&mut self, host: Option<&str>, wanted: u64, context: &Context) -> Result<bool, Fault> {
+        let is_granted = self.state.site_purge_rows.grant(host, wanted, context.settings, context.now);
         if is_granted {
-            self.save(turn)?;
+            self.save(context)?;
         }
         Ok(is_granted)
     }
 
-    fn status(&mut self, owner: Option<&str>, page: Option<u64>, turn: &Turn) -> Result<GateStatus, Fault> {
-        let slot = page.map(|page| self.slot(page, turn)).transpose()?.unwrap_or_default();
+    fn status(
+        &mut self,
+        owner: Option<&str>,
+        page: Option<u64>,
+        context: &Context,
+    ) -> Result<GateStatus, Fault> {
+        let slot = page.map(|page| self.slot(page, context)).transpose()?.unwrap_or_default();
         let State { budget, hottest, .. } = &self.state;
-        let is_counted = |hot: &&HotPage| turn.now.saturating_sub(hot.seen_at) <= turn.settings.counter_ttl;
+        let is_counted =
+            |hot: &&HotPage| context.now.saturating_sub(hot.seen_at) <= context.settings.counter_ttl;
         Ok(GateStatus {
             pages_written: budget.pages,
             records_written: budget.records,
@@ -249,19 +257,19 @@ impl Gate {
                 .iter()
                 .flat_map(|owners| owners.0.clone())
                 .collect(),
-            bar: budget.bar(owner.unwrap_or(budget.page_owners.largest()), turn.now, turn.settings),
+            bar: budget.bar(owner.unwrap_or(budget.page_owners.largest()), context.now, context.settings),
             hottest: hottest.iter().filter(is_counted).cloned().collect(),
-            page: standing(&slot, turn.now),
+            page: standing(&slot, context.now),
         })
     }
 
-    fn save(&mut self, turn: &Turn) -> Result<(), Fault> {
+    fn save(&mut self, context: &Context) -> Result<(), Fault> {
         self.state.own_rows_written += 1;
-        self.state.saved_at = turn.now;
+        self.state.saved_at = context.now;
         let state = json::to_string(&self.state);
         let mut row = [&[STATE_VERSION], &(state.len() as u32).to_le_bytes()[..], state.as_bytes()].concat();
         self.popularity.write_recent(&mut row);
-        turn.storage.put(STATE_ROW, &row)
+        context.storage.put(STATE_ROW, &row)
     }
 }
 

@@ -5,7 +5,7 @@ use crate::cache::Seq;
 use crate::time::Millis;
 
 /// The object that holds the budget. With `GATE_SHARDS`, the others hold only counts.
-pub const TREASURY: &str = "0";
+pub const BUDGET_SHARD: &str = "0";
 
 // Release 0.1.0's messages have a number in these fields even where there is none to give.
 pub const NO_CLIENT: u16 = 0;

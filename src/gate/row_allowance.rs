@@ -5,7 +5,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use super::Call;
-use super::protocol::TREASURY;
+use super::protocol::BUDGET_SHARD;
 use crate::cache::Backends;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
@@ -18,8 +18,8 @@ const WITHOUT_THE_GATE: u64 = 500;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Need {
-    /// A freshness mark or a last-seen time. These are shed first.
-    Mark,
+    /// When something was last checked, seen or used. These are the first to be left out.
+    Timestamp,
     /// New content from an origin.
     Fill,
 }
@@ -68,7 +68,7 @@ impl RowAllowance {
     }
 
     pub async fn take(&self, rows: u64, need: Need) -> bool {
-        if self.purges.d1_is_scarce() {
+        if self.purges.d1_is_nearly_spent() {
             return false;
         }
         if self.take_in_hand(rows) {
@@ -77,12 +77,12 @@ impl RowAllowance {
         let now = self.backends.now();
         let Pool { refused, next_block, .. } = self.change(|pool| *pool);
         if refused.is_some_and(|(refused, at)| {
-            (refused == Need::Fill || need == Need::Mark) && is_within(at, MINUTE, now)
+            (refused == Need::Fill || need == Need::Timestamp) && is_within(at, MINUTE, now)
         }) {
             return false;
         }
         let call = Call::Rows { wanted: rows + next_block, is_essential: need == Need::Fill };
-        let reply = self.backends.call::<u64>(ObjectClass::Gate, TREASURY, &call).await;
+        let reply = self.backends.call::<u64>(ObjectClass::Gate, BUDGET_SHARD, &call).await;
         self.change(|pool| match reply {
             Ok(granted) => {
                 pool.rows += granted;
@@ -97,11 +97,11 @@ impl RowAllowance {
 
     /// Purges that a site asks for have a share of their own, so that fills cannot crowd them out.
     pub async fn take_for_site_purge(&self, host: Option<&str>, rows: u64) -> bool {
-        if self.purges.d1_is_scarce() {
+        if self.purges.d1_is_nearly_spent() {
             return false;
         }
         let call = Call::PurgeRows { host: host.map(str::to_owned), wanted: rows };
-        let reply = self.backends.call(ObjectClass::Gate, TREASURY, &call).await;
+        let reply = self.backends.call(ObjectClass::Gate, BUDGET_SHARD, &call).await;
         reply.unwrap_or_else(|_| self.change(|pool| pool.take_without_gate(rows)))
     }
 

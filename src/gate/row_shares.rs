@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ceilings::Ceilings;
+use super::bounded_counts::BoundedCounts;
 use crate::settings::Settings;
 use crate::time::{Millis, day_fraction};
 
@@ -36,7 +36,7 @@ pub fn for_reads(is_fill: bool, settings: &Settings, now: Millis) -> u64 {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct SitePurgeRows {
     granted: u64,
-    by_host: Ceilings,
+    by_host: BoundedCounts,
 }
 
 impl SitePurgeRows {

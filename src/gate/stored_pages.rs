@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::{Buf, BufMut};
 
-use super::digest::{Digest, Print};
+use super::digest::{Digest, ShortHash};
 use crate::failure::Fault;
 use crate::ports::ObjectStorage;
 use crate::time::{MINUTE, Millis};
@@ -17,7 +17,7 @@ const MOST_PAGES: usize = 65_536;
 /// Times are in minutes, rounded up.
 #[derive(Default)]
 pub struct StoredPages {
-    until: BTreeMap<Print, u32>,
+    until: BTreeMap<ShortHash, u32>,
     /// A page that found no room is in KV until then.
     incomplete_until: u32,
 }
@@ -50,8 +50,8 @@ impl StoredPages {
     }
 
     pub fn add(&mut self, key: u64, until: Millis) {
-        let known = if self.until.len() < MOST_PAGES || self.until.contains_key(&(key as Print)) {
-            self.until.entry(key as Print).or_default()
+        let known = if self.until.len() < MOST_PAGES || self.until.contains_key(&(key as ShortHash)) {
+            self.until.entry(key as ShortHash).or_default()
         } else {
             &mut self.incomplete_until
         };

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use xxhash_rust::xxh64::xxh64;
 
 use super::protocol::{NO_CLIENT, Visits};
-use crate::digest::hash64;
+use crate::hashes::hash64;
 use crate::text::clip;
 use crate::time::{MINUTE, Millis, is_within};
 

@@ -1,8 +1,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::Shop;
-use crate::digest::shorten;
 use crate::failure::Invalid;
+use crate::hashes::shorten;
 use crate::text::quoted;
 
 /// What a purge names. The prefix keeps users' tags apart from the implicit ones.

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::error_page::ErrorPage;
 use crate::cache::Backends;
-use crate::digest::hash64;
 use crate::gate::{Need, RowAllowance};
+use crate::hashes::hash64;
 use crate::json;
 use crate::sql::{Rows, Statement};
 use crate::time::{DAY, MINUTE, Millis, SECOND, day_of};

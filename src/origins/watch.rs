@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::error_page::Author;
 use super::notices::{Notice, Notices, Subject};
 use crate::cache::{Backends, Reason};
-use crate::digest::hash64;
+use crate::hashes::hash64;
 use crate::http::Headers;
 use crate::names::Tag;
 use crate::purge::{Purges, log};

@@ -118,7 +118,7 @@ async fn storable_head(
     }
     let reading = Box::pin(response.body.read(None, backends.settings.pages.max_bytes));
     match backends.within(backends.settings.origin_timeout, reading).await {
-        Ok(Ok(body)) => content::check(&head, &body, visit.telling_address()).map(|()| head),
+        Ok(Ok(body)) => content::check(&head, &body, visit.visitors_address()).map(|()| head),
         Ok(Err(ReadFailure::TooLong)) => Err(Reason::TooLarge),
         _ => Err(Reason::OriginError),
     }

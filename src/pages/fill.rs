@@ -14,7 +14,7 @@ use super::tiers::Tiers;
 use super::variants;
 use super::visit::Visit;
 use crate::cache::{
-    Backends, Entry, Head, Lease, Leases, Notes, Outcome, Reason, Started, Status, Tier, Turn,
+    Backends, BoundedMap, Entry, Head, Lease, Leases, Outcome, Reason, Started, Status, Tier, Turn,
 };
 use crate::gate::{GateClient, Standing};
 use crate::http::Response;
@@ -34,7 +34,7 @@ pub struct Filler {
     predictor: Rc<Predictor>,
     keeper: Keeper,
     fills: Leases<Fill>,
-    refresh_failed_at: Notes<Millis>,
+    refresh_failed_at: BoundedMap<Millis>,
 }
 
 /// A miss on its way to the Gate.
@@ -54,7 +54,7 @@ impl Filler {
         Self {
             keeper: Keeper::new(backends.clone(), tiers.clone(), gate.clone(), predictor.clone()),
             fills: Leases::new(backends.settings.origin_timeout + 2 * SECOND),
-            refresh_failed_at: Notes::new(1024),
+            refresh_failed_at: BoundedMap::new(1024),
             backends,
             origins,
             tiers,

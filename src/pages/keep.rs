@@ -121,7 +121,7 @@ impl Keeper {
         let Keeping { mut head, body, declared_length, mut standing, is_hot, seen_in_kv, lease } = keeping;
         let Some(body) = self.read_whole(visit, body, declared_length).await else { return Kept::Done };
         self.backends.note_bytes(body.len());
-        if let Err(reason) = content::check(&head, &body, visit.telling_address()) {
+        if let Err(reason) = content::check(&head, &body, visit.visitors_address()) {
             self.predictor.note(visit, LastAnswer::BadBody(reason), self.backends.now());
             return Kept::Refused;
         }

@@ -2,8 +2,8 @@
 
 use url::{Position, Url};
 
-use crate::digest::shorten;
 use crate::failure::Invalid;
+use crate::hashes::shorten;
 use crate::names::{Shop, Tag};
 use crate::settings::Settings;
 use crate::text::{percent_decode, quoted};

@@ -1,7 +1,6 @@
 //! The page cache in front of a site: memory, the Cache API and KV, then the origin.
 
 mod answer;
-mod arrivals;
 mod assets;
 mod content;
 mod cookies;
@@ -16,11 +15,13 @@ mod key;
 mod language;
 mod lookup;
 mod nonce;
+mod pending_purges;
 mod places;
 mod predictor;
 mod probe;
 mod proxy;
 mod ration;
+mod redirect_targets;
 mod redirects;
 mod rehost;
 mod retired;
@@ -29,7 +30,6 @@ mod site_purges;
 mod tiers;
 mod variants;
 mod visit;
-mod waiting;
 
 pub use explain::PageReport;
 pub use key::Address;

@@ -1,8 +1,8 @@
 //! Keeps each URL to `MAX_VARIANTS` variants in the free tiers.
 
 use super::visit::Visit;
-use crate::cache::{Head, Notes};
-use crate::digest::hash64;
+use crate::cache::{BoundedMap, Head};
+use crate::hashes::hash64;
 use crate::settings::Settings;
 use crate::time::{HOUR, Millis};
 
@@ -16,11 +16,11 @@ struct Place {
 }
 
 /// By URL, the variants that this isolate has stored.
-pub struct Places(Notes<Vec<Place>>);
+pub struct Places(BoundedMap<Vec<Place>>);
 
 impl Places {
     pub fn new() -> Self {
-        Self(Notes::new(1024))
+        Self(BoundedMap::new(1024))
     }
 
     pub fn has_room(&self, visit: &Visit, head: &Head, settings: &Settings, now: Millis) -> bool {

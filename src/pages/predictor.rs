@@ -2,7 +2,7 @@
 
 use super::freshness::is_missing;
 use super::visit::Visit;
-use crate::cache::{Notes, Reason};
+use crate::cache::{BoundedMap, Reason};
 use crate::time::{MINUTE, Millis, is_within};
 
 /// How long a URL whose answer could not be shared is expected to stay that way.
@@ -26,11 +26,11 @@ impl LastAnswer {
     }
 }
 
-pub struct Predictor(Notes<(LastAnswer, Millis)>);
+pub struct Predictor(BoundedMap<(LastAnswer, Millis)>);
 
 impl Predictor {
     pub fn new() -> Self {
-        Self(Notes::new(4096))
+        Self(BoundedMap::new(4096))
     }
 
     pub fn last_answer(&self, visit: &Visit, now: Millis) -> Option<LastAnswer> {

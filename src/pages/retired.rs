@@ -1,7 +1,7 @@
 //! URLs that this isolate has retired by itself, without a purge.
 
 use super::key::Address;
-use crate::cache::Notes;
+use crate::cache::BoundedMap;
 use crate::purge::Mode;
 use crate::time::Millis;
 
@@ -12,11 +12,11 @@ struct Retirement {
     mode: Mode,
 }
 
-pub struct Retirements(Notes<Retirement>);
+pub struct Retirements(BoundedMap<Retirement>);
 
 impl Retirements {
     pub fn new() -> Self {
-        Self(Notes::new(4096))
+        Self(BoundedMap::new(4096))
     }
 
     fn of(&self, address: &Address) -> Option<Retirement> {

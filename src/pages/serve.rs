@@ -6,7 +6,6 @@ use std::rc::Rc;
 use url::Url;
 
 use super::answer::{self, Served};
-use super::arrivals::Arrivals;
 use super::explain::{PageReport, explain};
 use super::fill::Filler;
 use super::freshness::is_failure;
@@ -14,6 +13,7 @@ use super::key::Address;
 use super::lookup::Lookup;
 use super::predictor::{LastAnswer, Predictor};
 use super::proxy::{self, ProxyError, Route};
+use super::redirect_targets::RedirectTargets;
 use super::site_purges::SitePurges;
 use super::tiers::Tiers;
 use super::visit::Visit;
@@ -36,7 +36,7 @@ pub struct Pages {
     predictor: Rc<Predictor>,
     filler: Rc<Filler>,
     checks: Leases<()>,
-    arrivals: Arrivals,
+    redirect_targets: RedirectTargets,
 }
 
 impl Pages {
@@ -49,7 +49,7 @@ impl Pages {
     ) -> Self {
         let backends = origins.backends.clone();
         let tiers =
-            Rc::new(Tiers::new(backends.clone(), purges, memory, gate.clone(), site_purges.waiting.clone()));
+            Rc::new(Tiers::new(backends.clone(), purges, memory, gate.clone(), site_purges.pending.clone()));
         let predictor = Rc::new(Predictor::new());
         let filler = Rc::new(Filler::new(origins.clone(), tiers.clone(), gate.clone(), predictor.clone()));
         Self {
@@ -61,7 +61,7 @@ impl Pages {
             predictor,
             filler,
             checks: Leases::new(5 * SECOND),
-            arrivals: Arrivals::new(),
+            redirect_targets: RedirectTargets::new(),
         }
     }
 
@@ -89,11 +89,11 @@ impl Pages {
         let now = self.backends.now();
         let may_circle = outcome.status != Status::Bypass
             && response.headers.has("location")
-            && self.arrivals.is_announced(&visit.address, now);
+            && self.redirect_targets.is_announced(&visit.address, now);
         let (response, outcome) =
             if may_circle { Box::pin(self.pass_with_params(&visit)).await? } else { (response, outcome) };
         if let Some(target) = redirects::marketing_target(&response, &visit, &self.backends.settings) {
-            self.arrivals.announce(&target, now);
+            self.redirect_targets.announce(&target, now);
         }
         Ok((response, outcome))
     }

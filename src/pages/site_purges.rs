@@ -3,8 +3,8 @@
 
 use std::rc::Rc;
 
+use super::pending_purges::{PAUSE, PendingPurges, Site, all_pages};
 use super::proxy::Route;
-use super::waiting::{PAUSE, Site, Waiting, all_pages};
 use crate::cache::Backends;
 use crate::gate::RowAllowance;
 use crate::names::Tag;
@@ -24,7 +24,7 @@ pub struct SitePurges {
     purges: Rc<Purges>,
     rows: Rc<RowAllowance>,
     notices: Rc<Notices>,
-    pub waiting: Rc<Waiting>,
+    pub pending: Rc<PendingPurges>,
 }
 
 impl SitePurges {
@@ -34,7 +34,7 @@ impl SitePurges {
         rows: Rc<RowAllowance>,
         notices: Rc<Notices>,
     ) -> Self {
-        Self { backends, purges, rows, notices, waiting: Rc::default() }
+        Self { backends, purges, rows, notices, pending: Rc::default() }
     }
 
     /// Waits for the write, unless the site has just had one. Then it follows behind the response.
@@ -43,14 +43,14 @@ impl SitePurges {
         if let Some(host) = &site {
             tags = tags.iter().map(|tag| tag.on_host(host)).collect();
         }
-        if !self.waiting.add(&site, tags, self.backends.now()) {
+        if !self.pending.add(&site, tags, self.backends.now()) {
             return self.note_capped(&site);
         }
         self.write_if_due(&site).await;
         let this = self.clone();
         self.backends.spawn(async move {
             for _ in 0..MOST_WAITS {
-                if !this.waiting.has(&site) {
+                if !this.pending.has(&site) {
                     break;
                 }
                 this.backends.ports.runtime.sleep(PAUSE).await;
@@ -61,14 +61,14 @@ impl SitePurges {
 
     /// Call with every request, so that a purge outlasts the request that caused it.
     pub fn resume(self: &Rc<Self>) {
-        if let Some(site) = self.waiting.first_due(self.backends.now()) {
+        if let Some(site) = self.pending.first_due(self.backends.now()) {
             let this = self.clone();
             self.backends.spawn(async move { this.write_if_due(&site).await });
         }
     }
 
     async fn write_if_due(&self, site: &Site) {
-        let Some(batch) = self.waiting.start(site, self.backends.now()) else { return };
+        let Some(batch) = self.pending.start(site, self.backends.now()) else { return };
         let has_room = |rows| self.rows.take_for_site_purge(site.as_deref(), rows);
         let (rows, now) = (1 + ROWS_OF_A_TAG * batch.tags.len() as u64, self.backends.now());
         let is_too_many = batch.tags.contains(&all_pages(site));
@@ -80,10 +80,10 @@ impl SitePurges {
         let statements = match (fits, fits_whole) {
             (true, _) => Vec::from(log::purge(&batch.tags, Mode::Hard, now)),
             (_, true) => whole_site(site, now),
-            _ => return self.waiting.finish(site, batch, false),
+            _ => return self.pending.finish(site, batch, false),
         };
         let written = self.purges.query(statements).await;
-        self.waiting.finish(site, batch, written.is_ok());
+        self.pending.finish(site, batch, written.is_ok());
     }
 
     fn note_capped(&self, site: &Site) {

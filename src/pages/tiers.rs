@@ -7,9 +7,9 @@ use futures_util::future::{OptionFuture, join};
 use super::answer::Dating;
 use super::key::Address;
 use super::lookup::Lookup;
+use super::pending_purges::PendingPurges;
 use super::retired::Retirements;
 use super::visit::Visit;
-use super::waiting::Waiting;
 use super::{assets, variants};
 use crate::cache::{Backends, Check, Entry, Head, KV_CACHE_TTL, Memory, Seq, Stored, Tier};
 use crate::gate::{GateClient, KvState, Standing};
@@ -24,7 +24,7 @@ pub struct Tiers {
     memory: Rc<Memory>,
     gate: Rc<GateClient>,
     retirements: Retirements,
-    waiting: Rc<Waiting>,
+    pending: Rc<PendingPurges>,
 }
 
 /// When a fetch began, by the purge log and by this isolate's retirements.
@@ -42,9 +42,9 @@ impl Tiers {
         purges: Rc<Purges>,
         memory: Rc<Memory>,
         gate: Rc<GateClient>,
-        waiting: Rc<Waiting>,
+        pending: Rc<PendingPurges>,
     ) -> Self {
-        Self { backends, purges, memory, gate, retirements: Retirements::new(), waiting }
+        Self { backends, purges, memory, gate, retirements: Retirements::new(), pending }
     }
 
     /// Against the purge log, and against what this isolate has retired by itself.
@@ -72,7 +72,7 @@ impl Tiers {
 
     /// What covers a copy from `fetched_at` without being in the purge log.
     pub fn retired_here(&self, visit: &Visit, tags: &[Tag], fetched_at: Millis) -> Option<Mode> {
-        let unwritten = self.waiting.covers(tags, fetched_at).then_some(Mode::Hard);
+        let unwritten = self.pending.covers(tags, fetched_at).then_some(Mode::Hard);
         unwritten.or_else(|| self.retirements.covering(&visit.address, fetched_at))
     }
 
@@ -176,7 +176,7 @@ impl Tiers {
     }
 
     pub async fn look_in_kv(&self, visit: &Visit, lookup: &mut Lookup) {
-        match self.purges.beside(&visit.address.tags(), self.find(Tier::Kv, visit, lookup)).await {
+        match self.purges.while_reading(&visit.address.tags(), self.find(Tier::Kv, visit, lookup)).await {
             Stored::Entry(entry) => {
                 let copy = self.judge(visit, entry, Tier::Kv).await;
                 let has_expired = !copy.is_purged() && copy.fitness != Fitness::Fresh;

@@ -4,7 +4,7 @@
 use super::freshness::is_missing;
 use super::visit::{Visit, is_kept_from_fills};
 use crate::cache::{Entry, Reason, Variant};
-use crate::digest::fingerprint;
+use crate::hashes::fingerprint;
 use crate::http::{Response, split_list};
 use crate::settings::PageSettings;
 

@@ -7,8 +7,8 @@ use super::key::Address;
 use super::proxy::Route;
 use super::{assets, language};
 use crate::cache::Reason;
-use crate::digest::fingerprint;
 use crate::gate::Page;
+use crate::hashes::fingerprint;
 use crate::http::{Headers, Request};
 use crate::names::{Tag, tag_headers};
 use crate::settings::{PageSettings, Settings};
@@ -118,7 +118,7 @@ impl Visit {
     }
 
     /// The visitor's address, if a page that holds it would be theirs alone.
-    pub fn telling_address(&self) -> Option<IpAddr> {
+    pub fn visitors_address(&self) -> Option<IpAddr> {
         self.request.client_ip().filter(|address| !self.route.is_at(*address))
     }
 

@@ -40,14 +40,15 @@ impl Mode {
     }
 }
 
+/// A tag's row in the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Marks {
+pub struct Marker {
     pub soft: Seq,
     pub expire: Seq,
     pub hard: Seq,
 }
 
-impl Marks {
+impl Marker {
     pub fn of(&self, mode: Mode) -> Seq {
         match mode {
             Mode::Soft => self.soft,
@@ -67,12 +68,12 @@ impl Marks {
 
 /// The last day on which each quota was nearly spent, if any. Their columns have 0 for none.
 #[derive(Clone, Copy, Default)]
-pub struct Scarce {
+pub struct NearlySpentDays {
     pub d1_day: Option<u64>,
     pub objects_day: Option<u64>,
 }
 
-impl Scarce {
+impl NearlySpentDays {
     pub fn announce(self) -> Statement {
         Statement::new(
             "UPDATE purge_state SET d1_scarce_day = max(d1_scarce_day, ?1), objects_scarce_day = max(objects_scarce_day, ?2)
@@ -102,13 +103,13 @@ pub struct Older {
 pub struct Changes {
     pub head: Seq,
     pub floor: Seq,
-    pub scarce: Scarce,
-    /// Set if `marks` holds every purge after this number.
+    pub nearly_spent_days: NearlySpentDays,
+    /// Set if `markers` holds every purge after this number.
     pub complete_after: Option<Seq>,
-    /// `marks` also holds every marker after the first number, up to the second.
+    /// `markers` also holds every marker after the first number, up to the second.
     pub older: Option<(Seq, Seq)>,
-    /// Also holds each tag that was asked for, with empty marks if it was never purged.
-    pub marks: Vec<(Tag, Marks)>,
+    /// Also holds each tag that was asked for, with an empty marker if it was never purged.
+    pub markers: Vec<(Tag, Marker)>,
 }
 
 pub fn changes(Question { after, tags, older }: Question) -> Vec<Statement> {
@@ -135,15 +136,18 @@ impl Changes {
         let state = Rows::of(results, 0).first().ok_or_else(unreadable)?;
         let (head, floor) = state.number("head").zip(state.number("floor")).ok_or_else(unreadable)?;
         let day = |column| state.number(column).filter(|day| *day > 0);
-        let never_purged = tags.iter().map(|tag| (tag.clone(), Marks::default()));
+        let never_purged = tags.iter().map(|tag| (tag.clone(), Marker::default()));
         let markers = results.iter().skip(1).flat_map(|result| &result.rows);
         Ok(Self {
             head,
             floor,
-            scarce: Scarce { d1_day: day("d1_scarce_day"), objects_day: day("objects_scarce_day") },
+            nearly_spent_days: NearlySpentDays {
+                d1_day: day("d1_scarce_day"),
+                objects_day: day("objects_scarce_day"),
+            },
             complete_after: after.filter(|_| (Rows::of(results, 1).len() as u64) < MOST_CHANGES),
             older: older.and_then(|older| older.reach(Rows::of_last(results), head)),
-            marks: never_purged.chain(markers.map(|row| read_marker(row, head))).collect(),
+            markers: never_purged.chain(markers.map(|row| read_marker(row, head))).collect(),
         })
     }
 }
@@ -157,13 +161,13 @@ impl Older {
 }
 
 /// What cannot be read counts as purged just now.
-fn read_marker(row: &Row, head: Seq) -> (Tag, Marks) {
-    let marks = || {
-        Some(Marks { soft: row.number("soft")?, expire: row.number("expire")?, hard: row.number("hard")? })
+fn read_marker(row: &Row, head: Seq) -> (Tag, Marker) {
+    let marker = || {
+        Some(Marker { soft: row.number("soft")?, expire: row.number("expire")?, hard: row.number("hard")? })
     };
-    let just_purged = Marks { hard: head, ..Marks::default() };
+    let just_purged = Marker { hard: head, ..Marker::default() };
     match row.text("tag") {
-        Some(tag) => (Tag::stored(tag), marks().unwrap_or(just_purged)),
+        Some(tag) => (Tag::stored(tag), marker().unwrap_or(just_purged)),
         None => (Tag::everything(), just_purged),
     }
 }

@@ -1,6 +1,6 @@
 use std::collections::HashMap;
 
-use super::log::{Changes, Marks};
+use super::log::{Changes, Marker};
 use super::{Covered, Mode};
 use crate::cache::Seq;
 use crate::names::Tag;
@@ -13,14 +13,14 @@ const MOST_TAGS: usize = 8192;
 #[derive(Default)]
 pub struct TagCache {
     /// Each is right as of `head`.
-    marks: HashMap<Tag, Marks>,
-    /// Every purge after this one is in `marks`, so an entry stamped since needs no lookup at all.
+    markers: HashMap<Tag, Marker>,
+    /// Every purge after this one is in `markers`, so an entry stamped since needs no lookup at all.
     complete_after: Seq,
     head: Seq,
     floor: Seq,
     /// When the newest absorbed query was sent.
     asked_at: Option<Millis>,
-    /// The oldest stamp that has needed a lookup since the cache last reached back.
+    /// The oldest stamp that has needed a lookup since older markers were last read.
     oldest_wanted: Option<Seq>,
 }
 
@@ -42,16 +42,16 @@ impl TagCache {
         let is_newest = changes.head >= self.head;
         let leaves_gap = changes.head > self.head
             && (changes.floor > self.head || changes.complete_after.is_none_or(|after| after > self.head));
-        let is_full = self.marks.len() + changes.marks.len() > MOST_TAGS;
+        let is_full = self.markers.len() + changes.markers.len() > MOST_TAGS;
         if is_first || leaves_gap || (is_full && is_newest) {
-            self.marks.clear();
+            self.markers.clear();
             self.complete_after = changes.head;
         } else if is_full || changes.head < self.complete_after {
             // Its tags may have been purged again in a stretch that this cache has not seen.
             return;
         }
-        for (tag, marks) in changes.marks {
-            self.marks.entry(tag).or_default().raise(marks);
+        for (tag, marker) in changes.markers {
+            self.markers.entry(tag).or_default().raise(marker);
         }
         if let Some((after, _)) = changes.older.filter(|(_, up_to)| *up_to >= self.complete_after) {
             self.complete_after = self.complete_after.min(after);
@@ -67,7 +67,7 @@ impl TagCache {
         if self.asked_at.is_some() && (stamp >= self.complete_after || stamp < self.floor) {
             return Vec::new();
         }
-        tags.iter().filter(|tag| !self.marks.contains_key(tag)).cloned().collect()
+        tags.iter().filter(|tag| !self.markers.contains_key(tag)).cloned().collect()
     }
 
     /// The same for a copy that is yet to be read.
@@ -82,16 +82,16 @@ impl TagCache {
     /// Where the cache ends, if markers from before that would have spared a lookup, and it has room for them.
     pub fn take_wanted(&mut self) -> Option<Seq> {
         let is_wanted = self.oldest_wanted.take()?.max(self.floor) < self.complete_after;
-        (is_wanted && self.marks.len() < MOST_TAGS / 2).then_some(self.complete_after)
+        (is_wanted && self.markers.len() < MOST_TAGS / 2).then_some(self.complete_after)
     }
 
     pub fn covering(&self, tags: &[Tag], stamp: Seq) -> Option<Covered> {
         if stamp >= self.head {
             return None;
         }
-        let mut all = Marks { hard: self.floor, ..Marks::default() };
-        for marks in tags.iter().filter_map(|tag| self.marks.get(tag)) {
-            all.raise(*marks);
+        let mut all = Marker { hard: self.floor, ..Marker::default() };
+        for marker in tags.iter().filter_map(|tag| self.markers.get(tag)) {
+            all.raise(*marker);
         }
         let mode = Mode::STRONGEST_FIRST.into_iter().find(|mode| all.of(*mode) > stamp)?;
         Some(Covered { mode, by: Some(all.soft.max(all.expire).max(all.hard)) })

@@ -27,7 +27,7 @@ impl Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fitness {
     /// Nothing but its validators, if it is not purged.
-    Spent,
+    Unusable,
     /// Standing in for an origin that fails.
     Fallback,
     /// Being served while it is refreshed.
@@ -55,13 +55,13 @@ impl Judged {
         } else if now < deadlines.fallback_until {
             Fitness::Fallback
         } else {
-            Fitness::Spent
+            Fitness::Unusable
         };
         let by_purge = match verdict.covered.map(|covered| covered.mode) {
             None => Fitness::Fresh,
             Some(Mode::Soft) => Fitness::Stale,
             Some(Mode::Expire) => Fitness::Fallback,
-            Some(Mode::Hard) => Fitness::Spent,
+            Some(Mode::Hard) => Fitness::Unusable,
         };
         Self { entry, tier, verdict, fitness: by_age.min(by_purge) }
     }

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use super::log::{self, Older, Question, Scarce};
+use super::log::{self, NearlySpentDays, Older, Question};
 use super::tag_cache::TagCache;
 use super::verdict::{Judged, Verdict};
 use futures_util::future::join;
@@ -25,7 +25,7 @@ pub struct Purges {
     backends: Rc<Backends>,
     cache: RefCell<TagCache>,
     renewals: Leases<()>,
-    scarce: Cell<Scarce>,
+    nearly_spent_days: Cell<NearlySpentDays>,
 }
 
 /// A transaction's results, and the newest purge as of its end.
@@ -46,7 +46,7 @@ impl Purges {
             backends,
             cache: RefCell::default(),
             renewals: Leases::new(2 * SECOND),
-            scarce: Cell::default(),
+            nearly_spent_days: Cell::default(),
         }
     }
 
@@ -56,12 +56,12 @@ impl Purges {
     }
 
     /// Whether D1's row writes are near today's quota. It travels with the log, which all isolates read.
-    pub fn d1_is_scarce(&self) -> bool {
-        self.scarce.get().d1_day == Some(day_of(self.backends.now()))
+    pub fn d1_is_nearly_spent(&self) -> bool {
+        self.nearly_spent_days.get().d1_day == Some(day_of(self.backends.now()))
     }
 
-    pub fn objects_are_scarce(&self) -> bool {
-        self.scarce.get().objects_day == Some(day_of(self.backends.now()))
+    pub fn objects_are_nearly_spent(&self) -> bool {
+        self.nearly_spent_days.get().objects_day == Some(day_of(self.backends.now()))
     }
 
     /// Runs a visitor's statements, and renews the tag cache in the same transaction.
@@ -92,7 +92,7 @@ impl Purges {
         };
         let changes = log::Changes::read(results.get(own..).unwrap_or_default(), question)?;
         let head = changes.head;
-        self.scarce.set(changes.scarce);
+        self.nearly_spent_days.set(changes.nearly_spent_days);
         self.cache.borrow_mut().absorb(changes, asked_at);
         results.truncate(own);
         Ok(Synced { results, head })
@@ -168,14 +168,18 @@ impl Purges {
     }
 
     /// Reads markers from before the tag cache's first, if copies of that age have needed lookups.
-    pub(super) async fn reach_back(&self) {
+    pub(super) async fn read_older_markers(&self) {
         let Some(up_to) = self.cache.borrow_mut().take_wanted() else { return };
         let older = Older { up_to: Some(up_to), most: OLDER_MARKERS };
         drop(self.sync(Vec::new(), &[], Some(older), Patience::Visitor).await);
     }
 
     /// Reads a copy from afar, and meanwhile learns the tags that it is `likely` to have.
-    pub async fn beside(self: &Rc<Self>, likely: &[Tag], reading: impl Future<Output = Stored>) -> Stored {
+    pub async fn while_reading(
+        self: &Rc<Self>,
+        likely: &[Tag],
+        reading: impl Future<Output = Stored>,
+    ) -> Stored {
         let unknown = self.cache.borrow().unknown_at_worst(likely);
         if !self.is_current() {
             return join(reading, self.renew(&unknown)).await.0;

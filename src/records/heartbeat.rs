@@ -4,10 +4,10 @@ use std::rc::Rc;
 
 use serde_json::Value;
 
-use crate::cache::{Backends, Notes};
-use crate::digest::fingerprint;
+use crate::cache::{Backends, BoundedMap};
 use crate::failure::{Fault, Invalid};
 use crate::gate::{Need, RowAllowance};
+use crate::hashes::fingerprint;
 use crate::json;
 use crate::names::Shop;
 use crate::sql::{Rows, Statement};
@@ -57,12 +57,12 @@ pub struct Heartbeats {
     backends: Rc<Backends>,
     rows: Rc<RowAllowance>,
     /// By shop.
-    last_seen: Notes<LastSeen>,
+    last_seen: BoundedMap<LastSeen>,
 }
 
 impl Heartbeats {
     pub fn new(backends: Rc<Backends>, rows: Rc<RowAllowance>) -> Self {
-        Self { backends, rows, last_seen: Notes::new(4096) }
+        Self { backends, rows, last_seen: BoundedMap::new(4096) }
     }
 
     pub fn forget(&self, shop: &Shop) {
@@ -81,7 +81,7 @@ impl Heartbeats {
             return Ok(true);
         }
         self.last_seen.set(shop, LastSeen { at: now, fingerprint: heartbeat.fingerprint.clone() });
-        if self.rows.take(1, Need::Mark).await {
+        if self.rows.take(1, Need::Timestamp).await {
             let write = Statement::new(
                 "UPDATE shops SET last_seen = ?2, fingerprint = ?3, report = ?4
                  WHERE shop = ?1 AND ?2 >= coalesce(last_seen, 0) + iif(fingerprint IS ?3, ?5, ?6)",

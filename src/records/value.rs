@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use crate::digest::fingerprint;
 use crate::failure::{Fault, Invalid};
+use crate::hashes::fingerprint;
 use crate::json;
 use crate::settings::Collection;
 use crate::text::{clip, to_utf8};

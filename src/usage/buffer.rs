@@ -3,12 +3,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::protocol::{BUCKETS_AT_ONCE, Booking, Call, RELEASED_ROWS, Report, Scarcity};
+use super::protocol::{BUCKETS_AT_ONCE, Booking, Call, NearlySpent, RELEASED_ROWS, Report};
 use super::summary::{Filter, Summary};
 use super::tally::{Bucket, Tally};
 use crate::cache::{Commonest, Counter};
-use crate::digest::hash64;
 use crate::failure::Fault;
+use crate::hashes::hash64;
 use crate::json;
 use crate::ports::ObjectStorage;
 use crate::settings::{Plan, Settings};
@@ -26,12 +26,12 @@ const MOST_SUMMARISED: usize = 512;
 /// Each flush writes the last-used times, and those are written no more often than this.
 const SETTLE_PAUSE: Millis = 30 * SECOND;
 const MOST_REPORTERS: usize = 512;
-/// The share of a free quota from which optional work is shed.
-const SCARCE_FROM: f64 = 0.8;
+/// The share of a free quota from which optional work is left out.
+const NEARLY_SPENT_FROM: f64 = 0.8;
 /// The share of D1's daily row writes past which pushes are refused.
 const RESERVED_FROM: f64 = 0.9;
 const BOOKED_ROWS: Counter = Counter("booking", "booked");
-/// What shedding goes by.
+/// The quotas that can be nearly spent.
 const WATCHED: [Counter; 6] = [
     Counter::D1_ROWS_READ,
     Counter::D1_ROWS_WRITTEN,
@@ -99,7 +99,7 @@ impl Buffer {
                 if self.open.tally.lines.len() >= MOST_LINES {
                     self.settle(storage, now)?;
                 }
-                json::to_string(&self.scarcity(settings, now))
+                json::to_string(&self.nearly_spent(settings, now))
             }
             Call::Settle => {
                 if now.abs_diff(self.settled_at) >= SETTLE_PAUSE && !self.open.tally.is_empty() {
@@ -208,12 +208,12 @@ impl Buffer {
     }
 
     /// On the paid plan, going past an allowance costs money but breaks nothing.
-    fn scarcity(&self, settings: &Settings, now: Millis) -> Scarcity {
+    fn nearly_spent(&self, settings: &Settings, now: Millis) -> NearlySpent {
         let quotas = settings.plan.quotas();
         let is_near = |spent: u64, quota: u64| {
-            settings.plan == Plan::Free && spent as f64 >= quota as f64 * SCARCE_FROM
+            settings.plan == Plan::Free && spent as f64 >= quota as f64 * NEARLY_SPENT_FROM
         };
-        Scarcity {
+        NearlySpent {
             d1: is_near(self.d1_rows_spent(now), quotas.d1_rows_written),
             objects: is_near(self.spent_today(Counter::OBJECT_REQUESTS, now), quotas.object_requests)
                 || is_near(self.spent_today(Counter::OBJECT_ROWS_WRITTEN, now), quotas.object_rows_written),

@@ -38,8 +38,8 @@ pub async fn flush(backends: &Backends, purges: &Purges, reporter: &Reporter) ->
         if buckets.is_empty() {
             return Ok(());
         }
-        if purges.d1_is_scarce() || rounds == most_rounds(backends.settings.plan) {
-            let why = if purges.d1_is_scarce() {
+        if purges.d1_is_nearly_spent() || rounds == most_rounds(backends.settings.plan) {
+            let why = if purges.d1_is_nearly_spent() {
                 "D1's daily row writes are nearly spent"
             } else {
                 "there is more than one run can add"
@@ -49,7 +49,7 @@ pub async fn flush(backends: &Backends, purges: &Purges, reporter: &Reporter) ->
         }
         backends.transact(&additions(&buckets, backends.now())).await?;
         ask::<()>(backends, Call::Drop(buckets.into_iter().map(|bucket| bucket.id).collect())).await?;
-        // A round can write an eighth of the free quota, so shedding must know of it before the next.
+        // A round can write an eighth of the free quota, so the buffer must count it before the next.
         drop(reporter.send_counters().await);
         rounds += 1;
     }

@@ -20,7 +20,7 @@ pub const RELEASED_ROWS: Counter = Counter("booking", "released");
 
 #[derive(Serialize, Deserialize)]
 pub enum Call {
-    /// Gives `Scarcity`.
+    /// Gives `NearlySpent`.
     Report(Report),
     /// Gives the `Summary` of all buckets but those that D1 is known to have. Release 0.1.0 refuses it.
     Summarise {
@@ -57,7 +57,7 @@ pub struct Report {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Scarcity {
+pub struct NearlySpent {
     pub d1: bool,
     pub objects: bool,
     /// The percentage of D1's daily row reads that is spent. Release 0.1.0 does not say.

@@ -3,13 +3,13 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use super::protocol::{Call, Report, Scarcity, ask};
+use super::protocol::{Call, NearlySpent, Report, ask};
 use super::repeats::Repeats;
 use super::schedule::{Due, Held, MOST_HELD_LINES, Schedule};
 use super::tally::{Tally, Use};
 use crate::cache::{Backends, Counter, Leases, Outcome, Turn};
 use crate::failure::Fault;
-use crate::purge::{Purges, Scarce, Upkeep};
+use crate::purge::{NearlySpentDays, Purges, RenewAhead};
 use crate::time::{Millis, SECOND, day_of};
 
 const MOST_OPEN_REPEATS: usize = 512;
@@ -17,7 +17,7 @@ const MOST_OPEN_REPEATS: usize = 512;
 pub struct Reporter {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    upkeep: Rc<Upkeep>,
+    renew_ahead: Rc<RenewAhead>,
     name: String,
     tally: RefCell<Tally>,
     repeats: RefCell<Vec<Rc<Repeats>>>,
@@ -28,16 +28,16 @@ pub struct Reporter {
     reports_made: Cell<u64>,
     schedule: Schedule,
     sending: Leases<()>,
-    postgres_scarce_day: Cell<Option<u64>>,
+    postgres_nearly_spent_on: Cell<Option<u64>>,
 }
 
 impl Reporter {
-    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, upkeep: Rc<Upkeep>) -> Self {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, renew_ahead: Rc<RenewAhead>) -> Self {
         Self {
             name: backends.random_hex::<8>().unwrap_or_else(|_| backends.now().to_string()),
             backends,
             purges,
-            upkeep,
+            renew_ahead,
             tally: RefCell::default(),
             repeats: RefCell::default(),
             opened_at: Cell::new(None),
@@ -45,13 +45,13 @@ impl Reporter {
             reports_made: Cell::new(0),
             schedule: Schedule::default(),
             sending: Leases::new(7 * SECOND),
-            postgres_scarce_day: Cell::new(None),
+            postgres_nearly_spent_on: Cell::new(None),
         }
     }
 
     /// Whether the answer to a report has said that today's Hyperdrive statements are nearly spent.
-    pub fn postgres_is_scarce(&self) -> bool {
-        self.postgres_scarce_day.get() == Some(day_of(self.backends.now()))
+    pub fn postgres_is_nearly_spent(&self) -> bool {
+        self.postgres_nearly_spent_on.get() == Some(day_of(self.backends.now()))
     }
 
     pub fn count(&self, shop: &str, key: &str, used: Use, now: Millis) {
@@ -107,7 +107,7 @@ impl Reporter {
             since,
             lines: self.tally.borrow().lines.len(),
             has_unconfirmed_report: self.unconfirmed.borrow().is_some(),
-            may_wait_long: || self.purges.objects_are_scarce() && is_keyless(),
+            may_wait_long: || self.purges.objects_are_nearly_spent() && is_keyless(),
         };
         let this = self.clone();
         match self.schedule.after_request(held, now) {
@@ -178,21 +178,24 @@ impl Reporter {
         });
         let Some(report) = report else { return Ok(()) };
         let (number, today) = (report.number, day_of(self.backends.now()));
-        let scarcity: Scarcity = ask(&self.backends, Call::Report(report)).await?;
+        let nearly_spent: NearlySpent = ask(&self.backends, Call::Report(report)).await?;
         self.unconfirmed.borrow_mut().take_if(|(report, _)| report.number == number);
-        self.postgres_scarce_day.set(scarcity.postgres.then_some(today));
-        if let Some(percent) = scarcity.d1_reads {
-            self.upkeep.note_reads_spent(percent);
+        self.postgres_nearly_spent_on.set(nearly_spent.postgres.then_some(today));
+        if let Some(percent) = nearly_spent.d1_reads {
+            self.renew_ahead.note_reads_spent(percent);
         }
 
-        if (scarcity.d1 && !self.purges.d1_is_scarce())
-            || (scarcity.objects && !self.purges.objects_are_scarce())
+        if (nearly_spent.d1 && !self.purges.d1_is_nearly_spent())
+            || (nearly_spent.objects && !self.purges.objects_are_nearly_spent())
         {
-            let day = |is_scarce: bool| is_scarce.then(|| day_of(self.backends.now()));
-            let scarce = Scarce { d1_day: day(scarcity.d1), objects_day: day(scarcity.objects) };
-            self.backends
-                .warn("quota-scarce", "a daily quota is nearly spent; optional work is shed until 00:00 UTC");
-            drop(self.purges.query(vec![scarce.announce()]).await);
+            let day = |is_nearly_spent: bool| is_nearly_spent.then(|| day_of(self.backends.now()));
+            let nearly_spent_days =
+                NearlySpentDays { d1_day: day(nearly_spent.d1), objects_day: day(nearly_spent.objects) };
+            self.backends.warn(
+                "quota-scarce",
+                "a daily quota is nearly spent; optional work is left out until 00:00 UTC",
+            );
+            drop(self.purges.query(vec![nearly_spent_days.announce()]).await);
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ const QUICK_DELAY: Millis = 2 * SECOND;
 const QUICK_REPORTS: u64 = 5;
 const QUICK_REPORT_COST: Millis = MINUTE;
 /// While the objects' quota is nearly spent, only keyed usage is reported more often than this.
-const SCARCE_DELAY: Millis = 10 * MINUTE;
+const LONG_DELAY: Millis = 10 * MINUTE;
 /// An isolate that serves many shops in turn would otherwise report without a break.
 const BUSY_PAUSE: Millis = 5 * SECOND;
 /// Reached only if the buffer stays down.
@@ -60,7 +60,7 @@ impl Schedule {
         }
         // A timer that is older was lost with its request.
         let is_timed = self.timer_set_at.get().is_some_and(|at| is_within(at, USUAL_DELAY + 2 * SECOND, now));
-        if is_timed || (is_within(held.since, SCARCE_DELAY, now) && (held.may_wait_long)()) {
+        if is_timed || (is_within(held.since, LONG_DELAY, now) && (held.may_wait_long)()) {
             return Due::NotYet;
         }
         let quick_again_at =
@@ -93,8 +93,8 @@ mod tests {
             (held(0, MOST_HELD_LINES / 2, false, true), Due::Now),
             (held(BUSY_PAUSE, MOST_LINES, false, true), Due::Now),
             (held(BUSY_PAUSE, MOST_LINES, true, false), Due::After(QUICK_DELAY)),
-            (held(SCARCE_DELAY - 1, 1, false, true), Due::NotYet),
-            (held(SCARCE_DELAY, 1, false, true), Due::After(QUICK_DELAY)),
+            (held(LONG_DELAY - 1, 1, false, true), Due::NotYet),
+            (held(LONG_DELAY, 1, false, true), Due::After(QUICK_DELAY)),
         ];
         for (index, (held, expected)) in cases.into_iter().enumerate() {
             assert_eq!(Schedule::default().after_request(held, DAY), expected, "case {index}");

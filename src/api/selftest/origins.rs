@@ -160,7 +160,7 @@ pub async fn records(backends: &Backends, waterfall: &Waterfall, given: Option<W
         Err(OriginFailure::Cloudflare(page)) => vec![Check::failed(name, page.cause(), page.mend()).took(ms)],
         Err(failure) => {
             let fix = match failure {
-                OriginFailure::Postgres(trouble) => trouble.mend(),
+                OriginFailure::Postgres(cause) => cause.mend(),
                 _ if is_sql => "run the query for that id: it must give one row, within ORIGIN_TIMEOUT",
                 _ => CHECK_URL,
             };

@@ -1,7 +1,7 @@
 use super::check::{Check, timed};
 use crate::api::postgres_health::{collections, describe};
 use crate::cache::Backends;
-use crate::records::postgres::{Client, Trouble};
+use crate::records::postgres::{Cause, Client};
 
 /// As health has them, but with Postgres's own words, which only the admin may see.
 pub async fn checks(backends: &Backends, client: &Client) -> Vec<Check> {
@@ -11,10 +11,10 @@ pub async fn checks(backends: &Backends, client: &Client) -> Vec<Check> {
         let check = match result {
             Ok(()) => Check::ok("postgres", format!("it accepts the SQL of {}", collection.name)),
             Err(failure) => {
-                let (cause, trouble) = (describe(collection, queries, &failure), failure.trouble());
-                let is_all = matches!(trouble, Trouble::Unbound | Trouble::Slow);
-                let detail = if is_all { cause } else { format!("{cause}: {}", failure.fault) };
-                Check::failed("postgres", detail, trouble.mend())
+                let (summary, cause) = (describe(collection, queries, &failure), failure.cause());
+                let is_all = matches!(cause, Cause::Unbound | Cause::Slow);
+                let detail = if is_all { summary } else { format!("{summary}: {}", failure.fault) };
+                Check::failed("postgres", detail, cause.mend())
             }
         };
         checks.push(check.took(ms));

@@ -17,7 +17,7 @@ use crate::records::value::ValueError;
 use crate::records::write::{MOST_ATTEMPTS, PushError};
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement, Value};
-use crate::usage::Reserve;
+use crate::usage::PushAllowance;
 
 /// A row and its indexes, in any part but the records.
 const ROWS_OF_A_ROW: u64 = 3;
@@ -53,7 +53,7 @@ pub struct Progress {
 pub struct Restorer {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    reserve: Rc<Reserve>,
+    allowance: Rc<PushAllowance>,
     large: Rc<LargeValues>,
 }
 
@@ -92,10 +92,10 @@ impl Restorer {
     pub fn new(
         backends: Rc<Backends>,
         purges: Rc<Purges>,
-        reserve: Rc<Reserve>,
+        allowance: Rc<PushAllowance>,
         large: Rc<LargeValues>,
     ) -> Self {
-        Self { backends, purges, reserve, large }
+        Self { backends, purges, allowance, large }
     }
 
     async fn progress(&self, backup: &str) -> Result<Option<Progress>, Fault> {
@@ -191,7 +191,7 @@ impl Restorer {
             ]);
             let written = if part == Part::Records { written } else { ROWS_OF_A_ROW * (after - done) };
             match self
-                .reserve
+                .allowance
                 .spend(written + change::ROWS_OF_A_BATCH, self.purges.commit(statements))
                 .await
                 .map_err(PushError::from)?

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
-use super::failure::{Failure, Trouble};
+use super::failure::{Cause, Failure};
 use super::step::{Purpose, Step};
 use crate::cache::{Backends, Counter};
 use crate::ports::Session;
@@ -52,8 +52,8 @@ impl Client {
     }
 
     /// Whether today's statements are nearly spent.
-    pub fn is_scarce(&self) -> bool {
-        self.reporter.postgres_is_scarce()
+    pub fn is_nearly_spent(&self) -> bool {
+        self.reporter.postgres_is_nearly_spent()
     }
 
     /// `work` may run more than once. A transaction that it does not commit is rolled back.
@@ -78,9 +78,9 @@ impl Client {
                 Ok(Err(failure)) => failure,
                 Err(_) => PostgresFault::Timeout.into(),
             };
-            let trouble = failure.trouble();
+            let cause = failure.cause();
             failure.may_have_committed =
-                phase == Phase::Committing && trouble != Trouble::Data && !failure.is_conflict();
+                phase == Phase::Committing && cause != Cause::Data && !failure.is_conflict();
             tries += 1;
             if failure.may_have_committed || tries == MOST_TRIES {
                 return Err(failure);
@@ -93,7 +93,7 @@ impl Client {
                     Some(_) => return Err(failure),
                     None => retyped.push((sql, failure)),
                 }
-            } else if trouble == Trouble::Unreachable && !has_reconnected {
+            } else if cause == Cause::Unreachable && !has_reconnected {
                 has_reconnected = true;
             } else if !failure.is_conflict() {
                 return Err(failure);
@@ -106,8 +106,8 @@ impl Client {
         let checking = async |talk: &mut Talk| {
             for step in Step::checks(queries) {
                 // The parameters are null, which a domain or a function may refuse.
-                talk.run(&[step]).await.map(drop).or_else(|failure| match failure.trouble() {
-                    Trouble::Data => Ok(()),
+                talk.run(&[step]).await.map(drop).or_else(|failure| match failure.cause() {
+                    Cause::Data => Ok(()),
                     _ => Err(failure),
                 })?;
             }
@@ -130,7 +130,7 @@ impl Client {
     fn note(&self, step: &Step, failure: Option<&Failure>) {
         let Some((_, sql)) = step.own.filter(|_| step.purpose != Purpose::Check) else { return };
         let mut refused = self.refused.borrow_mut();
-        match failure.filter(|failure| matches!(failure.trouble(), Trouble::BadSql | Trouble::Forbidden)) {
+        match failure.filter(|failure| matches!(failure.cause(), Cause::BadSql | Cause::Forbidden)) {
             Some(failure) => refused.insert(sql.to_owned(), (failure.clone(), self.backends.now())),
             None => refused.remove(sql),
         };

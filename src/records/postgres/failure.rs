@@ -13,7 +13,7 @@ pub struct Failure {
 
 /// The texts are Weir's own, and safe to show: none has SQL, a host or a password.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Trouble {
+pub enum Cause {
     #[error("the Hyperdrive binding is missing")]
     Unbound,
     #[error("Postgres did not answer in time")]
@@ -35,7 +35,7 @@ pub enum Trouble {
     Unable,
 }
 
-impl Trouble {
+impl Cause {
     pub fn mend(self) -> &'static str {
         match self {
             Self::Unbound => {
@@ -72,26 +72,26 @@ impl Failure {
         self.server_error().is_some_and(|error| codes.iter().any(|code| error.code.starts_with(code)))
     }
 
-    pub fn trouble(&self) -> Trouble {
+    pub fn cause(&self) -> Cause {
         let (code, message) = match &self.fault {
-            PostgresFault::Unbound => return Trouble::Unbound,
-            PostgresFault::Timeout => return Trouble::Slow,
+            PostgresFault::Unbound => return Cause::Unbound,
+            PostgresFault::Timeout => return Cause::Slow,
             PostgresFault::Broken(message) => ("08", message),
             PostgresFault::Server(error) => (&*error.code, &error.message),
         };
         match code.get(..2).unwrap_or_default() {
-            "28" => Trouble::Login,
+            "28" => Cause::Login,
             // As a pool says it.
-            "08" if message.contains("authentication") || message.contains("password") => Trouble::Login,
-            "08" => Trouble::Unreachable,
-            "57" if code.starts_with("57P") => Trouble::Unreachable,
-            "57" => Trouble::Slow,
-            "3D" => Trouble::NoDatabase,
-            "42" if code == "42501" && message.contains("row-level security policy") => Trouble::Data,
-            "42" if code == "42501" => Trouble::Forbidden,
-            "42" | "0A" | "3F" => Trouble::BadSql,
-            "25" | "26" | "40" | "53" | "55" | "58" | "XX" => Trouble::Unable,
-            _ => Trouble::Data,
+            "08" if message.contains("authentication") || message.contains("password") => Cause::Login,
+            "08" => Cause::Unreachable,
+            "57" if code.starts_with("57P") => Cause::Unreachable,
+            "57" => Cause::Slow,
+            "3D" => Cause::NoDatabase,
+            "42" if code == "42501" && message.contains("row-level security policy") => Cause::Data,
+            "42" if code == "42501" => Cause::Forbidden,
+            "42" | "0A" | "3F" => Cause::BadSql,
+            "25" | "26" | "40" | "53" | "55" | "58" | "XX" => Cause::Unable,
+            _ => Cause::Data,
         }
     }
 
@@ -126,19 +126,19 @@ mod tests {
     #[test]
     fn an_error_is_the_rows_fault_only_if_it_is_not_the_set_ups() {
         let cases = [
-            ("28P01", "", Trouble::Login),
-            ("08P01", "SASL authentication failed", Trouble::Login),
-            ("57P01", "", Trouble::Unreachable),
-            ("57014", "", Trouble::Slow),
-            ("42501", "permission denied for table plans", Trouble::Forbidden),
-            ("42501", "new row violates row-level security policy for table", Trouble::Data),
-            ("42P01", "", Trouble::BadSql),
-            ("25006", "", Trouble::Unable),
-            ("23514", "", Trouble::Data),
-            ("P0001", "", Trouble::Data),
+            ("28P01", "", Cause::Login),
+            ("08P01", "SASL authentication failed", Cause::Login),
+            ("57P01", "", Cause::Unreachable),
+            ("57014", "", Cause::Slow),
+            ("42501", "permission denied for table plans", Cause::Forbidden),
+            ("42501", "new row violates row-level security policy for table", Cause::Data),
+            ("42P01", "", Cause::BadSql),
+            ("25006", "", Cause::Unable),
+            ("23514", "", Cause::Data),
+            ("P0001", "", Cause::Data),
         ];
         for (code, message, expected) in cases {
-            assert_eq!(failure(code, message, "").trouble(), expected, "{code} {message}");
+            assert_eq!(failure(code, message, "").cause(), expected, "{code} {message}");
         }
     }
 

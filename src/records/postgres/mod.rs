@@ -6,6 +6,6 @@ mod row;
 mod step;
 
 pub use client::{Client, Talk};
-pub use failure::{Failure, Trouble};
+pub use failure::{Cause, Failure};
 pub use row::{Found, Large};
 pub use step::{ROOM_FOR_LABELS, Step, is_call};

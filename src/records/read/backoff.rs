@@ -1,6 +1,6 @@
 //! How long a source that has failed is left alone, for each record.
 
-use crate::cache::{Notes, Seq};
+use crate::cache::{BoundedMap, Seq};
 use crate::records::source::OriginFailure;
 use crate::time::{MINUTE, Millis, SECOND, is_within};
 
@@ -27,11 +27,11 @@ struct Failure {
     was_timeout: bool,
 }
 
-pub struct Backoff(Notes<Failure>);
+pub struct Backoff(BoundedMap<Failure>);
 
 impl Backoff {
     pub fn new() -> Self {
-        Self(Notes::new(2048))
+        Self(BoundedMap::new(2048))
     }
 
     /// A purge since the failure is a sign of life from the source's owner, and ends the pause.

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::recorded::{Recorded, Sight};
+use super::recorded::{Recorded, Snapshot};
 use super::wanted::Wanted;
 use crate::cache::{AllowedOrigins, Backing, Tier};
 use crate::names::{HostPattern, Shop};
@@ -50,8 +50,8 @@ pub fn pushed(record: Record) -> Record {
     Record { pushed: true, ..record }
 }
 
-pub fn sight() -> Sight {
-    Sight {
+pub fn snapshot() -> Snapshot {
+    Snapshot {
         head: 5,
         asked_at: NOW,
         origins: vec![(Shop::stored("shop.test"), vec![HostPattern::parse("shop.test").unwrap()])],
@@ -59,7 +59,7 @@ pub fn sight() -> Sight {
 }
 
 pub fn absent() -> Recorded {
-    Recorded::Absent(sight())
+    Recorded::Absent(snapshot())
 }
 
 pub fn stored(record: Record, checked_at: Millis) -> StoredRecord {
@@ -75,11 +75,11 @@ pub fn stored(record: Record, checked_at: Millis) -> StoredRecord {
 }
 
 pub fn row(record: Record, checked_at: Millis) -> Recorded {
-    Recorded::Present(sight(), Box::new(stored(record, checked_at)))
+    Recorded::Present(snapshot(), Box::new(stored(record, checked_at)))
 }
 
 pub fn purged_row(record: Record, mode: Mode) -> Recorded {
-    Recorded::Present(sight(), Box::new(StoredRecord { purged: Some(mode), ..stored(record, STALE) }))
+    Recorded::Present(snapshot(), Box::new(StoredRecord { purged: Some(mode), ..stored(record, STALE) }))
 }
 
 /// A copy in memory: fresh and recorded, unless it is told otherwise.

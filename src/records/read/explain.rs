@@ -3,10 +3,10 @@
 use std::rc::Rc;
 
 use super::copies::Copies;
+use super::d1_tier::D1Tier;
+use super::from_source;
 use super::known;
 use super::recorded::Recorded;
-use super::register::Register;
-use super::settle;
 use super::wanted::Wanted;
 use crate::cache::{KV_CACHE_TTL, Reason, Stored, Tier};
 use crate::origins::Origins;
@@ -27,12 +27,12 @@ pub async fn explain(
     origins: &Origins,
     purges: &Rc<Purges>,
     held: &Copies,
-    register: &Register,
+    d1: &D1Tier,
     sources: &Sources,
     wanted: &Wanted,
 ) -> RecordReport {
     let backends = &origins.backends;
-    let recorded = register.look_up(wanted, None).await;
+    let recorded = d1.look_up(wanted, None).await;
     let mut copies = Vec::new();
     if let Some(entry) = held.last_known(wanted) {
         copies.push(purges.judge(entry, Tier::Memory).await);
@@ -40,8 +40,8 @@ pub async fn explain(
     if let Stored::Entry(entry) = held.in_kv(wanted, KV_CACHE_TTL).await {
         copies.push(purges.judge(entry, Tier::Kv).await);
     }
-    if let Recorded::Present(sight, row) = &recorded {
-        copies.push(known::of_row(wanted, sight, row, backends.now()));
+    if let Recorded::Present(snapshot, row) = &recorded {
+        copies.push(known::of_row(wanted, snapshot, row, backends.now()));
     }
     let best = copies.iter().cloned().reduce(|best, copy| copy.or_better(Some(best)));
     let by_copy = best.as_ref().map_or(Reason::Cold, Judged::reason);
@@ -58,7 +58,7 @@ pub async fn explain(
         Ok(Reply { answer: Answer::Gone, cached_at: None })
     };
     if let Ok(Reply { answer: Answer::Record(record), cached_at }) = &reply
-        && !settle::only_confirms(record, &recorded)
+        && !from_source::only_confirms(record, &recorded)
         && let Some(reason) = origins.doubt(&record.tags, *cached_at).await
     {
         return RecordReport { reason, ..report };

@@ -4,7 +4,7 @@
 
 use std::rc::Rc;
 
-use super::recorded::{Recorded, Sight};
+use super::recorded::{Recorded, Snapshot};
 use super::wanted::Wanted;
 use crate::cache::{Backing, Entry, RecordHead, Tier};
 use crate::purge::{Covered, Fitness, Judged, Mode, Verdict};
@@ -17,14 +17,14 @@ pub fn best(wanted: &Wanted, held: Option<Judged>, recorded: &Recorded, now: Mil
     let held = held.filter(|held| held.fitness >= Fitness::Fallback);
     let best = match recorded {
         Recorded::Unknown => held.and_then(|held| without_d1(wanted, held)),
-        Recorded::Absent(sight) => {
+        Recorded::Absent(snapshot) => {
             let is_own = |about: &RecordHead| about.id == wanted.name.as_str() && !about.pushed;
             let held = held
                 .filter(|held| wanted.has_source() && held.entry.head.record.as_ref().is_some_and(is_own));
-            held.map(|held| beside_d1(held, recorded, sight, now))
+            held.map(|held| beside_d1(held, recorded, snapshot, now))
         }
-        Recorded::Present(sight, row) => {
-            let from_row = of_row(wanted, sight, row, now);
+        Recorded::Present(snapshot, row) => {
+            let from_row = of_row(wanted, snapshot, row, now);
             // D1 may have been spared the write of a later check, or of a later value.
             let is_later = |held: &Judged| {
                 let Entry { head, .. } = &*held.entry;
@@ -35,7 +35,7 @@ pub fn best(wanted: &Wanted, held: Option<Judged>, recorded: &Recorded, now: Mil
                     && head.deadlines.fresh_until > from_row.entry.head.deadlines.fresh_until
             };
             Some(match held.filter(is_later) {
-                Some(held) => beside_d1(held, recorded, sight, now).or_better(Some(from_row)),
+                Some(held) => beside_d1(held, recorded, snapshot, now).or_better(Some(from_row)),
                 None => from_row,
             })
         }
@@ -43,12 +43,12 @@ pub fn best(wanted: &Wanted, held: Option<Judged>, recorded: &Recorded, now: Mil
     best.filter(|copy| copy.fitness >= Fitness::Fallback)
 }
 
-pub fn of_row(wanted: &Wanted, sight: &Sight, row: &StoredRecord, now: Millis) -> Judged {
+pub fn of_row(wanted: &Wanted, snapshot: &Snapshot, row: &StoredRecord, now: Millis) -> Judged {
     let terms = CopyTerms {
         key: &wanted.key,
-        stamp: sight.head,
+        stamp: snapshot.head,
         checked_at: row.checked_at,
-        allowed_origins: sight.origins_of(row.record.shop.as_ref()),
+        allowed_origins: snapshot.origins_of(row.record.shop.as_ref()),
         backing: Backing::Recorded,
         now,
     };
@@ -84,14 +84,14 @@ fn without_d1(wanted: &Wanted, mut held: Judged) -> Option<Judged> {
 }
 
 /// A held copy, brought up to what D1 has just said.
-fn beside_d1(held: Judged, recorded: &Recorded, sight: &Sight, now: Millis) -> Judged {
+fn beside_d1(held: Judged, recorded: &Recorded, snapshot: &Snapshot, now: Millis) -> Judged {
     let mut entry = Entry::clone(&held.entry);
     let Some(about) = &mut entry.head.record else { return held };
     let row = recorded.row();
     let is_in_d1 =
         about.backing == Backing::Recorded && row.is_some_and(|row| row.record.value.etag == entry.head.etag);
     let is_still_newer = matches!(about.backing, Backing::Unrecorded { beside, .. } if beside == row.map(StoredRecord::revision));
-    about.allowed_origins = sight.origins_of(about.shop.as_ref());
+    about.allowed_origins = snapshot.origins_of(about.shop.as_ref());
     if !is_in_d1 {
         about.backing = recorded.backing_of_other();
     }
@@ -102,7 +102,7 @@ fn beside_d1(held: Judged, recorded: &Recorded, sight: &Sight, now: Millis) -> J
     if !held.verdict.is_verified {
         return Judged::new(Rc::new(entry), held.tier, held.verdict, now);
     }
-    entry.head.stamp = sight.head;
+    entry.head.stamp = snapshot.head;
     let purged = held.verdict.covered.map(|covered| covered.mode);
     carrying(entry, purged, if is_in_d1 { Tier::D1 } else { held.tier }, now)
 }
@@ -162,9 +162,9 @@ mod tests {
                 expected,
                 "case {index}"
             );
-            if let Some((best, sight)) = best.zip(recorded.sight()) {
+            if let Some((best, snapshot)) = best.zip(recorded.snapshot()) {
                 let origins = &best.entry.head.record.as_ref().unwrap().allowed_origins;
-                assert_eq!(*origins, AllowedOrigins::Listed(sight.origins[0].1.clone()), "case {index}");
+                assert_eq!(*origins, AllowedOrigins::Listed(snapshot.origins[0].1.clone()), "case {index}");
             }
         }
     }

@@ -1,6 +1,6 @@
 //! The memory of 404s.
 
-use crate::cache::{Notes, Seq};
+use crate::cache::{BoundedMap, Seq};
 use crate::time::{Millis, is_within};
 
 #[derive(Clone, Copy)]
@@ -11,13 +11,13 @@ struct Absence {
 }
 
 pub struct Missing {
-    by_key: Notes<Absence>,
+    by_key: BoundedMap<Absence>,
     ttl: Millis,
 }
 
 impl Missing {
     pub fn new(ttl: Millis) -> Self {
-        Self { by_key: Notes::new(4096), ttl }
+        Self { by_key: BoundedMap::new(4096), ttl }
     }
 
     /// Any purge at all ends the memory. Nobody can tell which tags the record will have.

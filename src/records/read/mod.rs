@@ -1,19 +1,19 @@
-//! Reading a record. `known`, `decide` and `settle` say what to serve and what to write, and do no
+//! Reading a record. `known`, `decide` and `from_source` say what to serve and what to write, and do no
 //! I/O. `waterfall` and `refill` do it.
 
 mod backoff;
 #[cfg(test)]
 mod cases;
 mod copies;
+mod d1_tier;
 mod decide;
 mod explain;
 mod found;
+mod from_source;
 mod known;
 mod missing;
 mod recorded;
 mod refill;
-mod register;
-mod settle;
 mod wanted;
 mod waterfall;
 

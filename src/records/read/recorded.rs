@@ -8,21 +8,21 @@ pub enum Recorded {
     /// It did not answer, so the name may or may not have a record.
     Unknown,
     /// No record has the name.
-    Absent(Sight),
+    Absent(Snapshot),
     /// The name is this record's id, or an alias of it.
-    Present(Sight, Box<StoredRecord>),
+    Present(Snapshot, Box<StoredRecord>),
 }
 
 /// What came with D1's answer.
 #[derive(Clone)]
-pub struct Sight {
+pub struct Snapshot {
     pub head: Seq,
     pub asked_at: Millis,
     /// The allowed origins of the shops that were asked about.
     pub origins: Vec<(Shop, Vec<HostPattern>)>,
 }
 
-impl Sight {
+impl Snapshot {
     pub fn origins_of(&self, shop: Option<&Shop>) -> AllowedOrigins {
         let Some(shop) = shop else { return AllowedOrigins::Listed(Vec::new()) };
         match self.origins.iter().find(|(known, _)| known == shop) {
@@ -33,10 +33,10 @@ impl Sight {
 }
 
 impl Recorded {
-    pub fn sight(&self) -> Option<&Sight> {
+    pub fn snapshot(&self) -> Option<&Snapshot> {
         match self {
             Self::Unknown => None,
-            Self::Absent(sight) | Self::Present(sight, _) => Some(sight),
+            Self::Absent(snapshot) | Self::Present(snapshot, _) => Some(snapshot),
         }
     }
 
@@ -46,10 +46,10 @@ impl Recorded {
 
     /// The backing of a copy that is not what D1 holds.
     pub fn backing_of_other(&self) -> Backing {
-        match self.sight() {
-            Some(sight) => Backing::Unrecorded {
+        match self.snapshot() {
+            Some(snapshot) => Backing::Unrecorded {
                 beside: self.row().map(StoredRecord::revision),
-                seen_at: sight.asked_at,
+                seen_at: snapshot.asked_at,
             },
             None => Backing::Unchecked,
         }

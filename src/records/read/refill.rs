@@ -4,15 +4,15 @@ use std::rc::Rc;
 
 use super::backoff::{Backoff, Retry};
 use super::copies::Copies;
+use super::d1_tier::{D1Tier, Removed, Saved};
 use super::decide::{self, AfterD1, Urgency};
 use super::found::{Found, ReadError};
+use super::from_source::{self, AfterSource};
 use super::known;
 use super::recorded::Recorded;
-use super::register::{Register, Removed, Saved};
-use super::settle::{self, AfterSource};
 use super::wanted::Wanted;
 use crate::cache::{
-    AllowedOrigins, Backends, Backing, Entry, Leases, Notes, Outcome, Reason, Seq, Status, Tier,
+    AllowedOrigins, Backends, Backing, BoundedMap, Entry, Leases, Outcome, Reason, Seq, Status, Tier,
 };
 use crate::gate::KvState;
 use crate::http::Body;
@@ -28,17 +28,17 @@ pub struct Refiller {
     origins: Rc<Origins>,
     purges: Rc<Purges>,
     copies: Rc<Copies>,
-    register: Rc<Register>,
+    d1: Rc<D1Tier>,
     sources: Rc<Sources>,
     refreshes: Leases<()>,
     backoff: Backoff,
     /// When the source said that it has no such record, while D1 could not say whether that is final.
-    undecided_at: Notes<Millis>,
+    undecided_at: BoundedMap<Millis>,
 }
 
 /// What the faster tiers had.
 #[derive(Default)]
-pub struct Above {
+pub struct FasterTiers {
     pub held: Option<(Rc<Entry>, Tier)>,
     /// Set if KV is known to need a new copy.
     pub kv_due: Option<KvState>,
@@ -47,7 +47,7 @@ pub struct Above {
 /// One load, once D1 has been asked.
 struct Load<'a> {
     wanted: &'a Wanted,
-    above: Above,
+    faster: FasterTiers,
     recorded: Recorded,
     /// The newest purge known before the source is asked.
     stamp: Seq,
@@ -63,7 +63,7 @@ impl Refiller {
         origins: Rc<Origins>,
         purges: Rc<Purges>,
         copies: Rc<Copies>,
-        register: Rc<Register>,
+        d1: Rc<D1Tier>,
         sources: Rc<Sources>,
     ) -> Self {
         let backends = origins.backends.clone();
@@ -73,17 +73,20 @@ impl Refiller {
             origins,
             purges,
             copies,
-            register,
+            d1,
             sources,
             refreshes,
             backoff: Backoff::new(),
-            undecided_at: Notes::new(2048),
+            undecided_at: BoundedMap::new(2048),
         }
     }
 
     pub fn retry(&self, wanted: &Wanted, copy: &Judged) -> Retry {
         // What is left of the quota is for purged records and new ones.
-        if copy.fitness == Fitness::Stale && !copy.is_purged() && self.sources.is_scarce(&wanted.collection) {
+        if copy.fitness == Fitness::Stale
+            && !copy.is_purged()
+            && self.sources.is_nearly_spent(&wanted.collection)
+        {
             return Retry::Later;
         }
         let is_purged_after = |stamp| self.purges.is_known_purged(&copy.entry.head.tags, stamp);
@@ -109,10 +112,10 @@ impl Refiller {
         }
         let Some(lease) = self.refreshes.try_lead(&wanted.key, self.backends.now()) else { return };
         let retired = copy.retired_by().map(KvState::retired);
-        let above = Above { held: Some((copy.entry.clone(), copy.tier)), kv_due: kv_due.or(retired) };
+        let faster = FasterTiers { held: Some((copy.entry.clone(), copy.tier)), kv_due: kv_due.or(retired) };
         let (this, wanted) = (self.clone(), wanted.clone());
         self.backends.spawn(async move {
-            drop(this.load(&wanted, above, Urgency::Refresh).await);
+            drop(this.load(&wanted, faster, Urgency::Refresh).await);
             drop(lease);
         });
     }
@@ -120,13 +123,13 @@ impl Refiller {
     pub async fn load(
         self: &Rc<Self>,
         wanted: &Wanted,
-        above: Above,
+        faster: FasterTiers,
         urgency: Urgency,
     ) -> Result<Found, ReadError> {
-        let held_shop = above.held.as_ref().and_then(|(entry, _)| entry.head.record.as_ref()?.shop.clone());
-        let recorded = self.register.look_up(wanted, held_shop.or_else(|| wanted.likely_shop())).await;
-        let stamp = recorded.sight().map_or_else(|| self.purges.head(), |sight| sight.head);
-        let held = match above.held.clone() {
+        let held_shop = faster.held.as_ref().and_then(|(entry, _)| entry.head.record.as_ref()?.shop.clone());
+        let recorded = self.d1.look_up(wanted, held_shop.or_else(|| wanted.likely_shop())).await;
+        let stamp = recorded.snapshot().map_or_else(|| self.purges.head(), |snapshot| snapshot.head);
+        let held = match faster.held.clone() {
             Some((entry, tier)) => Some(self.purges.judge(entry, tier).await),
             None => None,
         };
@@ -135,11 +138,11 @@ impl Refiller {
         }
         let known = known::best(wanted, held, &recorded, self.backends.now());
         let retry = known.as_ref().map_or(Retry::Now, |known| self.retry(wanted, known));
-        let load = Load { wanted, above, recorded, stamp };
+        let load = Load { wanted, faster, recorded, stamp };
         match decide::after_d1(wanted, known, &load.recorded, urgency, retry) {
-            AfterD1::Serve(copy) => Ok(self.serve(wanted, &self.keep(&load, copy), load.above.kv_due)),
+            AfterD1::Serve(copy) => Ok(self.serve(wanted, &self.keep(&load, copy), load.faster.kv_due)),
             AfterD1::StandIn(copy, Reason::OriginError) => {
-                Ok(self.stand_in(wanted, &self.copies.hold(wanted, copy), load.above.kv_due))
+                Ok(self.stand_in(wanted, &self.copies.hold(wanted, copy), load.faster.kv_due))
             }
             AfterD1::StandIn(copy, reason) => Ok(Found::stand_in(&copy, reason)),
             AfterD1::AskSource(known) => self.fetch(&load, known, urgency).await,
@@ -154,11 +157,12 @@ impl Refiller {
     }
 
     /// Holds a copy, and offers KV one that D1 has just given or taken.
-    fn keep(&self, Load { wanted, above, .. }: &Load, copy: Judged) -> Judged {
+    fn keep(&self, Load { wanted, faster, .. }: &Load, copy: Judged) -> Judged {
         let copy = self.copies.hold(wanted, copy);
-        let is_new = above.held.as_ref().is_some_and(|(held, _)| held.head.etag != copy.entry.head.etag);
+        let is_new = faster.held.as_ref().is_some_and(|(held, _)| held.head.etag != copy.entry.head.etag);
         let replaced = is_new.then_some(KvState::retired(copy.entry.head.stamp));
-        if let Some(seen) = above.kv_due.or(replaced).filter(|_| matches!(copy.tier, Tier::D1 | Tier::Origin))
+        if let Some(seen) =
+            faster.kv_due.or(replaced).filter(|_| matches!(copy.tier, Tier::D1 | Tier::Origin))
         {
             self.copies.share(wanted, &copy, seen);
         }
@@ -173,17 +177,17 @@ impl Refiller {
     ) -> Result<Found, ReadError> {
         let Load { wanted, recorded, .. } = load;
         let (now, memory) = (self.backends.now(), self.backends.settings.negative_ttl);
-        if recorded.sight().is_none()
+        if recorded.snapshot().is_none()
             && self.undecided_at.get(&wanted.key).is_some_and(|at| is_within(at, memory, now))
         {
             return without_d1(known);
         }
-        let inquiry = settle::inquiry(wanted, known.as_ref(), recorded, urgency);
+        let inquiry = from_source::inquiry(wanted, known.as_ref(), recorded, urgency);
         let (collection, id, held) = (&*wanted.collection, &inquiry.id, inquiry.validated.as_ref());
         let reply = self.sources.ask(Question { collection, id, held, if_large: IfLarge::Keep }).await;
         let cached_at = reply.as_ref().ok().and_then(|reply| reply.cached_at);
-        let mut next = settle::after_source(wanted, inquiry, recorded, reply.map(|reply| reply.answer));
-        let doubt = match settle::at_stake(&next, recorded) {
+        let mut next = from_source::after_source(wanted, inquiry, recorded, reply.map(|reply| reply.answer));
+        let doubt = match from_source::at_stake(&next, recorded) {
             // Its purge is logged only afterwards.
             _ if urgency == Urgency::Refetch => cached_at.map(|_| Reason::OlderThanPurge),
             Some(record) => self.origins.doubt(&record.tags, cached_at).await,
@@ -193,7 +197,7 @@ impl Refiller {
             self.backends.warn("older-than-purge", &format!("{}/{}", collection.name, wanted.name.as_str()));
         }
         if doubt.is_some()
-            && known.as_ref().is_some_and(|held| !settle::is_newer(&next, cached_at, &held.entry))
+            && known.as_ref().is_some_and(|held| !from_source::is_newer(&next, cached_at, &held.entry))
         {
             next = AfterSource::Failed(OriginFailure::Unusable("it is older than the last purge"));
         }
@@ -221,12 +225,12 @@ impl Refiller {
     async fn save(&self, load: &Load<'_>, record: &Record, reason: Reason) -> Result<Found, ReadError> {
         self.note_handled(record);
         // Without D1, it is only the held copy that says whose alias this is.
-        let is_guess = load.recorded.sight().is_none() && record.id != load.wanted.name.as_str();
+        let is_guess = load.recorded.snapshot().is_none() && record.id != load.wanted.name.as_str();
         let miss = Outcome::from_origin(Status::Miss, if is_guess { Reason::Unverified } else { reason });
-        match self.register.save(load.wanted, record, &load.recorded).await {
-            Saved::Recorded(sight) => {
-                let origins = sight.origins_of(record.shop.as_ref());
-                let copy = self.copy_of(load.wanted, record, sight.head, origins, Backing::Recorded);
+        match self.d1.save(load.wanted, record, &load.recorded).await {
+            Saved::Recorded(snapshot) => {
+                let origins = snapshot.origins_of(record.shop.as_ref());
+                let copy = self.copy_of(load.wanted, record, snapshot.head, origins, Backing::Recorded);
                 Ok(Found::of(&self.keep(load, copy), miss))
             }
             Saved::Renamed => Err(ReadError::Overtaken),
@@ -253,8 +257,8 @@ impl Refiller {
 
     /// Removes D1's row if it has one, and gives the stamp for the knowledge that there is none.
     async fn remove(&self, load: &Load<'_>) -> Result<Seq, ReadError> {
-        let Recorded::Present(sight, row) = &load.recorded else { return Ok(load.stamp) };
-        match self.register.remove(load.wanted, row, sight).await {
+        let Recorded::Present(snapshot, row) = &load.recorded else { return Ok(load.stamp) };
+        match self.d1.remove(load.wanted, row, snapshot).await {
             Removed::Gone(stamp) => Ok(stamp),
             Removed::Skipped => Ok(load.stamp),
             Removed::Overtaken => Err(ReadError::Overtaken),
@@ -272,36 +276,35 @@ impl Refiller {
         let copy = match known {
             Some(copy) => copy,
             // Another isolate may have had better luck while this one waited.
-            None => {
-                known::best(wanted, None, &self.register.look_up(wanted, None).await, self.backends.now())
-                    .ok_or(failure)?
-            }
+            None => known::best(wanted, None, &self.d1.look_up(wanted, None).await, self.backends.now())
+                .ok_or(failure)?,
         };
         let copy = self.copies.hold(wanted, copy);
         if let Some(row) = load.recorded.row() {
-            self.register.note_wanted(wanted, row).await;
+            self.d1.note_wanted(wanted, row).await;
         }
         Ok(Found::stand_in(&copy, Reason::OriginError))
     }
 
     /// A copy of a record that D1 does not hold.
     async fn unrecorded(&self, load: &Load<'_>, record: &Record, stamp: Seq) -> Result<Judged, ReadError> {
-        let Load { wanted, above, recorded, .. } = load;
+        let Load { wanted, faster, recorded, .. } = load;
         if !record.has_name(&wanted.name) {
             // The source has taken the alias away. It is not remembered as missing, since D1 still has it.
             self.copies.let_go(wanted);
             return Err(recorded
-                .sight()
+                .snapshot()
                 .map_or(ReadError::Database, |_| ReadError::not_found(Tier::Origin, stamp)));
         }
         let shop = record.shop.as_ref();
-        let mut origins = recorded.sight().map_or(AllowedOrigins::Unknown, |sight| sight.origins_of(shop));
+        let mut origins =
+            recorded.snapshot().map_or(AllowedOrigins::Unknown, |snapshot| snapshot.origins_of(shop));
         if origins == AllowedOrigins::Unknown {
-            origins = self.register.allowed_origins(shop).await;
+            origins = self.d1.allowed_origins(shop).await;
         }
         let mut backing = recorded.backing_of_other();
         if origins == AllowedOrigins::Unknown {
-            let held = above.held.as_ref().and_then(|(entry, _)| entry.head.record.as_ref());
+            let held = faster.held.as_ref().and_then(|(entry, _)| entry.head.record.as_ref());
             let last_known =
                 held.filter(|held| held.shop.as_ref() == shop).map(|held| held.allowed_origins.clone());
             (origins, backing) = (last_known.unwrap_or(origins), Backing::Unchecked);

@@ -1,6 +1,6 @@
 use std::rc::Rc;
 
-use crate::digest::shorten;
+use crate::hashes::shorten;
 use crate::names::{Shop, Tag};
 use crate::records::name::Name;
 use crate::settings::{Collection, Settings};

@@ -3,11 +3,11 @@
 use std::rc::Rc;
 
 use super::copies::{Copies, LONG_CACHE_TTL};
+use super::d1_tier::D1Tier;
 use super::decide::{self, AfterKv, AfterMemory, Delivery, Urgency, backing_of};
 use super::explain::{RecordReport, explain};
 use super::found::{Found, ReadError, for_follower};
-use super::refill::{Above, Refiller, longest_load};
-use super::register::Register;
+use super::refill::{FasterTiers, Refiller, longest_load};
 use super::wanted::Wanted;
 use crate::cache::{
     Backends, Backing, Leases, Memory, Outcome, Reason, RecordHead, Status, Stored, Tier, Turn,
@@ -32,7 +32,7 @@ pub struct Waterfall {
     purges: Rc<Purges>,
     large: Rc<LargeValues>,
     copies: Rc<Copies>,
-    register: Rc<Register>,
+    d1: Rc<D1Tier>,
     sources: Rc<Sources>,
     refiller: Rc<Refiller>,
     loads: Leases<Rc<Result<Found, ReadError>>>,
@@ -67,22 +67,12 @@ impl Waterfall {
     ) -> Self {
         let backends = origins.backends.clone();
         let copies = Rc::new(Copies::new(backends.clone(), purges.clone(), memory, gate));
-        let register = Rc::new(Register::new(backends.clone(), purges.clone(), rows));
+        let d1 = Rc::new(D1Tier::new(backends.clone(), purges.clone(), rows));
         let sources = Rc::new(Sources::new(origins.clone(), client, large.clone()));
         let refiller =
-            Refiller::new(origins.clone(), purges.clone(), copies.clone(), register.clone(), sources.clone());
+            Refiller::new(origins.clone(), purges.clone(), copies.clone(), d1.clone(), sources.clone());
         let loads = Leases::new(longest_load(&backends));
-        Self {
-            backends,
-            origins,
-            purges,
-            large,
-            copies,
-            register,
-            sources,
-            refiller: Rc::new(refiller),
-            loads,
-        }
+        Self { backends, origins, purges, large, copies, d1, sources, refiller: Rc::new(refiller), loads }
     }
 
     /// Whether this isolate already knows that the name exists, or that it does not.
@@ -185,11 +175,11 @@ impl Waterfall {
         let held = self.copies.last_known(wanted);
         // Only D1 can say whether such a copy still holds, so KV is not asked.
         if let Some(entry) = held.clone().filter(|entry| backing_of(entry) != Backing::Recorded) {
-            let above = Above { held: Some((entry, Tier::Memory)), kv_due: None };
-            return self.refiller.load(wanted, above, Urgency::Reader).await;
+            let faster = FasterTiers { held: Some((entry, Tier::Memory)), kv_due: None };
+            return self.refiller.load(wanted, faster, Urgency::Reader).await;
         }
         let stored =
-            self.purges.beside(&wanted.likely_tags(), self.copies.in_kv(wanted, LONG_CACHE_TTL)).await;
+            self.purges.while_reading(&wanted.likely_tags(), self.copies.in_kv(wanted, LONG_CACHE_TTL)).await;
         let held = match held {
             Some(entry) => Some(self.purges.judge(entry, Tier::Memory).await),
             None => None,
@@ -202,15 +192,15 @@ impl Waterfall {
         match next {
             AfterKv::Serve(copy) => Ok(self.refiller.serve(wanted, &self.copies.hold(wanted, copy), kv_due)),
             AfterKv::AskD1(held) => {
-                let above = Above { held: held.map(|held| (held.entry, held.tier)), kv_due };
-                self.refiller.load(wanted, above, Urgency::Reader).await
+                let faster = FasterTiers { held: held.map(|held| (held.entry, held.tier)), kv_due };
+                self.refiller.load(wanted, faster, Urgency::Reader).await
             }
         }
     }
 
     /// Asks the source, whatever any copy says.
     pub async fn refetch(&self, wanted: &Wanted) -> Refetched {
-        match self.refiller.load(wanted, Above::default(), Urgency::Refetch).await {
+        match self.refiller.load(wanted, FasterTiers::default(), Urgency::Refetch).await {
             Ok(found) => match found.about() {
                 Some(about) if found.outcome.status == Status::Miss && about.backing == Backing::Recorded => {
                     Refetched::Current { id: about.id.clone(), etag: found.entry.head.etag.clone() }
@@ -258,6 +248,6 @@ impl Waterfall {
     }
 
     pub async fn explain(&self, wanted: &Wanted) -> RecordReport {
-        explain(&self.origins, &self.purges, &self.copies, &self.register, &self.sources, wanted).await
+        explain(&self.origins, &self.purges, &self.copies, &self.d1, &self.sources, wanted).await
     }
 }

@@ -30,8 +30,8 @@ impl Sources {
     }
 
     /// Whether the source's daily quota is nearly spent.
-    pub fn is_scarce(&self, collection: &Collection) -> bool {
-        collection.queries.is_some() && self.client.is_scarce()
+    pub fn is_nearly_spent(&self, collection: &Collection) -> bool {
+        collection.queries.is_some() && self.client.is_nearly_spent()
     }
 
     pub async fn ask(&self, question: Question<'_>) -> Result<Reply, OriginFailure> {

@@ -9,7 +9,7 @@ pub use choice::Sources;
 pub use http::LOOP_MARK;
 
 use super::name::Name;
-use super::postgres::Trouble;
+use super::postgres::Cause;
 use super::record::Record;
 use crate::http::Body;
 use crate::origins::ErrorPage;
@@ -76,11 +76,11 @@ pub enum OriginFailure {
     #[error("{0}")]
     Cloudflare(ErrorPage),
     #[error("{0}")]
-    Postgres(Trouble),
+    Postgres(Cause),
 }
 
-impl From<Trouble> for OriginFailure {
-    fn from(trouble: Trouble) -> Self {
-        if trouble == Trouble::Slow { Self::Timeout } else { Self::Postgres(trouble) }
+impl From<Cause> for OriginFailure {
+    fn from(cause: Cause) -> Self {
+        if cause == Cause::Slow { Self::Timeout } else { Self::Postgres(cause) }
     }
 }

@@ -53,7 +53,7 @@ impl Postgres {
             Err(failure) if failure.is_about(id.as_str()) => Ok(Found::NoRow),
             Err(failure) => {
                 self.client.log(&collection.name, &failure);
-                Err(failure.trouble().into())
+                Err(failure.cause().into())
             }
         }
     }

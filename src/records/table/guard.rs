@@ -91,7 +91,7 @@ pub fn expect_no_later_push(collection: &str, seen: &[(&str, Option<Millis>)], f
 /// An id, a version and a shop.
 pub type Claim<'a> = (&'a str, u64, Option<&'a Shop>);
 
-/// No version may be below its record's, or be buried.
+/// No version may be below its record's, or at or below its tombstone's.
 pub fn expect_newest(collection: &str, claims: &[Claim]) -> Statement {
     let is_outdated = "EXISTS (SELECT 1 FROM json_each(?2) AS claim
         LEFT JOIN records ON records.collection = ?1 AND records.id = claim.value ->> 0
@@ -100,7 +100,7 @@ pub fn expect_newest(collection: &str, claims: &[Claim]) -> Statement {
     abort_if(is_outdated).bind(collection).bind_json(&claims)
 }
 
-/// Buries the versions below each. The version itself stays open, so that its write can be repeated.
+/// Puts a tombstone over the versions below each. The version itself stays open, so that its write can be repeated.
 pub fn claim_versions(collection: &str, claims: &[Claim], now: Millis) -> Statement {
     let sql = "INSERT INTO tombstones (collection, id, version, shop, at)
         SELECT ?1, value ->> 0, (value ->> 1) - 1, value ->> 2, ?3 FROM json_each(?2) WHERE value ->> 1 > 0

@@ -109,7 +109,7 @@ pub fn of_shop(shop: &Shop, before: Millis) -> Vec<Statement> {
 }
 
 /// Remembers the higher of the record's version and `version`, if there is either.
-pub fn bury(collection: &str, id: &str, version: Option<u64>, now: Millis) -> Statement {
+pub fn tombstone(collection: &str, id: &str, version: Option<u64>, now: Millis) -> Statement {
     let sql = "INSERT INTO tombstones (collection, id, version, shop, at) SELECT ?1, ?2, max(version), max(shop), ?4 FROM (
           SELECT version, shop FROM records WHERE collection = ?1 AND id = ?2 UNION ALL SELECT CAST(?3 AS INTEGER), NULL)
         HAVING max(version) NOT NULL
@@ -119,7 +119,7 @@ pub fn bury(collection: &str, id: &str, version: Option<u64>, now: Millis) -> St
 }
 
 /// Remembers the versions of all the shop's records.
-pub fn bury_shop(shop: &Shop, now: Millis) -> Statement {
+pub fn tombstones_for_shop(shop: &Shop, now: Millis) -> Statement {
     let sql = "INSERT INTO tombstones (collection, id, version, shop, at)
         SELECT collection, id, version, shop, ?2 FROM records WHERE shop = ?1 AND version NOT NULL
         ON CONFLICT (collection, id) DO UPDATE SET version = max(version, excluded.version), shop = ?1, at = ?2";
@@ -127,7 +127,7 @@ pub fn bury_shop(shop: &Shop, now: Millis) -> Statement {
 }
 
 /// A config's tombstone from before the column has no `shop`.
-pub fn tombstones_of_shop(shop: &Shop, before: Millis) -> Statement {
+pub fn forget_tombstones(shop: &Shop, before: Millis) -> Statement {
     Statement::new(
         "DELETE FROM tombstones WHERE (shop = ?1 OR (collection = 'config' AND id = ?1)) AND +at < ?2",
     )

@@ -8,7 +8,7 @@ use crate::cache::Backends;
 use crate::names::Shop;
 use crate::postgres::Done;
 use crate::records::name::Name;
-use crate::records::postgres::{Failure, Found, ROOM_FOR_LABELS, Step, Talk, Trouble, is_call};
+use crate::records::postgres::{Cause, Failure, Found, ROOM_FOR_LABELS, Step, Talk, is_call};
 use crate::records::value::LARGEST_INLINE;
 use crate::settings::{Collection, Queries};
 use crate::text::quoted;
@@ -121,10 +121,10 @@ impl Batch<'_> {
     }
 
     pub fn error_of(&self, failure: &Failure) -> PushError {
-        match (failure.trouble(), failure.server_error()) {
-            (trouble, _) if failure.may_have_committed => PushError::InDoubt(trouble),
+        match (failure.cause(), failure.server_error()) {
+            (cause, _) if failure.may_have_committed => PushError::InDoubt(cause),
             _ if failure.is_conflict() => PushError::Contended,
-            (Trouble::Data, Some(error)) => {
+            (Cause::Data, Some(error)) => {
                 let change = failure.step.and_then(|(_, place)| self.changes.get(place));
                 let refused = change.map_or_else(|| "the change".to_owned(), |change| quoted(change.id));
                 PushError::RowRefused(format!(
@@ -132,10 +132,10 @@ impl Batch<'_> {
                     error.message
                 ))
             }
-            (trouble @ (Trouble::BadSql | Trouble::Forbidden), Some(error)) => {
-                PushError::Postgres(trouble, format!(": {}", error.message))
+            (cause @ (Cause::BadSql | Cause::Forbidden), Some(error)) => {
+                PushError::Postgres(cause, format!(": {}", error.message))
             }
-            (trouble, _) => PushError::Postgres(trouble, String::new()),
+            (cause, _) => PushError::Postgres(cause, String::new()),
         }
     }
 }

@@ -7,7 +7,7 @@ use super::plan::{PushError, Survey};
 use super::reach::Reach;
 use crate::cache::Backends;
 use crate::purge::{Purges, log};
-use crate::records::postgres::{Client, Failure, Found, Step, Talk, Trouble};
+use crate::records::postgres::{Cause, Client, Failure, Found, Step, Talk};
 use crate::records::table::guard;
 use crate::text::quoted;
 
@@ -90,7 +90,7 @@ impl Committer {
             // A row that the query cannot read must still be open to deletion.
             Err(Stop::Failed(failure))
                 if matches!(failure.step, Some(("query", _)))
-                    && failure.trouble() == Trouble::Data
+                    && failure.cause() == Cause::Data
                     && !batch.is_guarded() =>
             {
                 self.run(batch, async |talk: &mut Talk| self.remove(talk, batch, survey, false).await).await
@@ -153,10 +153,9 @@ impl Committer {
             Stop::Failed(failure) => failure,
         };
         // A refusal may quote the value, which no log is to hold.
-        if failure.trouble() != Trouble::Data {
+        if failure.cause() != Cause::Data {
             self.client.log(&batch.collection.name, &failure);
-            self.backends
-                .note_failure("origin", &format!("{}: {}", batch.collection.name, failure.trouble()));
+            self.backends.note_failure("origin", &format!("{}: {}", batch.collection.name, failure.cause()));
         }
         batch.error_of(&failure)
     }

@@ -68,7 +68,7 @@ impl Eraser {
         }
 
         if erasure == Erasure::Delete {
-            statements.push(remove::bury_shop(shop, now));
+            statements.push(remove::tombstones_for_shop(shop, now));
         }
         statements.extend(history::forget_shop(shop, before));
         statements.extend(remove::of_shop(shop, before));
@@ -83,7 +83,7 @@ impl Eraser {
         if erasure == Erasure::Redact {
             let delete_usage = "DELETE FROM usage WHERE shop = ?1 AND (day < ?2 OR NOT EXISTS (SELECT 1 FROM shops WHERE shop = ?1))";
             statements.push(of_shop(delete_usage, day_of(before)));
-            statements.push(remove::tombstones_of_shop(shop, before));
+            statements.push(remove::forget_tombstones(shop, before));
             statements.push(audit::forget_shop(shop, before));
             statements.extend(token_admin::forget_shop(shop, before));
         }

@@ -1,6 +1,5 @@
 //! Changes that the admin, Shopify or cron makes. Each is one transaction that also logs its purge.
 
-mod align;
 mod batch;
 mod commit;
 mod erase;
@@ -8,6 +7,7 @@ mod invalidate;
 mod plan;
 mod push;
 mod reach;
+mod read_back;
 mod survey;
 mod sweep;
 mod writer;

@@ -10,7 +10,7 @@ use crate::failure::{Fault, Invalid};
 use crate::names::Tag;
 use crate::purge::Mode;
 use crate::records::name::Name;
-use crate::records::postgres::Trouble;
+use crate::records::postgres::Cause;
 use crate::records::record::{Labels, Record};
 use crate::records::source::OriginFailure;
 use crate::records::table::guard::Expectation;
@@ -19,7 +19,7 @@ use crate::records::value::Value;
 use crate::settings::Collection;
 use crate::text::quoted;
 use crate::time::Millis;
-use crate::usage::Unbooked;
+use crate::usage::NoAllowance;
 
 #[derive(Clone, Default)]
 pub struct Conditions {
@@ -133,7 +133,7 @@ pub enum PushError {
     #[error(transparent)]
     Origin(#[from] OriginFailure),
     #[error(transparent)]
-    Unbooked(#[from] Unbooked),
+    NoAllowance(#[from] NoAllowance),
     #[error(transparent)]
     Database(#[from] Fault),
     #[error(transparent)]
@@ -143,11 +143,11 @@ pub enum PushError {
     RowRefused(String),
     /// With Postgres's own message, if it is about the SQL.
     #[error("nothing was changed: {0}{1}")]
-    Postgres(Trouble, String),
+    Postgres(Cause, String),
     #[error(
         "it is not known whether Postgres has committed the change: {0}. It is safe to repeat the request"
     )]
-    InDoubt(Trouble),
+    InDoubt(Cause),
     #[error(
         "Postgres has committed the change, but D1 could not be brought in line, so readers may still get the old \
          value or labels. It is safe to repeat the request"

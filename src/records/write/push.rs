@@ -21,7 +21,7 @@ use crate::records::table::{remove, select};
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
 use crate::time::{DAY, Millis};
-use crate::usage::Reserve;
+use crate::usage::PushAllowance;
 
 /// A rollback means that another push got in first, and the next look usually settles the matter.
 pub const MOST_ATTEMPTS: usize = 4;
@@ -33,7 +33,7 @@ const TOMBSTONES_A_DAY: u64 = 2000;
 pub struct D1Writer {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    reserve: Rc<Reserve>,
+    allowance: Rc<PushAllowance>,
     large: Rc<LargeValues>,
     reach: Rc<Reach>,
 }
@@ -49,11 +49,11 @@ impl D1Writer {
     pub fn new(
         backends: Rc<Backends>,
         purges: Rc<Purges>,
-        reserve: Rc<Reserve>,
+        allowance: Rc<PushAllowance>,
         large: Rc<LargeValues>,
         reach: Rc<Reach>,
     ) -> Self {
-        Self { backends, purges, reserve, large, reach }
+        Self { backends, purges, allowance, large, reach }
     }
 
     fn keeps_history(&self) -> bool {
@@ -75,7 +75,7 @@ impl D1Writer {
             let Transaction { statements, entry, rows } =
                 self.transaction(collection, &plan, &survey, by, action);
             let statements = guard.into_iter().chain(statements).collect();
-            match self.reserve.spend(rows, audit::commit(&self.purges, statements, entry)).await? {
+            match self.allowance.spend(rows, audit::commit(&self.purges, statements, entry)).await? {
                 Ok(_) => return Ok(plan.applied),
                 Err(fault) if log::was_aborted(&fault) => {}
                 Err(fault) => return Err(fault.into()),
@@ -252,7 +252,7 @@ impl D1Writer {
             None => Expectation { id, is_pinned: true, stamp: None, version: None, etag: "" },
         };
         let mut statements =
-            vec![guard::expect(name, &[expectation]), remove::bury(name, id, conditions.version, now)];
+            vec![guard::expect(name, &[expectation]), remove::tombstone(name, id, conditions.version, now)];
         statements.extend(log::purge(&[Tag::record(name, id)], Mode::Hard, now));
         if let Some(row) = row {
             entry.add(&format!("{name}/{id}"), row.record.shop.as_ref());

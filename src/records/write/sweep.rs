@@ -101,7 +101,7 @@ pub async fn sweep(backends: &Backends, purges: &Purges, allowance: &RowAllowanc
         }
     }
     // Chores that the day has no rows for are left to the next pass.
-    if rows > 0 && !allowance.take(rows, Need::Mark).await {
+    if rows > 0 && !allowance.take(rows, Need::Timestamp).await {
         chores.clear();
     }
 

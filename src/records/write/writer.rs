@@ -2,12 +2,12 @@
 
 use std::rc::Rc;
 
-use super::align::{Aligner, Committed};
 use super::batch::{Batch, Change};
 use super::commit::Committer;
 use super::plan::{Applied, Conditions, Effect, Push, PushError, Survey, plan};
 use super::push::D1Writer;
 use super::reach::Reach;
+use super::read_back::{Committed, ReadBack};
 use super::survey::survey;
 use crate::access::Authority;
 use crate::access::audit::Action;
@@ -21,7 +21,7 @@ use crate::records::postgres::Client;
 use crate::settings::{Collection, Queries};
 use crate::text::quoted;
 use crate::time::{Millis, SECOND};
-use crate::usage::Reserve;
+use crate::usage::PushAllowance;
 
 /// A tombstone, and its indexes.
 const ROWS_OF_A_CLAIM: u64 = 3;
@@ -31,30 +31,30 @@ const FROM_CLAIM_TO_COMMIT: Millis = SECOND;
 pub struct Writer {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    reserve: Rc<Reserve>,
+    allowance: Rc<PushAllowance>,
     reach: Rc<Reach>,
     d1: Rc<D1Writer>,
     committer: Committer,
-    aligner: Aligner,
+    read_back: ReadBack,
 }
 
 impl Writer {
     pub fn new(
         backends: Rc<Backends>,
         purges: Rc<Purges>,
-        reserve: Rc<Reserve>,
+        allowance: Rc<PushAllowance>,
         large: Rc<LargeValues>,
         reach: Rc<Reach>,
         client: Rc<Client>,
     ) -> Self {
         let d1 =
-            Rc::new(D1Writer::new(backends.clone(), purges.clone(), reserve.clone(), large, reach.clone()));
+            Rc::new(D1Writer::new(backends.clone(), purges.clone(), allowance.clone(), large, reach.clone()));
         Self {
             committer: Committer::new(backends.clone(), purges.clone(), reach.clone(), client.clone()),
-            aligner: Aligner::new(backends.clone(), purges.clone(), reserve.clone(), client, d1.clone()),
+            read_back: ReadBack::new(backends.clone(), purges.clone(), allowance.clone(), client, d1.clone()),
             backends,
             purges,
-            reserve,
+            allowance,
             reach,
             d1,
         }
@@ -112,9 +112,11 @@ impl Writer {
         let writing = async {
             let upserted = self.committer.upsert(batch, &survey).await;
             let upserted = &self.settled(upserted, batch, &survey, Mode::Expire).await?;
-            self.aligner.align(&Committed { batch, pushes, upserted, before: &survey, action, booked }).await
+            self.read_back
+                .record(&Committed { batch, pushes, upserted, before: &survey, action, booked })
+                .await
         };
-        self.reserve.spend(booked + claims * ROWS_OF_A_CLAIM, async { Ok(writing.await) }).await??
+        self.allowance.spend(booked + claims * ROWS_OF_A_CLAIM, async { Ok(writing.await) }).await??
     }
 
     /// Says whether there was such a record.
@@ -150,7 +152,7 @@ impl Writer {
         let was_there = had_row || !survey.rows.is_empty();
         // Otherwise nothing says whose the name is, so a limited token may not purge it.
         if was_there || !batch.is_limited() {
-            self.aligner.forget(&batch, &survey, had_row).await?;
+            self.read_back.forget(&batch, &survey, had_row).await?;
         }
         Ok(was_there)
     }
@@ -171,7 +173,7 @@ impl Writer {
             Err(PushError::PreconditionFailed(_)) if batch.changes.iter().all(holds_in_d1) => Mode::Expire,
             _ => return committed,
         };
-        drop(self.aligner.retire(batch, mode, None).await);
+        drop(self.read_back.retire(batch, mode, None).await);
         committed
     }
 }

@@ -182,7 +182,7 @@ impl Blobs for Link {
         limit: u64,
     ) -> Result<Option<StoredBlob>, Fault> {
         let (key, bytes) = (key.to_owned(), body.read(None, limit as usize).await.unwrap());
-        let stored = StoredBlob { size: bytes.len() as u64, digest: weir::digest::fingerprint(&bytes) };
+        let stored = StoredBlob { size: bytes.len() as u64, digest: weir::hashes::fingerprint(&bytes) };
         self.call(Part::R2, move |world, _| Ok(world.blobs.borrow_mut().insert(key, bytes))).await?;
         Ok(Some(stored))
     }

@@ -101,7 +101,7 @@ fn disturb(cluster: &mut Cluster) {
         }
         // D1 is the part that records depend on most, so it fails more often than the others.
         19..21 => chaos.set_rate(Part::D1, chaos.pick(&[0.1, 0.4])),
-        // A quota is nearly spent, so optional work is shed.
+        // A quota is nearly spent, so optional work is left out.
         21 => {
             world.has_shed.set(true);
             let sql = format!(

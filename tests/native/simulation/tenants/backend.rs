@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
-use weir::digest::fingerprint;
+use weir::hashes::fingerprint;
 use weir::http::{Request, Response};
 use weir::time::{MINUTE, SECOND};
 

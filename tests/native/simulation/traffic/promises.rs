@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use weir::cache::envelope;
-use weir::digest::hash64;
 use weir::gate::Digest;
+use weir::hashes::hash64;
 use weir::http::Response;
 use weir::ports::ObjectClass;
 use weir::time::{MINUTE, Millis, SECOND};

@@ -2,14 +2,14 @@
 //! was fetched without any, so one for such a page may lead in a circle that the origin would end.
 
 use super::key::Address;
-use crate::cache::Notes;
+use crate::cache::BoundedMap;
 use crate::time::{MINUTE, Millis, is_within};
 
-pub struct Arrivals(Notes<Millis>);
+pub struct RedirectTargets(BoundedMap<Millis>);
 
-impl Arrivals {
+impl RedirectTargets {
     pub fn new() -> Self {
-        Self(Notes::new(1024))
+        Self(BoundedMap::new(1024))
     }
 
     pub fn announce(&self, address: &Address, now: Millis) {

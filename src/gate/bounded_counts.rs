@@ -3,15 +3,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::digest::hash64;
+use crate::hashes::hash64;
 
 const SLOTS: usize = 128;
 
 /// Hashes of owners, and their counts.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Ceilings(Vec<(u64, u32)>);
+pub struct BoundedCounts(Vec<(u64, u32)>);
 
-impl Ceilings {
+impl BoundedCounts {
     /// An owner with no slot may have lost one, which then had the lowest count.
     pub fn of(&self, owner: &str) -> u32 {
         let hash = hash64(owner);
@@ -39,16 +39,16 @@ mod tests {
 
     #[test]
     fn a_count_is_never_too_low_nor_much_too_high() {
-        let (mut ceilings, mut counts, mut random) =
-            (Ceilings::default(), [0; 600], fastrand::Rng::with_seed(1));
+        let (mut bounded, mut counts, mut random) =
+            (BoundedCounts::default(), [0; 600], fastrand::Rng::with_seed(1));
         for _ in 0..3000 {
             let owner = random.usize(..600) * random.usize(..600) / 600;
             counts[owner] += 1;
-            ceilings.add(&owner.to_string(), 1);
+            bounded.add(&owner.to_string(), 1);
         }
         for (owner, count) in counts.into_iter().enumerate() {
-            assert!((count..=count + 3000 / 128).contains(&ceilings.of(&owner.to_string())), "owner {owner}");
+            assert!((count..=count + 3000 / 128).contains(&bounded.of(&owner.to_string())), "owner {owner}");
         }
-        assert_eq!(ceilings.0.len(), SLOTS);
+        assert_eq!(bounded.0.len(), SLOTS);
     }
 }

@@ -19,17 +19,17 @@ use crate::records::name::Name;
 use crate::records::postgres::{Client, Found, Talk};
 use crate::records::record::Record;
 use crate::records::table::guard;
-use crate::usage::Reserve;
+use crate::usage::PushAllowance;
 
 /// Each takes up to four of the invocation's 50 D1 queries.
 const MOST_ATTEMPTS: usize = 6;
 /// After so many, purges are no longer waited out.
 const EXACT_ATTEMPTS: usize = 3;
 
-pub struct Aligner {
+pub struct ReadBack {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    reserve: Rc<Reserve>,
+    allowance: Rc<PushAllowance>,
     client: Rc<Client>,
     d1: Rc<D1Writer>,
 }
@@ -69,18 +69,18 @@ enum Follow {
     Purge,
 }
 
-impl Aligner {
+impl ReadBack {
     pub fn new(
         backends: Rc<Backends>,
         purges: Rc<Purges>,
-        reserve: Rc<Reserve>,
+        allowance: Rc<PushAllowance>,
         client: Rc<Client>,
         d1: Rc<D1Writer>,
     ) -> Self {
-        Self { backends, purges, reserve, client, d1 }
+        Self { backends, purges, allowance, client, d1 }
     }
 
-    pub async fn align(&self, committed: &Committed<'_>) -> Result<Vec<Applied>, PushError> {
+    pub async fn record(&self, committed: &Committed<'_>) -> Result<Vec<Applied>, PushError> {
         let Committed { batch, before, .. } = *committed;
         let (mut later, mut read_again, mut trust) = (None, None::<Vec<Found>>, Trust::Whole);
         for attempt in 1..=MOST_ATTEMPTS {
@@ -147,7 +147,7 @@ impl Aligner {
             let mode = if trust == Trust::MayBeGone { Mode::Hard } else { Mode::Expire };
             statements.extend(log::purge(&purged, mode, now));
         }
-        self.reserve
+        self.allowance
             .spend(row_writes.saturating_sub(booked), audit::commit(&self.purges, statements, entry))
             .await??;
         Ok(applied)

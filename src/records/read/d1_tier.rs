@@ -3,8 +3,8 @@
 
 use std::rc::Rc;
 
-use super::recorded::{Recorded, Sight};
-use super::settle::{self, Write};
+use super::from_source::{self, Write};
+use super::recorded::{Recorded, Snapshot};
 use super::wanted::Wanted;
 use crate::access::ORIGIN;
 use crate::cache::{AllowedOrigins, Backends, Seq};
@@ -19,7 +19,7 @@ use crate::records::table::row::Provenance;
 use crate::records::table::{StoredRecord, guard, remove, select};
 use crate::sql::{Row, Rows, Statement};
 
-pub struct Register {
+pub struct D1Tier {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
     rows: Rc<RowAllowance>,
@@ -28,7 +28,7 @@ pub struct Register {
 /// What D1 made of a record from the source.
 pub enum Saved {
     /// It holds the record, under the wanted name.
-    Recorded(Sight),
+    Recorded(Snapshot),
     /// It holds the record, which no longer has the wanted name.
     Renamed,
     /// It failed, was not answering, or has no rows left today.
@@ -62,7 +62,7 @@ fn origins_in(row: Option<&Row>) -> Option<Vec<HostPattern>> {
     }
 }
 
-impl Register {
+impl D1Tier {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, rows: Rc<RowAllowance>) -> Self {
         Self { backends, purges, rows }
     }
@@ -74,19 +74,19 @@ impl Register {
             return Recorded::Unknown;
         };
         let origins = Vec::from_iter(shop.zip(origins_in(Rows::of(&results, 1).first())));
-        let mut sight = Sight { head, asked_at, origins };
-        let Some(found) = Rows::of(&results, 0).first() else { return Recorded::Absent(sight) };
+        let mut snapshot = Snapshot { head, asked_at, origins };
+        let Some(found) = Rows::of(&results, 0).first() else { return Recorded::Absent(snapshot) };
         let Some((mut row, origins)) = StoredRecord::from_row(found).zip(origins_in(Some(found))) else {
             return Recorded::Unknown;
         };
-        sight.origins.extend(row.record.shop.clone().map(|shop| (shop, origins)));
+        snapshot.origins.extend(row.record.shop.clone().map(|shop| (shop, origins)));
         if !wanted.has_source() {
             // The only copy is never purged, only the copies of it.
             row.purged = None;
         } else if !row.record.pushed && row.cache_version != self.backends.settings.cache_version {
             row.purged = row.purged.max(Some(Mode::Expire));
         }
-        Recorded::Present(sight, Box::new(row))
+        Recorded::Present(snapshot, Box::new(row))
     }
 
     async fn select(&self, wanted: &Wanted, shop: Option<&Shop>) -> Result<Synced, Fault> {
@@ -108,22 +108,22 @@ impl Register {
     }
 
     pub async fn save(&self, wanted: &Wanted, record: &Record, recorded: &Recorded) -> Saved {
-        let Some(sight) = recorded.sight() else { return Saved::Skipped };
+        let Some(snapshot) = recorded.snapshot() else { return Saved::Skipped };
         let (collection, now) = (&*wanted.collection, self.backends.now());
         let writing =
             Writing { collection, is_push: false, cache_version: &self.backends.settings.cache_version, now };
-        let purged = match settle::write(wanted, record, recorded.row(), now) {
-            Write::Mark(row, need) => {
+        let purged = match from_source::write(wanted, record, recorded.row(), now) {
+            Write::NoteCheck(row, need) => {
                 if self.rows.take(1, need).await {
-                    let mark = change::mark_checked(row, record, row.purged.map(|_| sight.head), writing);
+                    let mark = change::mark_checked(row, record, row.purged.map(|_| snapshot.head), writing);
                     drop(self.purges.query(vec![mark]).await);
                 }
-                return Saved::Recorded(sight.clone());
+                return Saved::Recorded(snapshot.clone());
             }
             Write::Replace { purged } => purged,
         };
 
-        let mut statements = guards(wanted, record, recorded.row(), sight);
+        let mut statements = guards(wanted, record, recorded.row(), snapshot);
         if !record.aliases.is_empty() && !purged.is_empty() {
             statements.push(change::exempt_holders(&collection.name, &record.id, &record.aliases));
         }
@@ -148,7 +148,7 @@ impl Register {
         match self.write_guarded(wanted, statements, rows).await {
             Guarded::Done(Synced { results, head }, owner) if owner.as_ref() == Some(&record.id) => {
                 let origins = record.shop.clone().zip(origins_in(Rows::of_last(&results).first()));
-                Saved::Recorded(Sight { head, asked_at: now, origins: Vec::from_iter(origins) })
+                Saved::Recorded(Snapshot { head, asked_at: now, origins: Vec::from_iter(origins) })
             }
             Guarded::Done(..) => Saved::Renamed,
             Guarded::Skipped => Saved::Skipped,
@@ -156,9 +156,9 @@ impl Register {
         }
     }
 
-    pub async fn remove(&self, wanted: &Wanted, row: &StoredRecord, sight: &Sight) -> Removed {
+    pub async fn remove(&self, wanted: &Wanted, row: &StoredRecord, snapshot: &Snapshot) -> Removed {
         let (collection, now) = (&wanted.collection.name, self.backends.now());
-        let mut statements = guards(wanted, &row.record, Some(row), sight);
+        let mut statements = guards(wanted, &row.record, Some(row), snapshot);
         let (ids, settings) = ([&*row.record.id], &self.backends.settings);
         let mut rows = change::ROWS_OF_A_WRITE;
         if row.record.pushed && settings.history_revisions > 0 {
@@ -179,7 +179,7 @@ impl Register {
     /// Keeps a row that stands in for its source from expiring.
     pub async fn note_wanted(&self, wanted: &Wanted, row: &StoredRecord) {
         let now = self.backends.now();
-        if settle::seems_idle(row, now) && self.rows.take(1, Need::Fill).await {
+        if from_source::seems_idle(row, now) && self.rows.take(1, Need::Fill).await {
             drop(
                 self.purges
                     .query(vec![change::mark_wanted(&wanted.collection.name, &row.record.id, now)])
@@ -210,11 +210,16 @@ impl Register {
 }
 
 /// A late fill must never overwrite a push or another fill, take a name, or revive a deleted record.
-fn guards(wanted: &Wanted, record: &Record, row: Option<&StoredRecord>, sight: &Sight) -> Vec<Statement> {
+fn guards(
+    wanted: &Wanted,
+    record: &Record,
+    row: Option<&StoredRecord>,
+    snapshot: &Snapshot,
+) -> Vec<Statement> {
     let earlier_tags = row.iter().flat_map(|row| &row.record.tags);
     let tags: Vec<Tag> = record.tags.iter().chain(earlier_tags).cloned().collect();
     vec![
-        log::abort_if_purged(&tags, sight.head),
+        log::abort_if_purged(&tags, snapshot.head),
         guard::expect_row(&wanted.collection.name, wanted.name.as_str(), row),
     ]
 }

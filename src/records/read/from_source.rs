@@ -113,7 +113,7 @@ pub fn is_newer(next: &AfterSource, cached_at: Option<Millis>, held: &Entry) -> 
 /// The record that an answer would change in D1, so that it matters whether the answer is current.
 pub fn at_stake<'a>(next: &'a AfterSource, recorded: &'a Recorded) -> Option<&'a Record> {
     match next {
-        AfterSource::Keep(record, _) if recorded.sight().is_some() && !only_confirms(record, recorded) => {
+        AfterSource::Keep(record, _) if recorded.snapshot().is_some() && !only_confirms(record, recorded) => {
             Some(record)
         }
         AfterSource::Gone => recorded.row().map(|row| &row.record),
@@ -123,7 +123,7 @@ pub fn at_stake<'a>(next: &'a AfterSource, recorded: &'a Recorded) -> Option<&'a
 
 pub enum Write<'a> {
     /// D1 has this record already, and is only told of the check.
-    Mark(&'a StoredRecord, Need),
+    NoteCheck(&'a StoredRecord, Need),
     /// The row is written whole, after a purge of these tags.
     Replace { purged: Vec<Tag> },
 }
@@ -132,9 +132,9 @@ pub fn write<'a>(wanted: &Wanted, record: &Record, row: Option<&'a StoredRecord>
     if let Some(row) =
         row.filter(|row| row.record.is_same_as(record) && row.record.value.blob == record.value.blob)
     {
-        return Write::Mark(
+        return Write::NoteCheck(
             row,
-            if row.purged.is_some() || seems_idle(row, now) { Need::Fill } else { Need::Mark },
+            if row.purged.is_some() || seems_idle(row, now) { Need::Fill } else { Need::Timestamp },
         );
     }
     // A new alias may be remembered as missing. If another record has it, that one is checked again,
@@ -217,8 +217,8 @@ mod tests {
         ];
         for (index, (row, record, expected)) in cases.into_iter().enumerate() {
             let done = match write(&wanted("a"), &record, row.as_ref(), NOW) {
-                Write::Mark(_, Need::Mark) => "mark if rows are spare".to_owned(),
-                Write::Mark(_, Need::Fill) => "mark".to_owned(),
+                Write::NoteCheck(_, Need::Timestamp) => "mark if rows are spare".to_owned(),
+                Write::NoteCheck(_, Need::Fill) => "mark".to_owned(),
                 Write::Replace { purged } => purged.iter().fold("replace".to_owned(), |all, tag| {
                     all + &tag.as_str().replace("record:fetched/", " ")
                 }),

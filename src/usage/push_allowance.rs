@@ -20,7 +20,7 @@ const UNBOOKED_ROWS: u64 = 200;
 /// What it may push in a day on its own say, while the buffer does not answer or runs release 0.1.0.
 const WITHOUT_THE_METER: u64 = 20_000;
 
-pub struct Reserve {
+pub struct PushAllowance {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
     reporter: Rc<Reporter>,
@@ -33,7 +33,7 @@ pub struct Reserve {
 struct Booked(u64);
 
 #[derive(Debug, thiserror::Error)]
-pub enum Unbooked {
+pub enum NoAllowance {
     #[error(
         "this push needs about {wanted} of D1's daily row writes, and {left} are left before the reserve for purges and \
          keys. Nothing was changed. The quota is reset at {}; on the paid plan, set PLAN to paid",
@@ -47,7 +47,7 @@ pub enum Unbooked {
     MeterDown,
 }
 
-impl Reserve {
+impl PushAllowance {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, reporter: Rc<Reporter>) -> Self {
         Self { backends, purges, reporter, unbooked: Cell::new(0), without_meter: Cell::default() }
     }
@@ -57,7 +57,7 @@ impl Reserve {
         &self,
         rows: u64,
         transaction: impl Future<Output = Result<T, Fault>>,
-    ) -> Result<Result<T, Fault>, Unbooked> {
+    ) -> Result<Result<T, Fault>, NoAllowance> {
         let booked = self.book(rows).await?;
         let committed = transaction.await;
         // After a timeout the rows may have been written, and nothing else would count them.
@@ -67,33 +67,33 @@ impl Reserve {
         Ok(committed)
     }
 
-    async fn book(&self, wanted: u64) -> Result<Booked, Unbooked> {
+    async fn book(&self, wanted: u64) -> Result<Booked, NoAllowance> {
         if self.backends.settings.plan != Plan::Free || wanted == 0 {
             return Ok(Booked(0));
         }
-        let (earlier, is_scarce) = (self.unbooked.take(), self.purges.d1_is_scarce());
-        if !is_scarce && earlier + wanted < UNBOOKED_ROWS {
+        let (earlier, is_nearly_spent) = (self.unbooked.take(), self.purges.d1_is_nearly_spent());
+        if !is_nearly_spent && earlier + wanted < UNBOOKED_ROWS {
             self.unbooked.set(earlier + wanted);
             return Ok(Booked(0));
         }
         let left = match ask(&self.backends, Call::Book(earlier + wanted)).await {
             Ok(Booking::Made) => return Ok(Booked(earlier + wanted)),
             Ok(Booking::Refused { left }) => left.saturating_sub(earlier),
-            Err(_) if is_scarce => 0,
+            Err(_) if is_nearly_spent => 0,
             Err(_) => return self.take_without_meter(earlier + wanted),
         };
         // The buffer's answer to a report is what tells the other isolates to ask before every push.
         drop(self.reporter.send_counters().await);
         let now = self.backends.now();
         let resets_at = (day_of(now) + 1) * DAY;
-        Err(Unbooked::Reserved { wanted, left, resets_at, resets_in: resets_at - now })
+        Err(NoAllowance::Reserved { wanted, left, resets_at, resets_in: resets_at - now })
     }
 
-    fn take_without_meter(&self, rows: u64) -> Result<Booked, Unbooked> {
+    fn take_without_meter(&self, rows: u64) -> Result<Booked, NoAllowance> {
         let (today, (day, taken)) = (day_of(self.backends.now()), self.without_meter.get());
         let taken = rows + if day == today { taken } else { 0 };
         if taken > WITHOUT_THE_METER {
-            return Err(Unbooked::MeterDown);
+            return Err(NoAllowance::MeterDown);
         }
         self.without_meter.set((today, taken));
         Ok(Booked(0))

@@ -42,9 +42,9 @@ pub struct Batch {
 }
 
 #[derive(Default)]
-pub struct Waiting(RefCell<BTreeMap<Site, Queue>>);
+pub struct PendingPurges(RefCell<BTreeMap<Site, Queue>>);
 
-impl Waiting {
+impl PendingPurges {
     /// Says whether there was room. More tags than one page may have become a purge of the site's pages.
     pub fn add(&self, site: &Site, tags: Vec<Tag>, now: Millis) -> bool {
         let mut queues = self.0.borrow_mut();
@@ -111,24 +111,24 @@ mod tests {
 
     #[test]
     fn a_tag_that_is_asked_for_again_during_its_write_goes_into_the_next() {
-        let waiting = Waiting::default();
-        waiting.add(&None, tags(&["a", "b"]), 5);
-        assert_eq!([5, 6].map(|fetched_at| waiting.covers(&tags(&["b"]), fetched_at)), [true, false]);
-        let first = waiting.start(&None, 5).unwrap();
-        waiting.add(&None, tags(&["a"]), 5);
-        assert!(waiting.start(&None, 5 + PAUSE).is_none(), "one write at a time");
-        waiting.finish(&None, first, true);
-        assert!(!waiting.covers(&tags(&["b"]), 0) && waiting.start(&None, 4 + PAUSE).is_none());
-        assert_eq!(waiting.start(&None, 5 + PAUSE).unwrap().tags, tags(&["a"]));
+        let pending = PendingPurges::default();
+        pending.add(&None, tags(&["a", "b"]), 5);
+        assert_eq!([5, 6].map(|fetched_at| pending.covers(&tags(&["b"]), fetched_at)), [true, false]);
+        let first = pending.start(&None, 5).unwrap();
+        pending.add(&None, tags(&["a"]), 5);
+        assert!(pending.start(&None, 5 + PAUSE).is_none(), "one write at a time");
+        pending.finish(&None, first, true);
+        assert!(!pending.covers(&tags(&["b"]), 0) && pending.start(&None, 4 + PAUSE).is_none());
+        assert_eq!(pending.start(&None, 5 + PAUSE).unwrap().tags, tags(&["a"]));
     }
 
     #[test]
     fn what_was_not_written_is_tried_again_and_too_many_tags_become_the_whole_site() {
-        let (waiting, site) = (Waiting::default(), Some("a.test".to_owned()));
-        waiting.add(&site, tags(&["a"]), 0);
-        waiting.finish(&site, waiting.start(&site, 0).unwrap(), false);
-        assert_eq!([PAUSE, 2 * PAUSE].map(|now| waiting.first_due(now)), [None, Some(site.clone())]);
-        waiting.add(&site, (0..1000).map(|tag| Tag::named(&tag.to_string()).unwrap()).collect(), 0);
-        assert_eq!(waiting.start(&site, 2 * PAUSE).unwrap().tags, [Tag::prefix("a.test/")]);
+        let (pending, site) = (PendingPurges::default(), Some("a.test".to_owned()));
+        pending.add(&site, tags(&["a"]), 0);
+        pending.finish(&site, pending.start(&site, 0).unwrap(), false);
+        assert_eq!([PAUSE, 2 * PAUSE].map(|now| pending.first_due(now)), [None, Some(site.clone())]);
+        pending.add(&site, (0..1000).map(|tag| Tag::named(&tag.to_string()).unwrap()).collect(), 0);
+        assert_eq!(pending.start(&site, 2 * PAUSE).unwrap().tags, [Tag::prefix("a.test/")]);
     }
 }

@@ -18,13 +18,13 @@ const HANDOVER_PAUSE: Millis = 2 * SECOND;
 const MOST_QUERIES: u32 = 20;
 const MOST_BYTES_ON_FREE_PLAN: usize = 128 << 10;
 /// The percentages of D1's daily row reads from which no older markers are read, and nothing is renewed ahead.
-const REACHES_BACK_BELOW: u64 = 25;
+const READS_OLDER_BELOW: u64 = 25;
 const RENEWS_BELOW: u64 = 50;
 /// A D1 that fails, or takes longer than this, is spared for a while.
 const SLOW: Millis = SECOND;
 const REST: Millis = MINUTE;
 
-pub struct Upkeep {
+pub struct RenewAhead {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
     offered_at: Cell<Option<Millis>>,
@@ -35,7 +35,7 @@ pub struct Upkeep {
     reads_spent: Cell<Option<(u64, u64)>>,
 }
 
-impl Upkeep {
+impl RenewAhead {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
         let (offered_at, taken_at, troubled_at, reads_spent) = Default::default();
         Self { backends, purges, offered_at, taken_at, troubled_at, reads_spent }
@@ -69,13 +69,13 @@ impl Upkeep {
         is_light
             && settings.tag_cache_ttl > 0
             && self.reads_spent(now).is_none_or(|spent| spent < RENEWS_BELOW)
-            && !self.purges.d1_is_scarce()
+            && !self.purges.d1_is_nearly_spent()
             && !self.troubled_at.get().is_some_and(|at| is_within(at, REST, now))
     }
 
     async fn run(&self, came_at: Millis) {
-        if self.reads_spent(came_at).is_some_and(|spent| spent < REACHES_BACK_BELOW) {
-            self.purges.reach_back().await;
+        if self.reads_spent(came_at).is_some_and(|spent| spent < READS_OLDER_BELOW) {
+            self.purges.read_older_markers().await;
         }
         let mut renewals = 0;
         while renewals < MOST_RENEWALS && self.purges.renewal_due_at() < came_at + TERM {

@@ -3,9 +3,9 @@ use std::cell::RefCell;
 use quick_cache::unsync::Cache;
 
 /// A bounded map for what an isolate remembers by name. It forgets what is used least.
-pub struct Notes<V>(RefCell<Cache<String, V>>);
+pub struct BoundedMap<V>(RefCell<Cache<String, V>>);
 
-impl<V: Clone> Notes<V> {
+impl<V: Clone> BoundedMap<V> {
     pub fn new(capacity: usize) -> Self {
         Self(RefCell::new(Cache::new(capacity)))
     }
@@ -27,7 +27,7 @@ impl<V: Clone> Notes<V> {
     }
 }
 
-impl<V: Clone + Default> Notes<V> {
+impl<V: Clone + Default> BoundedMap<V> {
     /// `change` must not use these notes.
     pub fn update<R>(&self, key: &str, change: impl FnOnce(&mut V) -> R) -> R {
         if let Some(mut value) = self.0.borrow_mut().get_mut(key) {
