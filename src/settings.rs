@@ -18,19 +18,20 @@ pub use plan::{Plan, Quotas};
 pub use presets::Preset;
 pub use queries::Queries;
 pub use reader::Vars;
-use reader::{Reader, is_plain_word};
+use reader::{Reader, is_plain_word, parse_seconds};
 
 use crate::failure::Invalid;
 use crate::hashes::fingerprint;
 use crate::names::{HostPattern, Shop};
 use crate::text::{self, quoted};
-use crate::time::{DAY, Millis, SECOND};
+use crate::time::{DAY, MINUTE, Millis, SECOND};
 
 pub const FIRST_CACHE_VERSION: &str = "v1";
 /// Cloudflare's location hints.
 const LOCATIONS: [&str; 11] =
     ["wnam", "enam", "sam", "weur", "eeur", "apac", "apac-ne", "apac-se", "oc", "afr", "me"];
 
+#[derive(PartialEq)]
 pub struct Secrets {
     pub admin_token: Option<String>,
     pub origin_token: Option<String>,
@@ -39,6 +40,7 @@ pub struct Secrets {
     pub shopify: Option<String>,
 }
 
+#[derive(PartialEq)]
 pub struct Settings {
     pub api_prefix: String,
     pub dashboard_host: Option<Shop>,
@@ -91,7 +93,7 @@ impl Settings {
             memory_bytes: reader.bytes("MEMORY_BYTES", 16 << 20, 64 << 20),
             negative_ttl: reader.seconds("NEGATIVE_TTL", 10),
             tag_cache_ttl: reader.seconds("TAG_CACHE_TTL", 5),
-            origin_timeout: reader.number("ORIGIN_TIMEOUT", 10, 1, 300) * SECOND,
+            origin_timeout: reader.read("ORIGIN_TIMEOUT", parse_timeout).unwrap_or(10 * SECOND),
             min_visits: min_visits as u32,
             local_min_visits: reader.number("LOCAL_MIN_VISITS", min_visits, 1, 1_000_000) as u32,
             counter_ttl: reader.seconds("COUNTER_TTL", 2 * DAY / SECOND),
@@ -144,6 +146,13 @@ fn parse_origin_host(word: &str) -> Result<HostPattern, Invalid> {
     } else {
         Ok(pattern)
     }
+}
+
+fn parse_timeout(word: &str) -> Result<Millis, Invalid> {
+    let timeout = parse_seconds(word).ok().filter(|timeout| (SECOND..=5 * MINUTE).contains(timeout));
+    timeout.ok_or_else(|| {
+        Invalid(format!("expected from 1 to 300 seconds, or a time such as 30s, got {}", quoted(word)))
+    })
 }
 
 fn parse_prefix(word: &str) -> Result<String, Invalid> {

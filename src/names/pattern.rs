@@ -6,7 +6,7 @@ use crate::failure::Invalid;
 use crate::text::quoted;
 
 /// Names in which `*` stands for any run of characters. Letter case does not matter.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Patterns(Vec<String>);
 
 impl Patterns {

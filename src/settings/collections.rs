@@ -31,7 +31,7 @@ pub enum Strategy {
     WriteThrough,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Collection {
     pub name: String,
     pub origin: Option<OriginUrl>,

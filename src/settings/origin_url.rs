@@ -5,7 +5,7 @@ use crate::names::HostPattern;
 use crate::text::{percent_encode, quoted};
 
 /// An origin's URL with a placeholder. Its errors never repeat it, as it may hold a token.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct OriginUrl {
     /// The text between the placeholders.
     pieces: Vec<String>,

@@ -26,6 +26,7 @@ const CONSENT_COOKIES: &str = "OptanonConsent OptanonAlertBoxClosed OTAdditional
     notice_behavior notice_gdpr_prefs notice_preferences cmapi_* __cmpc* __hs_cookie_cat_pref FCCDCF FCNEC \
     cookie-agreed* cf_consent zaraz-consent";
 
+#[derive(PartialEq)]
 pub struct PageSettings {
     /// `Err` if the origin, or a setting that keeps visitors' pages apart, is bad.
     pub origin: Result<Option<OriginUrl>, Invalid>,

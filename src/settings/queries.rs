@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::failure::Invalid;
 use crate::json::{self, Fields};
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Queries {
     pub binding: String,
     pub query: String,

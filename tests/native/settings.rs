@@ -64,6 +64,7 @@ fn a_bad_value_is_named_with_what_was_expected() {
     let cases = [
         ("TAG_CACHE_TTL", "-1", "expected whole seconds"),
         ("MIN_VISITS_TO_CACHE", "0", "from 1"),
+        ("ORIGIN_TIMEOUT", "6m", "from 1 to 300 seconds"),
         ("MEMORY_BYTES", "1 GB", "up to 64 MiB"),
         ("METER_FAIL_CLOSED", "maybe", "true or false"),
         ("CONFIG_ORIGIN_URL", "https://app.test/config", "{shop}"),
