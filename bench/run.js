@@ -3,6 +3,7 @@ import { cpus } from "node:os";
 import { resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { main, Stop, say } from "../scripts/lib/commands.js";
+import { firstRun } from "./first-run.js";
 import { bundleSize, cpuTime, cpuTimeAtTheLimits, manyNames } from "./limits.js";
 import { hitShares, readTrace, sweep } from "./simulator.js";
 import { speed } from "./speed.js";
@@ -45,6 +46,7 @@ await main(async () => {
     limits: cpuTimeAtTheLimits,
     size: bundleSize,
     million: manyNames,
+    start: firstRun,
   };
   const wanted = values.only === "all" ? Object.keys(parts) : values.only.toLowerCase().split(/[ ,]+/);
   const unknown = wanted.find((name) => !parts[name]);
