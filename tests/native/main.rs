@@ -8,6 +8,7 @@ mod limits;
 mod openapi;
 mod parsers;
 mod quotas;
+mod reference;
 mod released;
 mod renew_ahead;
 mod settings;

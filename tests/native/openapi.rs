@@ -1,9 +1,8 @@
-//! The OpenAPI document and the docs, against the code.
+//! The OpenAPI document, against the code.
 
 use std::collections::BTreeSet;
 
 use weir::api::{Audience, ROUTES};
-use weir::cache::Reason;
 
 use crate::fakes::{Cluster, MIDNIGHT, get, json};
 
@@ -22,15 +21,4 @@ fn the_document_lists_exactly_the_routes_and_who_may_call_them() {
     });
     assert_eq!(documented, routed.collect());
     assert_eq!(document["info"]["version"], env!("CARGO_PKG_VERSION"));
-}
-
-#[test]
-fn the_docs_name_every_route_and_reason() {
-    let (api, caching) = (include_str!("../../docs/api.md"), include_str!("../../docs/caching.md"));
-    ROUTES
-        .iter()
-        .for_each(|(_, path, ..)| assert!(api.contains(&format!("/api{path}")), "docs/api.md lacks {path}"));
-    Reason::ALL.iter().for_each(|reason| {
-        assert!(caching.contains(&format!("`{}`", reason.name())), "docs/caching.md lacks {reason:?}")
-    });
 }

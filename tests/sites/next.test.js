@@ -7,6 +7,7 @@ import { newPage } from "../rig/browser.js";
 import { listen, send, times, until } from "../rig/http.js";
 import { HOUR, MINUTE, SECOND, startRig } from "../rig/rig.js";
 import { startFront } from "./front.js";
+import { isOffTheWorker } from "./guides.js";
 import { installSite } from "./next-site.js";
 
 const ISOLATES = 2;
@@ -167,6 +168,21 @@ test("a build purges nothing, and a server's start purges every page before any 
   server = await purgedBy(() => site.start("one", connected));
   assert.deepEqual(relay.purges[0], { prefixes: ["/"] });
   sendTrafficTo(server);
+});
+
+test("with the guide's routes off the Worker, a page view is one request and its prefetches", async (t) => {
+  const requests = await visit(t, RETURNS, async (page, responses) => {
+    await page.waitForLoadState("networkidle");
+    return responses.map((response) => response.request());
+  });
+  const toWeir = requests.filter((request) => !isOffTheWorker("nextjs.md", request.url()));
+  const others = toWeir.filter((request) => !request.headers()["next-router-prefetch"]);
+  assert.deepEqual(
+    others.map((request) => request.url()),
+    [`http://${host}${RETURNS}`],
+  );
+  t.diagnostic(`${requests.length} requests, of which ${toWeir.length - 1} prefetch the page's two links`);
+  assert.ok(toWeir.length - 1 >= 2);
 });
 
 test("documents and navigations are hits, and browsers keep neither", async (t) => {

@@ -6,6 +6,7 @@ import { after, afterEach, test } from "node:test";
 import { weir as command } from "../rig/cli.js";
 import { send, until } from "../rig/http.js";
 import { HOUR, MINUTE } from "../rig/rig.js";
+import { isOffTheWorker } from "./guides.js";
 import { startSite } from "./wordpress/site.js";
 
 const SETTINGS = "/wp-admin/options-general.php?page=weir-cache";
@@ -77,6 +78,18 @@ test("pages, the sitemap, redirects and wp-admin all keep to the public host", a
   assert.ok(!(await page.content()).includes(`localhost:${site.port}`));
   await submit(page, "thead #title a");
   assert.equal(page.url(), `${home}/wp-admin/edit.php?orderby=title&order=asc`);
+});
+
+test("with the guide's routes off the Worker, a page view is one request", async (t) => {
+  await startWeir(t);
+  const [page, urls] = [await browse(t), []];
+  page.on("request", (request) => urls.push(request.url()));
+  await page.goto(unrelated.path, { waitUntil: "networkidle" });
+  assert.ok(urls.length > 1);
+  assert.deepEqual(
+    urls.filter((url) => url.startsWith(home) && !isOffTheWorker("wordpress.md", url)),
+    [home + unrelated.path],
+  );
 });
 
 test("a forwarded host or scheme counts only if it is the site's own", async (t) => {

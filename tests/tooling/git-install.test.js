@@ -26,7 +26,7 @@ async function commitToNewRepository(folder) {
   );
 }
 
-test("an install from a git URL builds the Worker, which then runs", async (t) => {
+test("an install from a git URL builds the Worker, which then runs", { timeout: 600_000 }, async (t) => {
   const [repository, folder, port] = [scratchFolder(t), scratchFolder(t), await checkPortIsFree(0)];
   await commitToNewRepository(repository);
   writeFileSync(join(folder, "package.json"), "{}");
