@@ -31,6 +31,8 @@ pub struct PageSettings {
     /// `Err` if the origin, or a setting that keeps visitors' pages apart, is bad.
     pub origin: Result<Option<OriginUrl>, Invalid>,
     pub preset: Option<Preset>,
+    /// The settings that replace a list by which the preset keeps personal pages apart.
+    pub dropped_guards: Vec<&'static str>,
     pub default_ttl: Millis,
     pub max_ttl: Option<Millis>,
     pub zero_ttl_override: Millis,
@@ -76,6 +78,10 @@ impl PageSettings {
         Self {
             origin: reader.problems.get(earlier_problems).cloned().map_or(Ok(origin), Err),
             preset,
+            dropped_guards: ["EXCLUDE_PATHS", "EXCLUDE_PARAMS", "BYPASS_COOKIES", "VARY_COOKIES"]
+                .into_iter()
+                .filter(|name| reader.drops_from_preset(name))
+                .collect(),
             max_ttl: reader.read("MAX_TTL", parse_seconds),
             default_ttl: reader.seconds("CACHE_TTL", 86_400),
             zero_ttl_override: reader.seconds("OVERRIDE_ZERO_TTL", 0),

@@ -29,6 +29,13 @@ impl<'a> Reader<'a> {
         self.preset.iter().find(|(setting, _)| *setting == name).map(|(_, value)| *value)
     }
 
+    /// Whether the list that is given lacks some of the preset's.
+    pub fn drops_from_preset(&self, name: &str) -> bool {
+        let Some(Ok(given)) = self.given(name).map(split_setting) else { return false };
+        let has = |wanted: &str| given.iter().any(|word| word.eq_ignore_ascii_case(wanted));
+        !has("default") && self.preset(name).is_some_and(|preset| !preset.split_whitespace().all(has))
+    }
+
     pub fn given(&self, name: &str) -> Option<&'a str> {
         self.vars
             .iter()

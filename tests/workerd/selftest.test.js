@@ -64,6 +64,32 @@ test("it finds an inert Cache API, tags that Cloudflare removes, and a zone that
   assert.match(of("page-tags").fix, /Cache-Groups.*Cloudflare removes Cache-Tag/);
 });
 
+test("it warns of a shop that was asked for and is missing, or whose host is not listed", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  rig.origin.on("/config/gone.myshopify.com", () => ({ status: 404 }));
+  const missing = (await selftest(rig, { shop: "gone.myshopify.com" })).of("record-origin");
+  assert.deepEqual(
+    [missing.result, missing.detail],
+    ["warning", "it answered that it has no config/gone.myshopify.com"],
+  );
+
+  const vars = { CONFIG_ORIGIN_URL: "https://{shop}/config", ORIGIN_HOSTS: "*.shops.example" };
+  const byHost = await startRig(t, { isolates: 1, vars });
+  const unlisted = (await selftest(byHost, { shop: SHOP })).of("record-origin");
+  assert.deepEqual([unlisted.result, unlisted.fix], ["warning", "add its host to ORIGIN_HOSTS"]);
+  assert.equal((await selftest(byHost)).of("record-origin").result, "skipped");
+});
+
+test("it warns of a list that replaces the preset's guards, and not of one that keeps them", async (t) => {
+  const warning = async (lists) => {
+    const rig = await startRig(t, { isolates: 1, vars: { SITE_PRESET: "django", ...lists } });
+    return (await selftest(rig)).of("page-preset")?.detail;
+  };
+  const replaced = await warning({ EXCLUDE_PATHS: "/live", BYPASS_COOKIES: ["sessionid"], EXCLUDE_PARAMS: "draft" });
+  assert.match(replaced, /replaced in EXCLUDE_PATHS and BYPASS_COOKIES,/);
+  assert.equal(await warning({ EXCLUDE_PATHS: "/live, Default", BYPASS_COOKIES: "messages a SessionId" }), undefined);
+});
+
 test("each part that fails is named, and the others are still tried", async (t) => {
   const origin = "https://app.example.workers.dev";
   const vars = { PAGE_ORIGIN_URL: origin, CONFIG_ORIGIN_URL: `${origin}/{shop}` };

@@ -72,3 +72,14 @@ pub fn check(page: &Sample, settings: &PageSettings) -> Option<Check> {
         )
     })
 }
+
+pub fn dropped_guards(settings: &PageSettings) -> Option<Check> {
+    let names = settings.dropped_guards.join(" and ");
+    (!names.is_empty()).then(|| {
+        Check::warning(
+            "page-preset",
+            format!("the preset's own list is replaced in {names}, so a personal page may be shared"),
+            "start the list with the word `default`, which keeps the preset's",
+        )
+    })
+}

@@ -133,17 +133,22 @@ async fn some_config(backends: &Backends) -> Option<Wanted> {
 
 pub async fn records(backends: &Backends, waterfall: &Waterfall, given: Option<Wanted>) -> Vec<Check> {
     let name = "record-origin";
-    let wanted = if given.is_some() { given } else { some_config(backends).await };
-    let has_source = |wanted: &Wanted| {
-        wanted.collection.queries.is_some()
-            || wanted.collection.origin.as_ref().is_some_and(|url| url.fill(wanted.name.as_str()).is_ok())
-    };
-    let Some(wanted) = wanted.filter(has_source) else {
-        return vec![Check::skipped(name, "give a `shop` or `record` that has an origin")];
-    };
+    let is_given = given.is_some();
+    let wanted = if is_given { given } else { some_config(backends).await };
+    let no_origin = || vec![Check::skipped(name, "give a `shop` or `record` that has an origin")];
+    let Some(wanted) = wanted else { return no_origin() };
+    let is_sql = wanted.collection.queries.is_some();
+    match wanted.collection.origin.as_ref().map(|url| url.fill(wanted.name.as_str())) {
+        Some(Ok(_)) => {}
+        _ if is_sql => {}
+        Some(Err(unlisted)) if is_given => {
+            return vec![Check::warning(name, unlisted, "add its host to ORIGIN_HOSTS")];
+        }
+        _ => return no_origin(),
+    }
+
     let asked_for = format!("{}/{}", wanted.collection.name, wanted.name.as_str());
     let (reply, ms) = timed(backends, waterfall.probe(&wanted)).await;
-    let is_sql = wanted.collection.queries.is_some();
     match reply {
         Ok(Reply { answer: Answer::Record(_) | Answer::Passing(..), .. }) if is_sql => {
             vec![Check::ok(name, format!("it has a row for {asked_for}")).took(ms)]
@@ -153,6 +158,10 @@ pub async fn records(backends: &Backends, waterfall: &Waterfall, given: Option<W
             tags_check("record-tags", record.user_tags().count(), ""),
             cache_check("record-origin-cache", cached_at.is_some()),
         ],
+        Ok(_) if is_given => {
+            let fix = "if it should exist, try the origin's URL or the query with that id";
+            vec![Check::warning(name, format!("it answered that it has no {asked_for}"), fix).took(ms)]
+        }
         Ok(_) => vec![
             Check::ok(name, format!("it answered that it has no {asked_for}; give a `shop` to try one"))
                 .took(ms),

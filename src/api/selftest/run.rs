@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::check::Verdict;
-use super::{origins, postgres, stores};
+use super::{framework, origins, postgres, stores};
 use crate::api::error::Answer;
 use crate::api::input::{ADMIN_BODY_BYTES, fields, text_body};
 use crate::api::naming;
@@ -38,6 +38,7 @@ pub async fn run(
     checks.extend(stores::objects(backends, gate).await);
     checks.push(stores::r2(backends).await);
     checks.extend(postgres::checks(backends, client).await);
+    checks.extend(framework::dropped_guards(&settings.pages));
     checks.extend(origins::pages(origins, &url, is_given).await);
     checks.extend(origins::records(backends, waterfall, record).await);
 
