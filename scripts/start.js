@@ -34,9 +34,13 @@ await main(async () => {
   const vars = { CONFIG_ORIGIN_URL: `${origin}/configs/{shop}`, PAGE_ORIGIN_URL: origin, DASHBOARD_HOST };
   const options = Object.entries(vars).flatMap(([name, value]) => ["--var", `${name}:${value}`]);
   const address = ["--ip", "127.0.0.1", "--port", String(await checkPortIsFree(port)), "--inspector-port", "0"];
+  // Otherwise a route in wrangler.toml gives every request its host, the dashboard's too.
+  const ownHost = "--infer-origin-from-routes=false";
   say("starting wrangler dev");
   const quiet = ["--log-level", "warn", "--show-interactive-dev-session=false"];
-  supervise(...wrangler(root, ["dev", ...address, ...options, ...state, ...quiet]), { cwd: root }).then(process.exit);
+  supervise(...wrangler(root, ["dev", ...address, ownHost, ...options, ...state, ...quiet]), { cwd: root }).then(
+    process.exit,
+  );
 
   const base = `http://127.0.0.1:${port}`;
   const isUp = () => fetch(`${base}/api/health`, { signal: AbortSignal.timeout(5000) }).then(Boolean, () => false);

@@ -1,4 +1,6 @@
 import assert from "node:assert/strict";
+import { cpSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { test } from "node:test";
 import { checkPortIsFree } from "../../scripts/lib/ports.js";
 import { root } from "../rig/bundle.js";
@@ -21,4 +23,27 @@ test("npm start runs the demo shop behind wrangler dev, and Ctrl-C ends everythi
     await interrupt();
   }
   await until(() => checkPortIsFree(port).catch(() => false));
+});
+
+test("the demo keeps its local hosts once wrangler.toml has a route", async (t) => {
+  const [folder, port] = [scratchFolder(t), await checkPortIsFree(0)];
+  for (const name of ["scripts", "package.json"]) cpSync(join(root, name), join(folder, name), { recursive: true });
+  for (const name of ["build", "examples", "migrations", "node_modules"])
+    symlinkSync(join(root, name), join(folder, name));
+  const built = readFileSync(join(root, "wrangler.toml"), "utf8").replace(/^\[build\]\n(.+\n)+/m, "");
+  writeFileSync(
+    join(folder, "wrangler.toml"),
+    `${built}\n[[routes]]\npattern = "www.shop.localhost"\ncustom_domain = true\n`,
+  );
+
+  const args = ["scripts/start.js", "--port", String(port)];
+  const { interrupt } = await startUntil(/Ctrl-C stops/, process.execPath, args, folder);
+  try {
+    assert.equal(
+      (await send(port, "/api/dashboard", { headers: { host: `dashboard.localhost:${port}` } })).status,
+      200,
+    );
+  } finally {
+    await interrupt();
+  }
 });
