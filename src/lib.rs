@@ -34,6 +34,10 @@ pub mod text;
 pub mod time;
 pub mod usage;
 
+// Makes cargo rebuild when the build's hash of the sources changes. By files' times alone, it would take
+// another checkout's Wasm for this one's, where the two share a target folder.
+const _: Option<&str> = option_env!("WEIR_SOURCES");
+
 #[cfg(target_arch = "wasm32")]
 mod events {
     use wasm_bindgen::prelude::*;

@@ -1,5 +1,7 @@
 // Finds wasm-bindgen, which writes the JavaScript around the Wasm: on the PATH, in its makers' release, or compiled.
-import { existsSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { createHash } from "node:crypto";
+import { existsSync, readFileSync, renameSync } from "node:fs";
+import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { output, root, Stop, say } from "./commands.js";
 import { download } from "./download.js";
@@ -50,27 +52,23 @@ async function prebuilt(version, folder, releases) {
 async function compileStandIn(path) {
   // Not the checkout's target folder, which the Worker's own build has locked meanwhile.
   const target = `${path}.target`;
-  const args = [
-    "build",
-    "--quiet",
-    "--locked",
-    "--package",
-    "weir-bindgen",
-    "--profile",
-    "tool",
-    "--target-dir",
-    target,
-  ];
-  await runQuietly("cargo", args, { cwd: root, yields: true });
-  renameSync(join(target, `tool/weir-bindgen${EXE}`), path);
-  rmSync(target, { recursive: true });
+  const args = "build --quiet --locked --package weir-bindgen --profile tool --target-dir".split(" ");
+  try {
+    await runQuietly("cargo", [...args, target], { cwd: root });
+    renameSync(join(target, `tool/weir-bindgen${EXE}`), path);
+  } catch (error) {
+    // Another build shares the cache, and may have finished first and removed the folder.
+    if (!existsSync(path)) throw error;
+  }
+  await rm(target, { recursive: true, force: true }).catch(() => {});
 }
 
 /** @returns {Promise<Bindgen>} */
 export async function findBindgen(tools = cache, releases = RELEASES) {
   const version = lockedVersion();
   const folder = join(tools, `wasm-bindgen-${version}`);
-  const standIn = join(folder, `weir-bindgen${EXE}`);
+  const source = createHash("sha256").update(readFileSync(join(root, "scripts/bindgen/main.rs")));
+  const standIn = join(folder, `weir-bindgen-${source.digest("hex").slice(0, 8)}${EXE}`);
   if (!existsSync(standIn)) {
     try {
       const program = await prebuilt(version, folder, releases);

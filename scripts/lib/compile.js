@@ -48,7 +48,8 @@ function withoutLocalPaths() {
 function digestOfSources() {
   const inFolder = (/** @type {string} */ folder) =>
     readdirSync(join(root, folder), { recursive: true, encoding: "utf8" }).map((file) => join(folder, file));
-  const files = ["Cargo.toml", "Cargo.lock", "scripts/lib/compile.js", ...inFolder("src"), ...inFolder("web")].sort();
+  const tools = ["package-lock.json", "scripts/lib/compile.js", "scripts/lib/bindgen.js", "scripts/bindgen/main.rs"];
+  const files = ["Cargo.toml", "Cargo.lock", ...tools, ...inFolder("src"), ...inFolder("web")].sort();
   const hash = createHash("sha256");
   for (const file of files.filter((file) => statSync(join(root, file)).isFile())) {
     hash.update(file).update(readFileSync(join(root, file)));
@@ -56,14 +57,14 @@ function digestOfSources() {
   return hash.digest("hex");
 }
 
-/** Gives the path of the Wasm. */
-async function compileCrate() {
+/** Gives the path of the Wasm. @param {string} digest */
+async function compileCrate(digest) {
   const cargo = (/** @type {string[]} */ args, env = {}) =>
     runQuietly("cargo", [...args, "--quiet", "--locked"], { cwd: root, env: { ...process.env, ...env } });
   // The folders of `withoutLocalPaths` are there only once the crates are.
   await cargo(["fetch", "--target", TARGET]);
   // The `worker` crate needs wasm-bindgen's macro to take its futures from js-sys.
-  const env = { WASM_BINDGEN_USE_JS_SYS: "1", ...withoutLocalPaths() };
+  const env = { WASM_BINDGEN_USE_JS_SYS: "1", WEIR_SOURCES: digest, ...withoutLocalPaths() };
   const warnings = await cargo(["build", "--lib", "--release", "--target", TARGET], env);
   if (warnings) console.error(warnings);
   const metadata = output("cargo", ["metadata", "--no-deps", "--format-version", "1"], { cwd: root });
@@ -87,14 +88,6 @@ async function bundleGlue(folder) {
   });
 }
 
-/** @param {string} folder @param {Promise<void> | undefined} packages */
-async function assemble(folder, packages) {
-  useRust();
-  const [wasm, bindgen] = await Promise.all([step("compiling the Worker", compileCrate), findBindgen(), packages]);
-  await step("writing its JavaScript glue", () => bindgen(wasm, folder).then(() => bundleGlue(folder)));
-  copyFileSync(join(root, "src/cloudflare/entry.js"), join(folder, "entry.js"));
-}
-
 /** @param {string} wasm */
 function shrink(wasm) {
   const args = [join(root, "node_modules/binaryen/bin/wasm-opt"), wasm, "-o", wasm, ...FEATURES, ...FOR_SIZE];
@@ -111,10 +104,15 @@ export async function compile(purpose, packages) {
   const built = isThere ? readFileSync(stamp, "utf8") : "";
   if ([`${digest} release`, `${digest} ${purpose}`].includes(built)) return packages;
 
+  useRust();
+  const crate = step("compiling the Worker", () => compileCrate(digest));
+  const [wasm, bindgen] = await Promise.all([crate, findBindgen(), packages]);
+
   // Made aside, so that a build that is cut short leaves the last one whole.
   const folder = mkdtempSync(join(tmpdir(), "weir-build-"));
   try {
-    await assemble(folder, packages);
+    await step("writing its JavaScript glue", () => bindgen(wasm, folder).then(() => bundleGlue(folder)));
+    copyFileSync(join(root, "src/cloudflare/entry.js"), join(folder, "entry.js"));
     if (purpose === "release") await shrink(join(folder, "index_bg.wasm"));
     mkdirSync(inBuild(""), { recursive: true });
     rmSync(stamp, { force: true });

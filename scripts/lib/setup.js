@@ -18,7 +18,9 @@ export async function installNodePackages(folder) {
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
   // WEIR_INSTALLING keeps the `prepare` script from starting a second set-up inside this one.
   const options = { cwd: folder, env: { ...process.env, WEIR_INSTALLING: "1" } };
-  await step("installing the npm packages", () => runQuietly(...npm(["ci", "--include=dev"], options)));
+  await step("installing the npm packages", () =>
+    runQuietly(...npm(["ci", "--include=dev", "--loglevel=error"], options)),
+  );
   writeFileSync(stamp, wanted);
 }
 
@@ -32,10 +34,14 @@ export function useRust() {
   if (hasWasmTarget()) return;
   const built = builtToolchain(cache);
   if (built) return prependToPath(built);
-  say(`adding Rust's ${TARGET} target with rustup`);
-  if (output("rustup", ["target", "add", TARGET], { timeout: 300_000 }) !== undefined && hasWasmTarget()) return;
-  if (!isDebian()) throw new Stop(`Rust 1.91 or later is needed, with its ${TARGET} target. See https://rustup.rs`);
-  say("rustup could not add it; falling back to Debian's Rust packages");
+  if (findOnPath("rustup")) {
+    say(`adding Rust's ${TARGET} target with rustup`);
+    if (output("rustup", ["target", "add", TARGET], { timeout: 300_000 }) !== undefined && hasWasmTarget()) return;
+    say("rustup could not add it");
+  }
+  const needed = `Rust 1.91 or later is needed, with its ${TARGET} target. See https://rustup.rs`;
+  if (!isDebian()) throw new Stop(needed);
+  say(`${needed}. Trying Debian's Rust packages instead`);
   prependToPath(buildToolchain(cache));
 }
 

@@ -1,6 +1,6 @@
 // Long work, shown as a title and the time that it has taken. What its programs print is shown if they fail.
 import { spawn } from "node:child_process";
-import { constants, setPriority } from "node:os";
+
 import { Stop, say } from "./commands.js";
 
 const REMINDER_MS = 30_000;
@@ -8,7 +8,7 @@ const REMINDER_MS = 30_000;
 /** @type {Set<import("node:child_process").ChildProcess>} */
 const running = new Set();
 
-// Steps run side by side, so one that fails must not leave the others behind.
+// Steps run side by side, so one that fails ends the others. A rustc that cargo has started still finishes its crate.
 process.on("exit", () => {
   for (const child of running) child.kill();
 });
@@ -32,13 +32,13 @@ export async function step(title, job) {
 /**
  * Gives what the command printed.
  * @param {string} command @param {string[]} args
- * @param {import("node:child_process").SpawnOptions & { yields?: boolean }} [options] with `yields`, it takes only idle CPU time
+ * @param {import("node:child_process").SpawnOptions} [options]
  * @returns {Promise<string>}
  */
-export function runQuietly(command, args, { yields = false, ...options } = {}) {
+export function runQuietly(command, args, options = {}) {
   const child = spawn(command, args, { ...options, stdio: ["ignore", "pipe", "pipe"] });
   running.add(child);
-  if (yields && child.pid) setPriority(child.pid, constants.priority.PRIORITY_LOW);
+
   let printed = "";
   for (const stream of [child.stdout, child.stderr]) {
     stream?.setEncoding("utf8").on("data", (text) => {

@@ -7,7 +7,7 @@ import { test } from "node:test";
 import { findBindgen, lockedVersion } from "../../scripts/lib/bindgen.js";
 import { download } from "../../scripts/lib/download.js";
 import { runQuietly, step } from "../../scripts/lib/steps.js";
-import { listen } from "../rig/http.js";
+import { listen, until } from "../rig/http.js";
 import { exec, scratchFolder } from "./processes.js";
 
 // Keeps the machine's own wasm-bindgen and cargo out of reach.
@@ -43,7 +43,10 @@ test("wasm-bindgen is downloaded once, at the version that the Worker is locked 
   printedBy(t);
   const [tools, { url, asked }, version] = [scratchFolder(t), await startReleases(t), lockedVersion()];
   for (const _ of ["downloaded", "from the cache"])
-    assert.match(await (await findBindgen(tools, url))("in.wasm", "out"), /^in.wasm --out-dir out --target module/);
+    assert.equal(
+      await (await findBindgen(tools, url))("in.wasm", "out"),
+      "in.wasm --out-dir out --target module --out-name index --no-typescript --experimental-reset-state-function --force-enable-abort-handler",
+    );
   assert.equal(asked.length, 2);
   assert.match(asked[1], new RegExp(`^/${version}/wasm-bindgen-${version}-\\w+-[\\w-]+\\.tar\\.gz$`));
 });
@@ -81,6 +84,39 @@ test("where the release cannot be used, cargo is asked for the stand-in, and nei
     printed(),
     /no prebuilt wasm-bindgen \(it does not run on this machine\)\nweir: compiling wasm-bindgen\n/,
   );
+});
+
+test("two builds may compile the stand-in at once", async (t) => {
+  printedBy(t);
+  const [tools, bin, { url }] = [scratchFolder(t), scratchFolder(t), await startReleases(t, { version: "0.1.0" })];
+  script(join(bin, "stand-in"), "echo stand-in");
+  // The second waits, as on cargo's lock, until the first has moved its program away.
+  script(
+    join(bin, "cargo"),
+    `for last; do :; done
+    if mkdir "${bin}/first"; then
+      until [ -d "${bin}/second" ]; do sleep 0.05; done; mkdir -p "$last/tool"; cp "${bin}/stand-in" "$last/tool/weir-bindgen"
+    else
+      mkdir "${bin}/second"; until [ -f "\${last%.target}" ]; do sleep 0.05; done
+    fi`,
+  );
+  process.env.PATH = `${bin}:/usr/bin:/bin`;
+  for (const bindgen of await Promise.all([findBindgen(tools, url), findBindgen(tools, url)]))
+    assert.equal(await bindgen("in.wasm", "out"), "stand-in");
+});
+
+test("a step that fails ends the one beside it", async (t) => {
+  const folder = scratchFolder(t);
+  script(
+    join(folder, "long"),
+    'trap "touch ended; exit" TERM; touch started; for i in $(seq 400); do sleep 0.05; done',
+  );
+  const program = `import { main } from "${new URL("../../scripts/lib/commands.js", import.meta.url)}";
+    import { runQuietly } from "${new URL("../../scripts/lib/steps.js", import.meta.url)}";
+    const failing = runQuietly("sh", ["-c", "until [ -f started ]; do sleep 0.05; done; false"]);
+    await main(() => Promise.all([runQuietly("./long", []), failing]));`;
+  await assert.rejects(exec(process.execPath, ["--input-type=module", "-e", program], folder), /failed:/);
+  await until(() => readdirSync(folder).includes("ended"));
 });
 
 test("a step shows its title and time, and its program's output only if that fails", async (t) => {
