@@ -48,6 +48,23 @@ fn the_api_page_lists_exactly_the_reasons() {
     assert_eq!(documented, Reason::ALL.iter().map(|reason| reason.name()).collect());
 }
 
+/// An empty value is the same as none, so comparing them would pass for any setting.
+fn has_no_default(name: &str, settings: &Settings) -> bool {
+    let pages = &settings.pages;
+    match name {
+        "MAX_TTL" => pages.max_ttl.is_none(),
+        "BROWSER_TTL" => pages.browser_ttl.is_none(),
+        "SITE_PRESET" => pages.preset.is_none(),
+        "CONFIG_ORIGIN_URL" | "PAGE_ORIGIN_URL" | "ORIGIN_HOSTS" | "DASHBOARD_HOST" | "OBJECT_LOCATION" => {
+            true
+        }
+        // An empty list replaces the default one, so the comparison holds these.
+        "COLLECTIONS" | "EXCLUDE_PATHS" | "EXCLUDE_PARAMS" | "BYPASS_COOKIES" | "VARY_COOKIES"
+        | "VARY_HEADERS" | "IGNORED_VARY" | "SITE_LANGUAGES" | "ALWAYS_HOT_PATHS" => true,
+        _ => false,
+    }
+}
+
 #[test]
 fn giving_a_setting_its_documented_default_changes_nothing() {
     let parse = |vars: &[(&str, &str)]| {
@@ -64,6 +81,7 @@ fn giving_a_setting_its_documented_default_changes_nothing() {
             assert!(values.iter().all(|value| list.matches(value)), "{name}");
             continue;
         }
+        assert!(default != "none" || has_no_default(name, &parse(&[])), "{name} has a default");
         let on_free = if default == "none" { "" } else { values[0] };
         let on_paid = if default.ends_with("on the paid plan") { values[1] } else { on_free };
         assert!(parse(&[(name, on_free)]) == parse(&[]), "{name} = {on_free}");

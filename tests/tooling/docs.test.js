@@ -28,7 +28,7 @@ const SETTINGS = rust("src/settings.rs", ...filesIn("src/settings", ".rs"));
 
 test("the settings page lists exactly the vars, secrets and collection fields that are read", () => {
   const secrets = captures(SETTINGS, /secret\("(\w+)"\)/g);
-  const vars = captures(SETTINGS, /[(,]\s*"([A-Z][A-Z_]+)"[,)]/g).filter((name) => !secrets.includes(name));
+  const vars = captures(SETTINGS, /[(,]\s*"([A-Z][A-Z0-9_]+)"[,)]/g).filter((name) => !secrets.includes(name));
   assert.deepEqual(namesIn("docs/settings.md", "| Secret |"), secrets);
   assert.deepEqual(
     namesIn("docs/settings.md", "| Setting |"),
@@ -44,17 +44,15 @@ test("the API page lists exactly the error codes", () => {
   const codes = captures(
     rust(...filesIn("src/api", ".rs")),
     /\(\s*[45]\d\d,\s*"([a-z0-9-]+)"/g,
-    /unauthorized\("([a-z-]+)"/g,
+    /unauthorized\("([a-z0-9-]+)"/g,
   );
   assert.deepEqual(namesIn("docs/api.md", "| Status | Codes |", 1), codes);
 });
 
 test("the operating page lists exactly the log's events", () => {
-  const events = captures(rust(...filesIn("src", ".rs")), /\.warn\(\s*"([a-z-]+)"/g);
-  assert.deepEqual(
-    namesIn("docs/operating.md", "| Event |").filter((name) => name !== "kv-failed"),
-    events,
-  );
+  const events = captures(rust(...filesIn("src", ".rs")), /\.warn\(\s*"([a-z0-9-]+)"/g);
+  // That one stands for the events that are named after a store.
+  assert.deepEqual(namesIn("docs/operating.md", "| Event |"), [...events, "kv-failed"].sort());
 });
 
 test("every link in the docs leads to a file, and to a heading that it has", () => {
