@@ -14,7 +14,6 @@ use crate::failure::Fault;
 use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
-
 use crate::time::{HOUR, MINUTE, Millis, SECOND, is_within};
 
 /// The bar moves slowly, but a remembered one must not shut pages out for good.

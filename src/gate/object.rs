@@ -4,7 +4,6 @@ use bytes::Buf;
 use serde::{Deserialize, Serialize};
 
 use super::budget::Budget;
-
 use super::popularity::{HALF_LIFE, Popularity, Slot, decayed};
 use super::protocol::{CLOSED_BAR, Counted, Visits};
 use super::row_shares::{self, SitePurgeRows};
@@ -26,6 +25,7 @@ const KEY_PAUSE: Millis = 2 * SECOND;
 /// A record that changes more often than this is better served from D1.
 const MOST_RECORD_WRITES: u8 = 12;
 const HOTTEST_PAGES: usize = 20;
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct State {
     budget: Budget,

@@ -79,7 +79,8 @@ impl NearlySpentDays {
             "UPDATE purge_state SET d1_scarce_day = max(d1_scarce_day, ?1), objects_scarce_day = max(objects_scarce_day, ?2)
              WHERE d1_scarce_day < ?1 OR objects_scarce_day < ?2",
         )
-        .bind(self.d1_day.unwrap_or(0)).bind(self.objects_day.unwrap_or(0))
+        .bind(self.d1_day.unwrap_or(0))
+        .bind(self.objects_day.unwrap_or(0))
     }
 }
 

@@ -158,7 +158,6 @@ impl Record {
         let Self { shop, tags, aliases, .. } =
             Self::new(collection, &Name::stored(&self.id), self.value.clone(), labels);
         let has_origin_aliases = aliases.iter().any(|alias| !pushed_aliases.contains(alias));
-
         Self { shop, tags, aliases, pushed: true, has_origin_aliases, ..self }
     }
 }

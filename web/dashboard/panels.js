@@ -27,7 +27,7 @@ function quotasPanel({ kvWrites, quotas, estimatedCost, shedding, usageWaitingSi
     ...(isUsageBehind ? ["Usage has waited over an hour for cron to add it to D1. It is dropped after 7 days."] : []),
     ...(unavailable.length ? [`These figures are incomplete: no answer from ${unavailable.join(", ")}.`] : []),
     ...(Object.values(shedding).includes(true)
-      ? ["A quota is nearly spent, so optional work is shed until 00:00 UTC."]
+      ? ["A quota is nearly spent, so Weir leaves out optional work until 00:00 UTC."]
       : []),
   ];
   return [
