@@ -81,11 +81,11 @@ impl Waterfall {
     }
 
     pub fn owner(&self, wanted: &Wanted) -> Owner {
-        let held = self.copies.last_known(wanted);
-        match (held.as_ref().and_then(|entry| entry.head.record.as_ref()), wanted.likely_shop()) {
-            (Some(about), _) => Owner::Likely(about.shop.clone()),
-            (None, Some(shop)) => Owner::Likely(Some(shop)),
-            (None, None) => Owner::Unknown,
+        match self.copies.last_known(wanted) {
+            Some(entry) => {
+                entry.head.record.as_ref().map_or(Owner::Unknown, |about| Owner::Likely(about.shop.clone()))
+            }
+            None => wanted.likely_shop().map_or(Owner::Unknown, |shop| Owner::Likely(Some(shop))),
         }
     }
 
