@@ -8,8 +8,6 @@ import { root } from "../rig/bundle.js";
 import { send } from "../rig/http.js";
 import { exec, scratchFolder, startUntil } from "./processes.js";
 
-Object.assign(process.env, { WRANGLER_SEND_METRICS: "false", CLOUDFLARE_CF_FETCH_ENABLED: "false" });
-
 /** The files as they are now, committed or not. */
 async function commitToNewRepository(folder) {
   const git = (...args) => exec("git", ["--git-dir", folder, "--work-tree", root, ...args], root);

@@ -5,6 +5,9 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 
+// `npm test` sets these too, but a test file may be run alone.
+Object.assign(process.env, { WRANGLER_SEND_METRICS: "false", CLOUDFLARE_CF_FETCH_ENABLED: "false" });
+
 export const exec = (command, args, cwd) => promisify(execFile)(command, args, { cwd, maxBuffer: 1 << 26 });
 
 export function scratchFolder(t) {
