@@ -1,6 +1,5 @@
 // Long work, shown as a title and the time that it has taken. What its programs print is shown if they fail.
 import { spawn } from "node:child_process";
-
 import { Stop, say } from "./commands.js";
 
 const REMINDER_MS = 30_000;

@@ -28,7 +28,7 @@ impl<V: Clone> BoundedMap<V> {
 }
 
 impl<V: Clone + Default> BoundedMap<V> {
-    /// `change` must not use these notes.
+    /// `change` must not use this map.
     pub fn update<R>(&self, key: &str, change: impl FnOnce(&mut V) -> R) -> R {
         if let Some(mut value) = self.0.borrow_mut().get_mut(key) {
             return change(&mut value);

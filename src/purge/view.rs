@@ -3,11 +3,11 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use futures_util::future::join;
+
 use super::log::{self, NearlySpentDays, Older, Question};
 use super::tag_cache::TagCache;
 use super::verdict::{Judged, Verdict};
-use futures_util::future::join;
-
 use crate::cache::{Backends, Entry, Leases, Seq, Stored, Tier, Turn};
 use crate::failure::Fault;
 use crate::names::Tag;
