@@ -5,7 +5,9 @@ mod chaos;
 mod clock;
 mod isolate;
 mod postgres;
+mod release;
 mod released_protocol;
+mod released_protocol_071718b;
 mod stores;
 mod stream;
 
@@ -20,6 +22,7 @@ pub use clock::Clock;
 use hmac::{Hmac, Mac};
 use isolate::Link;
 pub use postgres::Table;
+pub use release::Release;
 use sha2::Sha256;
 pub use stores::{KvStore, Sqlite, Storage, Written};
 pub use stream::{LARGE, streamed};
@@ -66,8 +69,9 @@ pub struct World {
     pub objects: RefCell<BTreeMap<String, Object>>,
     pub object_calls: Cell<u64>,
     pub queries: Cell<u64>,
-    /// Whether one side of every call to an object runs the released code.
+    /// Whether one side of every call to an object runs the code of `earlier_release`.
     pub is_mid_deploy: Cell<bool>,
+    earlier_release: Cell<Release>,
     /// Whether a test has ever told the isolates that a quota is nearly spent.
     pub has_shed: Cell<bool>,
     pub origin: RefCell<Site>,
@@ -78,11 +82,17 @@ pub struct World {
 }
 
 impl World {
+    /// From now on, one side of every call to an object runs this release. With `None`, both run today's code.
+    pub fn deploy_over(&self, release: Option<Release>) {
+        self.is_mid_deploy.set(release.is_some());
+        self.earlier_release.set(release.unwrap_or(Release::First));
+    }
+
     pub fn call_object(&self, class: ObjectClass, name: &str, message: &str) -> Result<ObjectReply, Fault> {
         if !self.is_mid_deploy.get() {
             return self.run_object(class, name, message);
         }
-        let (message, narrow_reply) = released_protocol::narrow(class, name, message)?;
+        let (message, narrow_reply) = self.earlier_release.get().narrow(class, name, message)?;
         let reply = self.run_object(class, name, &message)?;
         let message = narrow_reply(&reply.message).expect("the released caller can read the reply");
         Ok(ObjectReply { message, ..reply })
@@ -174,6 +184,7 @@ impl Cluster {
             object_calls: 0.into(),
             queries: 0.into(),
             is_mid_deploy: false.into(),
+            earlier_release: Release::First.into(),
             has_shed: false.into(),
             origin: RefCell::new(Box::new(site)),
             origin_calls: 0.into(),

@@ -1,25 +1,13 @@
-//! The objects' messages as release 0.1.0 reads and writes them. Never edit these types.
-//!
-//! An object may run the other release's code for 300 s after a deploy. A message that has been
-//! through these types has lost whatever that release does not know, in either direction.
+//! The objects' messages as the first release, de600b7, reads and writes them. Never edit these types.
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use weir::failure::Fault;
 use weir::ports::ObjectClass;
 
-fn through<T: Serialize + DeserializeOwned>(message: &str) -> Result<String, Fault> {
-    let read: T = serde_json::from_str(message).map_err(Fault::of)?;
-    Ok(serde_json::to_string(&read).unwrap())
-}
-
-pub type Filter = fn(&str) -> Result<String, Fault>;
+use super::release::{Filter, messages, read, through};
 
 /// The call as the release would send it, and the filter for its reply. An error if it cannot read the call.
 pub fn narrow(class: ObjectClass, name: &str, message: &str) -> Result<(String, Filter), Fault> {
-    fn read<T: DeserializeOwned>(message: &str) -> Result<T, Fault> {
-        serde_json::from_str(message).map_err(Fault::of)
-    }
     if class == ObjectClass::Gate {
         let reply: Filter = match read(message)? {
             GateCall::Count { .. } => through::<Counted>,
@@ -42,10 +30,6 @@ pub fn narrow(class: ObjectClass, name: &str, message: &str) -> Result<(String, 
         };
         Ok((through::<KeyCall>(message)?, reply))
     }
-}
-
-macro_rules! messages {
-    ($($item:item)*) => { $(#[derive(Serialize, Deserialize)] $item)* };
 }
 
 messages! {

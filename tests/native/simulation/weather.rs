@@ -25,7 +25,7 @@ pub fn cluster(seed: u64, vars: &[(&str, &str)]) -> Cluster {
     let common = [("KV_DAILY_WRITES", &*budget), ("MEMORY_TTL", "30"), ("CONFIG_MAX_AGE", "120")];
     let cluster = Cluster::new(ISOLATES, &[&common, vars].concat(), MIDNIGHT - 4 * MINUTE, seed);
     cluster.world.chaos.latency.set(40);
-    cluster.world.is_mid_deploy.set(seed.is_multiple_of(7));
+    cluster.world.deploy_over(crate::fakes::Release::of_seed(seed));
     cluster.world.kv.quota.set(seed.is_multiple_of(5).then_some(5));
     cluster
 }

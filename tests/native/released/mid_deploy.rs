@@ -1,0 +1,100 @@
+//! The minutes after a deploy, when today's code meets a release's objects, isolates and copies.
+
+use serde_json::Value;
+use weir::cache::envelope;
+use weir::http::Response;
+use weir::time::{HOUR, MINUTE};
+
+use crate::fakes::{Cluster, MIDNIGHT, Release, admin, get, json, request};
+
+/// Makes the calls that both releases know, with one side of each on `release`, and checks what they did.
+fn use_every_object(release: Release) -> Cluster {
+    let cluster =
+        Cluster::new(2, &[("METER_FAIL_CLOSED", "true"), ("SHOPIFY_API_SECRET", "hush")], MIDNIGHT + HOUR, 1);
+    cluster.world.deploy_over(Some(release));
+    let created =
+        json(&cluster.send(0, admin("POST", "/keys", r#"{"shop":"a.test","rateLimitPerMinute":2}"#)));
+    let key = created["publicKey"].as_str().unwrap();
+    let read = |isolate| cluster.send(isolate, get(&format!("/api/config?shop=a.test&key={key}"))).status;
+    assert_eq!([read(0), read(1), read(0)], [200, 200, 429]);
+    assert_eq!(cluster.send(0, admin("POST", &format!("/keys/{key}/reset-limits"), "")).status, 200);
+    assert_eq!(read(0), 200);
+    for isolate in [0, 1, 0] {
+        cluster.send(isolate, get("/page"));
+    }
+    cluster.world.clock.advance(2 * MINUTE);
+    assert_eq!(cluster.send(1, get("/page")).headers.get("x-cache-tier"), Some("kv"));
+
+    let usage = || json(&cluster.send(0, admin("GET", "/usage", "")))["usage"][0]["requests"].clone();
+    assert_eq!(usage(), 3);
+    cluster.cron();
+    let in_d1: u64 =
+        cluster.world.database.0.query_row("SELECT requests FROM usage", [], |row| row.get(0)).unwrap();
+    assert_eq!((in_d1, usage()), (3, 3.into()));
+    assert_eq!(cluster.send(0, crate::fakes::webhook("shop/redact", "a.test", None)).status, 200);
+
+    let stats = json(&cluster.send(0, admin("GET", "/cache/stats", "")))["stats"].take();
+    assert_eq!(stats["kvWrites"]["used"], 2);
+    assert_eq!(stats["unavailable"], serde_json::json!([]));
+    cluster
+}
+
+#[test]
+fn every_call_to_an_object_works_while_one_side_runs_the_first_release() {
+    let cluster = use_every_object(Release::First);
+    let logs = cluster.world.logs.borrow();
+    assert!(
+        logs.iter().all(|line| line.contains("Summarise")),
+        "only a call with a fallback may be refused: {logs:?}"
+    );
+}
+
+#[test]
+fn no_call_is_refused_while_one_side_runs_the_second_release() {
+    let cluster = use_every_object(Release::Second);
+    let world = &cluster.world;
+
+    // A large push books its rows in the usage buffer.
+    let records =
+        Value::from_iter((0..100).map(|id| serde_json::json!({ "id": format!("{id}.test"), "value": id })));
+    let batch = serde_json::json!({ "records": records }).to_string();
+    assert_eq!(cluster.send(0, admin("POST", "/records/config", &batch)).status, 200);
+
+    // A site's purge asks the Gate for its rows.
+    let tagged = || Response::of(200, "text/html", "page").with("cache-tag", "news");
+    *world.origin.borrow_mut() = Box::new(move |request| match &*request.method {
+        "POST" => Response::empty(204).with("cache-group-invalidation", r#""news""#),
+        _ => tagged(),
+    });
+    let tier = || cluster.send(0, get("/news")).headers.get("x-cache-tier").unwrap().to_owned();
+    assert_eq!([(); 4].map(|()| tier()), ["origin", "origin", "origin", "memory"]);
+    cluster.send(0, request("POST", "/edit", &[], ""));
+    assert_eq!(tier(), "origin");
+
+    // The buffer keeps the cookies that caused bypasses.
+    cluster.send(0, request("GET", "/page", &[("cookie", "member=1")], ""));
+    world.clock.advance(MINUTE);
+    let stats = json(&cluster.send(0, admin("GET", "/cache/stats", "")))["stats"].take();
+    assert_eq!(stats["bypassCookies"], serde_json::json!([{ "name": "member", "requests": 1 }]));
+    assert_eq!(*world.logs.borrow(), Vec::<String>::new());
+}
+
+#[test]
+fn a_page_that_was_stored_with_an_unread_tag_header_is_purged_by_that_tag() {
+    let mut cluster = Cluster::new(1, &[("MIN_VISITS_TO_CACHE", "1")], MIDNIGHT, 1);
+    let world = cluster.world.clone();
+    world.has_edge.set(false);
+    *world.origin.borrow_mut() = Box::new(|_| Response::of(200, "text/html", "page").with("xkey", "sale"));
+    cluster.send(0, get("/page"));
+    world.clock.advance(MINUTE);
+    for stored in world.kv.versions.borrow_mut().values_mut().flatten() {
+        let mut entry = envelope::open(&stored.value).unwrap();
+        entry.head.tags.retain(|tag| tag.user_name().is_none());
+        stored.value = envelope::seal(&entry);
+    }
+    cluster.restart(0, 0);
+    let tier = || cluster.send(0, get("/page")).headers.get("x-cache-tier").unwrap().to_owned();
+    assert_eq!(tier(), "kv");
+    cluster.send(0, admin("POST", "/invalidate", r#"{"tags":["sale"]}"#));
+    assert_eq!(tier(), "origin");
+}
