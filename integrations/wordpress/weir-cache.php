@@ -3,7 +3,7 @@
 /**
  * Plugin Name: Weir Cache
  * Description: Makes WordPress work behind the Weir edge cache, and purges the pages that a change concerns.
- * Version: 0.1.0
+ * Version: 0.2.0
  * Requires at least: 6.1
  * Requires PHP: 7.4
  * License: MIT
