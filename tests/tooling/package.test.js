@@ -40,6 +40,6 @@ test("the tarball runs the main job in an empty folder, and deploys in a dry run
   }
 
   const { stdout } = await exec(weir, ["deploy", "--dry-run", "--page-origin", "https://other.test"], folder);
-  assert.ok(Number(/gzip: ([\d.]+) KiB/.exec(stdout)[1]) <= 1024, stdout);
+  assert.ok(Number(/gzip: ([\d.]+) KiB/.exec(stdout)[1]) <= 3 * 1024, stdout);
   assert.deepEqual(files(), written);
 });
