@@ -1,12 +1,11 @@
 use std::borrow::Cow;
 use std::rc::Rc;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-
 use super::flood::{KEYS, TOKENS};
 use super::key_cache::{KeyCache, KnownKey};
 use super::token::{Authority, Scope, TokenSecret};
 use super::token_cache::TokenCache;
+use super::token_search::holds_token;
 use super::{ApiKey, Denied, Flood, PublicKey, sealing, signature};
 use crate::cache::Backends;
 use crate::gate::RowAllowance;
@@ -14,7 +13,7 @@ use crate::hashes::secrets_match;
 use crate::http::Request;
 use crate::names::{HostPattern, Shop};
 use crate::purge::Purges;
-use crate::settings::{Readers, Settings};
+use crate::settings::Readers;
 
 pub enum Caller {
     Anonymous,
@@ -41,25 +40,6 @@ fn given_key(request: &Request) -> Option<Cow<'_, str>> {
     request.param("key").or_else(|| request.headers.get("x-api-key").map(Into::into))
 }
 
-/// Whether a request's header has one of Weir's tokens, which no site may see.
-pub fn holds_token(name: &str, value: &str, settings: &Settings) -> bool {
-    let may_be_credential = ["auth", "token", "key"].iter().any(|word| name.contains(word));
-    let admins = settings.secrets.admin_token.as_deref().filter(|_| may_be_credential);
-    if admins.is_none() && value.len() < TokenSecret::LENGTH {
-        return false;
-    }
-    let after_scheme = value.split_once([' ', '\t']).map_or(value, |(_, rest)| rest.trim());
-    let basic = BASE64_STANDARD.decode(after_scheme).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-    let basic = basic.as_deref().unwrap_or_default();
-    let password = basic.split_once(':').map_or(basic, |(_, password)| password);
-    // `=` can end an admin token, so it parts only the others from what is around them.
-    let words = [value, basic].into_iter().flat_map(|text| text.split([' ', '\t', ',', ';', ':', '"', '\'']));
-    words.chain([value, after_scheme, password]).any(|word| {
-        word.split('=').any(|part| TokenSecret::parse(part).is_some())
-            || admins.is_some_and(|admins| secrets_match(word, admins))
-    })
-}
-
 impl Access {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, rows: Rc<RowAllowance>) -> Self {
         Self {
@@ -72,7 +52,8 @@ impl Access {
 
     /// Whether any header holds a token of Weir's, be it valid or not.
     pub fn has_token(&self, request: &Request) -> bool {
-        request.headers.iter().any(|(name, value)| holds_token(name, value, &self.backends.settings))
+        let admin_token = self.backends.settings.secrets.admin_token.as_deref();
+        request.headers.iter().any(|(_, value)| holds_token(value, admin_token))
     }
 
     /// Checks the request's bearer token. With no `scope`, only the admin token will do.

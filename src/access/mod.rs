@@ -15,9 +15,10 @@ pub mod signature;
 mod token;
 pub mod token_admin;
 mod token_cache;
+mod token_search;
 mod windows;
 
-pub use caller::{Access, Caller, holds_token};
+pub use caller::{Access, Caller};
 pub use denied::Denied;
 pub use flood::{Flood, Ticket};
 pub use ip_rules::IpRules;
@@ -26,4 +27,5 @@ pub use key_admin::{KeyAdmin, KeyChanges, KeyError};
 pub use limiter::{Limiter, Prepaid};
 pub use meter::Meter;
 pub use token::{Authority, ORIGIN, Scope, Token};
+pub use token_search::holds_token;
 pub use windows::Quota;

@@ -103,7 +103,7 @@ impl Invalidator {
             // The purge also reaches a config that has the shop's name as an alias.
             records.extend(naming::config(&self.backends.settings, shop.clone()).ok());
         }
-        Ok(self.reach.check_owned(&records, by).await?)
+        Ok(self.reach.check_purgeable(&records, by).await?)
     }
 
     pub async fn run(&self, named: Named, mode: Mode, by: &Authority) -> Result<Invalidated, AppError> {

@@ -12,6 +12,7 @@ use crate::access::Caller;
 use crate::cache::{Backends, RecordHead};
 use crate::http::{Body, Request, Response};
 use crate::json;
+use crate::records::encoded_twice::{self, ENCODED_TWICE};
 use crate::records::{self, Heartbeat, Heartbeats, View, Wanted, Waterfall};
 use crate::time::SECOND;
 
@@ -24,6 +25,18 @@ struct IpVerdict<'a> {
     reason: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     country: Option<&'a str>,
+}
+
+/// A value that was encoded twice is refused on its way in, but may have been stored before that, or restored.
+fn not_filterable(backends: &Backends, wanted: &Wanted, body: &[u8], otherwise: &str) -> AppError {
+    if !encoded_twice::hides_anything(&wanted.collection, body) {
+        return AppError::new(403, "not-filterable", otherwise);
+    }
+    backends.warn(
+        "encoded-twice",
+        &format!("{}/{}: {ENCODED_TWICE}", wanted.collection.name, wanted.name.as_str()),
+    );
+    AppError::new(403, "not-filterable", format!("only the admin may read this value: {ENCODED_TWICE}"))
 }
 
 pub async fn read(
@@ -39,8 +52,9 @@ pub async fn read(
     let is_admin = matches!(opened.caller, Caller::Admin(_));
     let view = if is_admin { Some(View::whole(&entry)) } else { View::public(&entry, &wanted.collection) };
     let View { body, etag } = view.ok_or_else(|| {
-            AppError::new(403, "not-filterable", "the collection has private fields, and this value is not JSON of up to 1 MiB, so only the admin may read it")
-        })?;
+        let why = "the collection has private fields, and this value is not JSON of up to 1 MiB, so only the admin may read it";
+        not_filterable(backends, wanted, &entry.body, why)
+    })?;
 
     let is_open = matches!(opened.caller, Caller::Anonymous);
     *repeatable = Offer::of(request, &entry, opened.found.outcome, &body).filter(|_| is_open);
@@ -89,7 +103,8 @@ pub async fn check_ip(backends: &Backends, admission: &Admission, request: &Requ
         }
     });
     let rules = rules.ok_or_else(|| {
-        AppError::new(403, "not-filterable", "the config is over 1 MiB, so its IP rules cannot be read")
+        let why = "the config is over 1 MiB, so its IP rules cannot be read";
+        not_filterable(backends, &wanted, &opened.found.entry.body, why)
     })?;
     let country = request.country();
     let reason = rules.judge(request.client_ip(), country.as_deref());

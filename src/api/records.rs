@@ -15,7 +15,7 @@ use crate::http::{Request, Response};
 use crate::json;
 use crate::names::{Shop, tag_headers};
 use crate::records::write::{Applied, Conditions, Effect, Push, Writer};
-use crate::records::{Labels, LargeValues, export};
+use crate::records::{Labels, LargeValues, encoded_twice, export};
 use crate::settings::Collection;
 use crate::text::{self, quoted};
 
@@ -41,6 +41,9 @@ fn describe(collection: &Collection, Push { record, .. }: &Push, applied: &Appli
     if collection.is_config() {
         let config = json::parse(&record.value.body).ok();
         warnings = IpRules::compile(config.and_then(|config| json::member(config, "ipBlocking"))).skipped;
+        if encoded_twice::is_encoded_document(&record.value.body) {
+            warnings.push("the config is a string that holds JSON; was it encoded twice?".to_owned());
+        }
     }
     warnings.extend(
         applied.alias_taken_from.iter().map(|owner| {

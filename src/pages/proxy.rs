@@ -183,7 +183,8 @@ async fn exchange(
 ) -> Result<Response, ProxyError> {
     let backends = &origins.backends;
     // A misspelt route or a wrong API_PREFIX brings an admin's request here.
-    request.headers.retain_fields(|name, value| !holds_token(name, value, &backends.settings));
+    let admin_token = backends.settings.secrets.admin_token.as_deref();
+    request.headers.retain_fields(|_, value| !holds_token(value, admin_token));
     let patience =
         backends.settings.origin_timeout * if matches!(request.body, Body::Empty) { 1 } else { WITH_A_BODY };
     let is_head = request.method == "HEAD";

@@ -2,6 +2,7 @@
 
 pub mod backup;
 mod copy;
+pub mod encoded_twice;
 pub mod export;
 mod heartbeat;
 pub mod history;

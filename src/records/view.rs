@@ -7,7 +7,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use xxhash_rust::xxh64::xxh64;
 
-use super::private;
+use super::{encoded_twice, private};
 use crate::access::IpRules;
 use crate::cache::Entry;
 use crate::json;
@@ -43,7 +43,10 @@ impl View {
         let filter = || {
             let text = to_utf8(entry.body.clone(), "").ok()?;
             let pointers: Vec<&[String]> = collection.private_fields.iter().map(Vec::as_slice).collect();
-            Some(match private::without(json::parse_any_depth(&text).ok()?, &pointers)? {
+            let value = json::parse_any_depth(&text)
+                .ok()
+                .filter(|_| !encoded_twice::hides_private(collection, &text));
+            Some(match private::without(value?, &pointers)? {
                 Cow::Borrowed(_) => Self::whole(entry),
                 Cow::Owned(body) => Self {
                     etag: format!("\"{:x}\"", xxh64(body.as_bytes(), 0)),
@@ -55,10 +58,12 @@ impl View {
     }
 }
 
-/// `None` for a config too large to be read here. `on_compile` is told of each new set of rules.
+/// `None` for a config that is too large to be read here, or has its rules inside a string. `on_compile` is told of each new set of rules.
 pub fn ip_rules(entry: &Entry, on_compile: impl FnOnce(&IpRules)) -> Option<Rc<IpRules>> {
     let compile = || {
-        Some(Rc::new(IpRules::compile(json::member(json::parse_any_depth(&entry.body).ok()?, "ipBlocking"))))
+        let config =
+            json::parse_any_depth(&entry.body).ok().filter(|_| !encoded_twice::hides_ip_rules(&entry.body));
+        Some(Rc::new(IpRules::compile(json::member(config?, "ipBlocking"))))
     };
     derived(entry).ip_rules.get_or_init(|| compile().inspect(|rules| on_compile(rules))).clone()
 }

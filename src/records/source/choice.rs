@@ -6,6 +6,7 @@ use super::{Answer, OriginFailure, Question, Reply, Source};
 use crate::cache::Backends;
 use crate::names::Shop;
 use crate::origins::Origins;
+use crate::records::encoded_twice::{self, ENCODED_TWICE};
 use crate::records::large::LargeValues;
 use crate::records::postgres::Client;
 use crate::settings::Collection;
@@ -41,7 +42,13 @@ impl Sources {
             return Ok(Reply { answer: Answer::Gone, cached_at: None });
         }
         let source = if collection.queries.is_some() { &self.postgres } else { &self.http };
-        source.ask(question).await.inspect_err(|failure| {
+        let reply = source.ask(question).await.and_then(|reply| match &reply.answer {
+            Answer::Record(record) if encoded_twice::hides_anything(collection, &record.value.body) => {
+                Err(OriginFailure::Unusable(ENCODED_TWICE))
+            }
+            _ => Ok(reply),
+        });
+        reply.inspect_err(|failure| {
             self.backends.note_failure("origin", &format!("{}/{}: {failure}", collection.name, id.as_str()))
         })
     }

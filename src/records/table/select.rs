@@ -93,12 +93,17 @@ pub fn covered(collections: &[&str], tags: &[Tag], shops: &[Shop], limit: u64) -
         .bind(limit)
 }
 
-/// Each is a collection, a name and its lower case. Gives the `place` in that list and the `shop` of each record that has one.
-pub fn holders(names: &[[String; 3]]) -> Statement {
+/// Each is a collection, a name and its lower case. Gives the `place` in that list and the `shop` of each
+/// record that has one. With `in_any_case`, also of those whose id differs from it only in the case of A to Z.
+pub fn holders(names: &[[String; 3]], in_any_case: bool) -> Statement {
     let sql = "SELECT given.key AS place, shop FROM json_each(?1) AS given
-        CROSS JOIN names ON names.collection = value ->> 0 AND name IN (value ->> 1, value ->> 2)
-        CROSS JOIN records ON records.collection = names.collection AND records.id = names.id";
-    Statement::new(sql).bind_json(&names)
+          CROSS JOIN names ON names.collection = value ->> 0 AND name IN (value ->> 1, value ->> 2)
+          CROSS JOIN records ON records.collection = names.collection AND records.id = names.id
+        UNION ALL SELECT given.key, shop FROM json_each(?1) AS given
+          CROSS JOIN names INDEXED BY names_in_lower_case ON names.collection = value ->> 0
+            AND lower(name) = lower(value ->> 1) AND name != lower(name)
+          CROSS JOIN records ON records.collection = names.collection AND records.id = names.id WHERE ?2";
+    Statement::new(sql).bind_json(&names).bind(in_any_case)
 }
 
 /// The ids after `after`, each with the bytes of its labels and of its inline value. With `shops`, only theirs.

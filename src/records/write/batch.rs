@@ -7,6 +7,7 @@ use crate::access::{Authority, Denied};
 use crate::cache::Backends;
 use crate::names::Shop;
 use crate::postgres::Done;
+use crate::records::encoded_twice::{self, ENCODED_TWICE};
 use crate::records::name::Name;
 use crate::records::postgres::{Cause, Failure, Found, ROOM_FOR_LABELS, Step, Talk, is_call};
 use crate::records::value::LARGEST_INLINE;
@@ -104,6 +105,9 @@ impl Batch<'_> {
         for ((Change { id, .. }, row), written) in self.changes.iter().zip(rows).zip(written) {
             self.check_reach(id, row, true)?;
             let why = match row {
+                Found::Record(row) if encoded_twice::hides_anything(self.collection, &row.value.body) => {
+                    ENCODED_TWICE
+                }
                 Found::Record(_) => continue,
                 Found::NoRow if written.rows > 0 || is_call(self.sql) => continue,
                 Found::NoRow => "the upsert changed no row, and the query finds none",

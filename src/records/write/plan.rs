@@ -9,6 +9,7 @@ use crate::cache::Seq;
 use crate::failure::{Fault, Invalid};
 use crate::names::Tag;
 use crate::purge::Mode;
+use crate::records::encoded_twice::{self, ENCODED_TWICE};
 use crate::records::name::Name;
 use crate::records::postgres::Cause;
 use crate::records::record::{Labels, Record};
@@ -71,6 +72,9 @@ impl Push {
     ) -> Result<Self, Invalid> {
         if collection.is_config() && labels.shop.as_ref().is_some_and(|shop| shop.as_str() != id.as_str()) {
             return Err(Invalid::new("shop: a config belongs to the shop that is its id"));
+        }
+        if encoded_twice::hides_anything(collection, &value.body) {
+            return Err(Invalid(format!("value: {ENCODED_TWICE}")));
         }
         Ok(Self {
             record: Record {

@@ -30,13 +30,27 @@ impl Reach {
 
     /// Each name must lead to a record of one of the token's shops, or be such a shop with no config yet.
     pub async fn check_owned(&self, wanted: &[Wanted], by: &Authority) -> Result<(), PushError> {
+        self.check_holders(wanted, false, by).await
+    }
+
+    /// The same for a purge, which goes by a name's lower case and so reaches every spelling of it.
+    pub async fn check_purgeable(&self, wanted: &[Wanted], by: &Authority) -> Result<(), PushError> {
+        self.check_holders(wanted, true, by).await
+    }
+
+    async fn check_holders(
+        &self,
+        wanted: &[Wanted],
+        in_any_case: bool,
+        by: &Authority,
+    ) -> Result<(), PushError> {
         if by.shops().is_none() || wanted.is_empty() {
             return Ok(());
         }
         let names = wanted.iter().map(|Wanted { collection, name, .. }| {
             [collection.name.clone(), name.as_str().to_owned(), name.as_str().to_lowercase()]
         });
-        let results = self.backends.transact(&[select::holders(&Vec::from_iter(names))]).await?;
+        let results = self.backends.transact(&[select::holders(&Vec::from_iter(names), in_any_case)]).await?;
         let mut owners = vec![Vec::new(); wanted.len()];
         for row in Rows::of(&results, 0) {
             if let Some(owners) = row.number("place").and_then(|place| owners.get_mut(place as usize)) {
