@@ -86,6 +86,8 @@ export interface Revision {
   /** Whether it is the record's value now. None is, once the origin has replaced a push. */
   current: boolean;
   restorable: boolean;
+  /** The revision that it brought back, if it is a rollback. */
+  rollbackOf?: number;
 }
 
 export type KeyFields = {

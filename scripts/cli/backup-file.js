@@ -60,11 +60,15 @@ export class BackupFile {
   #path;
   /** Known once it has been read to its end. */
   digest = "";
+  /** When the backup began. @type {string | undefined} */
+  createdAt;
 
   /** @param {import("node:fs/promises").FileHandle} file @param {string} path */
   constructor(file, path) {
     this.#file = file;
     this.#path = path;
+    // Each reading of the file listens for its closing.
+    /** @type {NodeJS.EventEmitter} */ (/** @type {unknown} */ (file)).setMaxListeners(0);
   }
 
   /** It stays open, so that what is restored is the file that was checked. @param {string} path */
@@ -81,10 +85,11 @@ export class BackupFile {
     return new Stop(`${this.#path} ${why}. Nothing was restored from it`);
   }
 
-  /** @param {{ format?: unknown, version?: unknown } | null} header */
+  /** @param {{ format?: unknown, version?: unknown, createdAt?: string } | null} header */
   #checkHeader(header) {
     if (header?.format !== NAME) throw this.#refusal("is not a backup of Weir's");
     if (header.version !== FORMAT) throw this.#refusal("is in a format that only a later release of Weir reads");
+    this.createdAt = header.createdAt;
   }
 
   /** Throws at the end unless the file is whole. @returns {AsyncGenerator<Line>} */

@@ -5,13 +5,14 @@ import { BYTES_A_MILLISECOND } from "../../integrations/admin/transport.js";
 import { Stop, say } from "../lib/commands.js";
 import { BackupFile, FORMAT, writeBackup } from "./backup-file.js";
 import { connect, remoteCommand } from "./connection.js";
-import { print } from "./print.js";
+import { plain, print } from "./print.js";
 import { restore } from "./restore.js";
 import { Tally } from "./tally.js";
 
 /** @import { Command } from "commander" */
 /** @import { Admin } from "weir/admin" */
 /** @import { Line, Row } from "./backup-file.js" */
+/** @import { Skipped } from "./tally.js" */
 
 const CHUNK_BYTES = 768 << 10;
 
@@ -36,7 +37,8 @@ async function* linesOf(admin, part, tally) {
     /** @type {{ rows: Row[], next: string | null, complete: boolean }} */
     const page = await admin.json("GET", `/weir/backup/${part}`, { query: { after } });
     const rows = page.rows.filter((row) => !isLarge(row));
-    tally.add(part, rows.length);
+    // Redactions are Weir's own notes, and not worth a mention where there are none.
+    if (rows.length > 0 || part !== "redactions") tally.add(part, rows.length);
     if (rows.length > 0) yield { part, rows };
     for (const row of page.rows.filter(isLarge)) yield* largeRecord(admin, row, tally);
     if (!page.complete) tally.warn("the latest usage is left out, since the Meter did not give all of it");
@@ -57,6 +59,33 @@ async function backUp(admin, path) {
   return tally.summary();
 }
 
+/** @param {Skipped & { rows: number }} skipped */
+const skippedInWords = ({ part, name, reason, rows }) =>
+  `Skipped in ${part}: ${[name, (rows > 1 || !name) && `${rows} ${rows > 1 ? "rows" : "row"}`].filter(Boolean).join(", ")}: ${reason}.`;
+
+/** @param {Awaited<ReturnType<typeof restore>>} restored @param {{ merge?: boolean, json?: boolean }} options */
+function printRestored({ counts, warnings, skipped, inWords, wasFinished, stoppedBy }, options) {
+  const remarks = [...skipped.map(skippedInWords), ...warnings.map((text) => `Warning: ${text}.`)];
+  if (stoppedBy) {
+    // The next run goes on after these rows, and so will not name them.
+    for (const remark of remarks) say(plain(remark));
+    throw stoppedBy;
+  }
+  const outcome = wasFinished
+    ? "This backup has been restored here already. --merge adds what has gone since."
+    : `${options.merge ? "Added what was lacking, out of" : "Restored"} ${inWords}${skipped.length > 0 ? ", but for these:" : "."}`;
+  print(options, { counts, warnings, skipped, alreadyRestored: wasFinished }, () => [outcome, ...remarks]);
+}
+
+/** @param {Admin} admin @param {{ json?: boolean }} options */
+async function abandon(admin, options) {
+  /** @type {{ abandoned: boolean }} */
+  const { abandoned } = await admin.json("DELETE", "/weir/restore");
+  print(options, { abandoned }, () => [
+    abandoned ? "Gave the restore up. What it has brought back stays." : "No restore is unfinished.",
+  ]);
+}
+
 /** @param {Command} program */
 export function addBackupCommands(program) {
   remoteCommand(program, "backup [file]", "save pushed records, history, shops, keys, tokens and usage to a file")
@@ -72,20 +101,17 @@ export function addBackupCommands(program) {
       if (warnings.length > 0) process.exitCode = 1;
     });
 
-  remoteCommand(program, "restore <file>", "put a backup into an empty deployment; run it again to resume")
+  remoteCommand(program, "restore [file]", "put a backup into an empty deployment; run it again to resume")
     .option("--merge", "into one that is not empty: add what it lacks, and replace nothing")
+    .option("--abandon", "give up an unfinished restore, so that what it has not brought back is 404 and not 503")
     .action(async (path, options) => {
+      if (options.abandon && (path || options.merge)) throw new Stop("--abandon takes no file, and no --merge");
+      if (options.abandon) return abandon(connect(options), options);
+      if (!path) throw new Stop("give the backup's file");
       const [admin, file] = [connect(options), await BackupFile.open(path)];
       try {
         say(`checking ${path}`);
-        const { counts, warnings, inWords, wasFinished } = await restore(admin, file, options.merge === true);
-        const outcome = wasFinished
-          ? "This backup has been restored here already. --merge adds what has gone since."
-          : `${options.merge ? "Added what was lacking, out of" : "Restored"} ${inWords}.`;
-        print(options, { counts, warnings, alreadyRestored: wasFinished }, () => [
-          outcome,
-          ...warnings.map((text) => `Warning: ${text}.`),
-        ]);
+        printRestored(await restore(admin, file, options.merge === true), options);
       } finally {
         await file.close();
       }

@@ -2,8 +2,9 @@
 import { isUtf8 } from "node:buffer";
 import { readFileSync } from "node:fs";
 import { extname } from "node:path";
+import { createInterface } from "node:readline/promises";
 import { buffer } from "node:stream/consumers";
-import { Stop } from "../lib/commands.js";
+import { Stop, say } from "../lib/commands.js";
 import { commaList, connect, recordName, remoteCommand, wholeNumber } from "./connection.js";
 import { moment, plain, print, table } from "./print.js";
 
@@ -35,11 +36,31 @@ function printValue({ bytes, contentType, etag, text }, asJson) {
   else throw new Stop(`the value is ${contentType}, not text; redirect it to a file`);
 }
 
-/** What the latest change replaced. @param {Revision[]} revisions @param {string} name */
+/**
+ * What the latest change replaced, and a warning if that change was itself a way back.
+ * @param {Revision[]} revisions @param {string} name
+ */
 function previous(revisions, name) {
   const found = revisions.find(({ deleted, current }) => !deleted && !current);
   if (!found) throw new Stop(`${name} has no earlier value in its history`);
-  return found.revision;
+  const latest = revisions.find(({ current }) => current);
+  // A rollback by an earlier release, or a push of the old value, shows only in its ETag.
+  const wentBackTo =
+    latest?.rollbackOf ??
+    revisions.find(({ revision, etag }) => revision < found.revision && etag === latest?.etag)?.revision;
+  if (wentBackTo === undefined || found.etag === latest?.etag) return { revision: found.revision };
+  const warning = `the latest change went back to revision ${wentBackTo}, so this undoes that and brings back revision ${found.revision}, which it replaced. To choose, name the revision; \`weir history\` lists them`;
+  return { revision: found.revision, warning };
+}
+
+/** Only a person at a terminal is asked. @param {string} question */
+async function isConfirmed(question) {
+  if (!process.stdin.isTTY || !process.stderr.isTTY) return true;
+  const terminal = createInterface({ input: process.stdin, output: process.stderr });
+  // Ctrl-C and Ctrl-D are a no.
+  const answer = await terminal.question(`${question} [y/N] `).catch(() => "");
+  terminal.close();
+  return /^y(es)?$/i.test(answer.trim());
 }
 
 /** @param {Command} program */
@@ -82,8 +103,9 @@ export function addRecordCommands(program) {
   remoteCommand(program, "history <record>", "list a record's revisions, newest first").action(
     async (record, options) => {
       const revisions = await connect(options).history(...recordName(record));
-      const rows = revisions.map(({ revision, at, by, size, deleted, restorable }) => {
-        const remark = deleted ? "deleted" : restorable ? "" : "in R2; cannot be restored";
+      const rows = revisions.map(({ revision, at, by, size, deleted, restorable, rollbackOf }) => {
+        const origin = rollbackOf === undefined ? "" : `rollback to ${rollbackOf}`;
+        const remark = deleted ? "deleted" : restorable ? origin : "in R2; cannot be restored";
         return [revision, moment(at), by, size, remark];
       });
       print(options, revisions, () =>
@@ -101,9 +123,16 @@ export function addRecordCommands(program) {
     .option("--if-match <etag>", "only if the record still has this ETag")
     .action(async (record, given, options) => {
       const [admin, name] = [connect(options), recordName(record)];
-      const revision = given ?? previous(await admin.history(...name), record);
+      const { revision, warning } =
+        given === undefined ? previous(await admin.history(...name), record) : { revision: given, warning: undefined };
+      if (warning) {
+        say(`warning: ${warning}`);
+        if (!(await isConfirmed(`Bring back revision ${revision}?`))) throw new Stop("nothing was changed");
+      }
       const pushed = await admin.rollback(...name, revision, { ifMatch: options.ifMatch });
-      print(options, { ...pushed, restored: revision }, () => [
+      // With --json it is in the answer too, which is all that a script may read.
+      const warnings = [...pushed.warnings, ...(warning ? [warning] : [])];
+      print(options, { ...pushed, warnings, restored: revision }, () => [
         `Restored revision ${revision}.`,
         ...pushedInWords(pushed),
       ]);

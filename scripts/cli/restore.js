@@ -1,22 +1,49 @@
-// Checks a whole backup, and then sends the rows that the deployment does not have yet.
+// Checks a whole backup, and then sends the rows that the deployment does not have yet. What storefronts need
+// goes first, whatever the file's order, since the day's row writes may not last for the rest.
 import { WeirError } from "weir/admin";
 import { FORMAT } from "./backup-file.js";
 import { Tally } from "./tally.js";
 
 /** @import { Admin } from "weir/admin" */
 /** @import { BackupFile, Row } from "./backup-file.js" */
+/** @import { Skipped } from "./tally.js" */
 /** @typedef {{ done: number, finished: boolean, batchRows: number, batchBytes: number, warnings: string[] }} Start */
 
-/** @param {BackupFile} file */
+/** A stage is a part's rows, or the configs among the records. The file is read once for each. */
+const NEEDED_STAGES = ["redactions", "shops", "keys", "tokens", "configs", "records"];
+const LATER_STAGES = ["versions", "history", "usage"];
+
+/** @param {string} part @param {Row} row */
+const stageOf = (part, row) => (part === "records" && row?.collection === "config" ? "configs" : part);
+
+/** @param {Row} row */
+const pathOf = (row) => `${row.collection}/${row.id}`;
+
+/** Reads the file to its end, and gives what must be known before its first row is sent. @param {BackupFile} file */
 async function check(file) {
-  let [total, hasLargeValues] = [0, false];
+  const stages = new Map([...NEEDED_STAGES, ...LATER_STAGES].map((stage) => [stage, 0]));
   const collections = new Set();
+  /** By record, its shop. A revision from before the record had one is erased with that shop too. */
+  const owners = /** @type {Map<string, string>} */ (new Map());
+  let [hasLargeValues, highestRevision] = [false, 0];
   for await (const line of file.lines()) {
-    if ("chunk" in line) hasLargeValues = true;
-    else total += line.rows.length;
-    if ("part" in line && line.part === "records") for (const row of line.rows) collections.add(row?.collection);
+    if ("chunk" in line) {
+      hasLargeValues = true;
+      continue;
+    }
+    for (const row of line.rows) {
+      const stage = stageOf(line.part, row);
+      stages.set(stage, (stages.get(stage) ?? 0) + 1);
+      if (line.part === "records") collections.add(row?.collection);
+      if (!row || !["records", "history"].includes(line.part)) continue;
+      // A record whose value has no number follows the last of its history.
+      highestRevision = Math.max(highestRevision, (Number(row.revision) || 0) + (line.part === "history" ? 1 : 0));
+      if (row.shop && row.collection !== "config") owners.set(pathOf(row), String(row.shop));
+    }
   }
-  return { total, hasLargeValues, collections: [...collections] };
+  const rowsOf = (/** @type {string[]} */ names) => names.reduce((sum, stage) => sum + (stages.get(stage) ?? 0), 0);
+  const outline = { hasLargeValues, collections: [...collections], neededRows: rowsOf(NEEDED_STAGES), highestRevision };
+  return { stages, owners, total: rowsOf([...stages.keys()]), outline };
 }
 
 /** @param {Row[]} rows @param {Start} limits */
@@ -34,53 +61,123 @@ function* batches(rows, { batchRows, batchBytes }) {
   if (batch.length > 0) yield batch;
 }
 
-/** @param {Admin} admin @param {BackupFile} file @param {Start} start @param {Tally} tally */
-async function sendRows(admin, file, start, tally) {
-  const backup = file.digest;
-  let [done, chunks] = [0, /** @type {Buffer[]} */ ([])];
+/** A stage's rows, a line at a time, each line with the chunks of its large value. @param {BackupFile} file @param {string} stage */
+async function* linesOf(file, stage) {
+  const chunks = /** @type {string[]} */ ([]);
   for await (const line of file.lines()) {
     if ("chunk" in line) {
-      if (done >= start.done) chunks.push(Buffer.from(line.chunk, "base64"));
+      chunks.push(line.chunk);
       continue;
     }
-    const skipped = Math.min(line.rows.length, Math.max(0, start.done - done));
-    let rows = line.rows.slice(skipped);
-    done += skipped;
-    if (skipped > 0) tally.add(line.part, skipped);
-    if (chunks.length > 0) {
-      /** @type {{ name: string }} */
-      const { name } = await admin.json("PUT", "/weir/restore/value", {
-        body: Buffer.concat(chunks.splice(0)),
-        isRepeatable: true,
-      });
-      rows = rows.map((row) => ({ ...row, body: name }));
-    }
-    for (const batch of batches(rows, start)) {
-      const call = { json: { backup, done, rows: batch }, isRepeatable: true };
-      /** @type {{ warnings: string[] }} */
-      const { warnings } = await admin.json("POST", `/weir/restore/${encodeURIComponent(line.part)}`, call);
-      for (const warning of warnings) tally.warn(warning);
-      done += batch.length;
-      tally.add(line.part, batch.length);
-    }
+    const [rows, own] = [line.rows.filter((row) => stageOf(line.part, row) === stage), chunks.splice(0)];
+    if (rows.length > 0) yield { part: line.part, rows, chunks: own };
   }
-  await admin.json("POST", "/weir/restore/finish", { json: { backup, done }, isRepeatable: true });
 }
 
-/** @param {Admin} admin @param {BackupFile} file @param {boolean} merge */
+class Sender {
+  /** How many rows, in the order of the stages, are in. */
+  done = 0;
+  #admin;
+  #file;
+  #start;
+  #tally;
+
+  /** @param {Admin} admin @param {BackupFile} file @param {Start} start @param {Tally} tally */
+  constructor(admin, file, start, tally) {
+    this.#admin = admin;
+    this.#file = file;
+    this.#start = start;
+    this.#tally = tally;
+  }
+
+  /** @param {string} stage @param {number} count its rows @param {Map<string, string>} owners */
+  async sendStage(stage, count, owners) {
+    if (this.done + count <= this.#start.done) return this.#count(stage === "configs" ? "records" : stage, count);
+    for await (const { part, rows, chunks } of linesOf(this.#file, stage)) {
+      let due = rows.slice(Math.max(0, this.#start.done - this.done));
+      this.#count(part, rows.length - due.length);
+      if (due.length > 0 && chunks.length > 0) {
+        const body = await this.#sendValue(chunks);
+        due = due.map((row) => ({ ...row, body }));
+      }
+      if (part === "history")
+        due = due.map((row) => (row?.shop ? row : { ...row, owner: owners.get(pathOf(row)) ?? null }));
+      for (const batch of batches(due, this.#start)) await this.#sendBatch(part, batch);
+    }
+  }
+
+  finish() {
+    const json = { backup: this.#file.digest, done: this.done };
+    return this.#admin.json("POST", "/weir/restore/finish", { json, isRepeatable: true });
+  }
+
+  /** Gives the name that R2 has it under. @param {string[]} chunks */
+  async #sendValue(chunks) {
+    const body = Buffer.concat(chunks.map((chunk) => Buffer.from(chunk, "base64")));
+    /** @type {{ name: string }} */
+    const { name } = await this.#admin.json("PUT", "/weir/restore/value", { body, isRepeatable: true });
+    return name;
+  }
+
+  /** @param {string} part @param {Row[]} rows */
+  async #sendBatch(part, rows) {
+    const call = { json: { backup: this.#file.digest, done: this.done, rows }, isRepeatable: true };
+    /** @type {{ warnings: string[], skipped: Skipped[] }} */
+    const { warnings, skipped } = await this.#admin.json("POST", `/weir/restore/${encodeURIComponent(part)}`, call);
+    for (const warning of warnings) this.#tally.warn(warning);
+    for (const each of skipped) this.#tally.skip(each);
+    this.#count(part, rows.length);
+  }
+
+  /** @param {string} part @param {number} rows */
+  #count(part, rows) {
+    this.done += rows;
+    if (rows > 0) this.#tally.add(part, rows);
+  }
+}
+
+/** @param {Admin} admin @param {object} json @returns {Promise<Start>} */
+function begin(admin, json) {
+  return admin.json("POST", "/weir/restore", { json, isRepeatable: true }).catch((error) => {
+    if (!(error instanceof WeirError && error.message.startsWith("unknown field"))) throw error;
+    throw new WeirError(
+      error.code,
+      "the Worker is of an earlier release than this command; deploy first",
+      error.status,
+    );
+  });
+}
+
+/**
+ * If it stops part-way, `stoppedBy` says why, and the rest is of the rows that were sent until then.
+ * @param {Admin} admin @param {BackupFile} file @param {boolean} merge
+ */
 export async function restore(admin, file, merge) {
-  const { total, ...contents } = await check(file);
-  const json = { backup: file.digest, format: FORMAT, merge, ...contents };
-  /** @type {Start} */
-  const start = await admin.json("POST", "/weir/restore", { json, isRepeatable: true });
+  const { stages, owners, total, outline } = await check(file);
+  const start = await begin(admin, {
+    backup: file.digest,
+    format: FORMAT,
+    merge,
+    createdAt: file.createdAt,
+    ...outline,
+  });
   const tally = new Tally("restoring", total);
   for (const warning of start.warnings) tally.warn(warning);
+  const sender = new Sender(admin, file, start, tally);
+  let stoppedBy;
   try {
-    if (!start.finished) await sendRows(admin, file, start, tally);
+    if (!start.finished) {
+      for (const [stage, count] of stages) if (count > 0) await sender.sendStage(stage, count, owners);
+      await sender.finish();
+    }
   } catch (error) {
     if (!(error instanceof WeirError)) throw error;
-    const detail = `${error.message}. The restore is not finished; run it again to go on from where it stopped`;
-    throw new WeirError(error.code, detail, error.status, error.retryAfter);
+    const storefronts =
+      sender.done >= outline.neededRows
+        ? "All records, keys and tokens are back, so storefronts are served"
+        : "Until then, records, keys and tokens that are not back yet get 503";
+    const detail = `${error.message}. The restore is not finished; run it again to go on from where it stopped. ${storefronts}`;
+    stoppedBy = new WeirError(error.code, detail, error.status, error.retryAfter);
   }
-  return { ...tally.summary(), wasFinished: start.finished };
+  return { ...tally.summary(), wasFinished: start.finished, stoppedBy };
 }

@@ -1,5 +1,7 @@
 import { say } from "../lib/commands.js";
 
+/** Something of a backup that a restore left out. A redacted shop's has no name. @typedef {{ part: string, name: string | null, reason: string }} Skipped */
+
 const PAUSE_MS = 1000;
 
 /** Counts a backup's rows by part, and shows how far it has come. */
@@ -8,6 +10,8 @@ export class Tally {
   #counts = {};
   /** @type {Set<string>} */
   #warnings = new Set();
+  /** @type {Map<string, Skipped & { rows: number }>} */
+  #skipped = new Map();
   #shownAt = 0;
   #doing;
   #total;
@@ -34,8 +38,19 @@ export class Tally {
     this.#warnings.add(warning);
   }
 
+  /** @param {Skipped} skipped */
+  skip(skipped) {
+    const key = JSON.stringify(skipped);
+    this.#skipped.set(key, { ...skipped, rows: (this.#skipped.get(key)?.rows ?? 0) + 1 });
+  }
+
   summary() {
     const inWords = Object.entries(this.#counts).map(([part, count]) => `${part} ${count.toLocaleString("en")}`);
-    return { counts: this.#counts, warnings: [...this.#warnings], inWords: inWords.join(", ") || "nothing" };
+    return {
+      counts: this.#counts,
+      warnings: [...this.#warnings],
+      skipped: [...this.#skipped.values()],
+      inWords: inWords.join(", ") || "nothing",
+    };
   }
 }

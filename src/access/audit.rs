@@ -38,7 +38,7 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Action {
     Purge(Mode),
     Push,
@@ -58,6 +58,7 @@ pub enum Action {
     Backup,
     StartRestore,
     FinishRestore,
+    AbandonRestore,
 }
 
 impl Action {
@@ -83,6 +84,7 @@ impl Action {
             Self::Backup => (Kind::Admin, "backup.start"),
             Self::StartRestore => (Kind::Admin, "restore.start"),
             Self::FinishRestore => (Kind::Admin, "restore.finish"),
+            Self::AbandonRestore => (Kind::Admin, "restore.abandon"),
         }
     }
 }
@@ -93,9 +95,9 @@ pub struct Entry {
     author: String,
     token: Option<String>,
     count: u64,
-    /// The first few of the `count`, and the shops that those tell of.
+    /// The first few of the `count`, and for each the shop that it belongs to.
     subjects: Vec<String>,
-    shops: Vec<Shop>,
+    shops: Vec<Option<Shop>>,
 }
 
 impl Entry {
@@ -112,7 +114,7 @@ impl Entry {
         self.count += 1;
         if self.subjects.len() < MOST_SUBJECTS {
             self.subjects.push(clip(subject, LONGEST_SUBJECT).to_owned());
-            self.shops.extend(shop.cloned());
+            self.shops.push(shop.cloned());
         }
     }
 
@@ -155,10 +157,29 @@ pub async fn commit(purges: &Purges, statements: Vec<Statement>, entry: Entry) -
     }
 }
 
-/// Blanks the subjects of the entries that tell of a shop. It reads the whole log, which is bounded.
+/// Takes the subjects that tell of a shop out of their entries. Those from `before` on stay if the shop does.
+/// It reads the whole log, which is bounded.
 pub fn forget_shop(shop: &Shop, before: Millis) -> Statement {
-    let sql = "UPDATE audit SET subjects = '[]', shops = '[]' WHERE kind IN (SELECT value FROM json_each(?3)) AND at < ?2
-        AND (instr(shops, json_quote(?1)) OR instr(lower(subjects), ?1))";
+    // An entry that lists fewer shops than subjects does not say which is whose.
+    let is_paired = "json_array_length(audit.shops) = json_array_length(audit.subjects)";
+    let owner = format!(
+        "iif({is_paired}, audit.shops ->> subject.key, iif(instr(audit.shops, json_quote(?1)), ?1, NULL))"
+    );
+    let last_word = "(SELECT shop FROM shops AS known WHERE known.shop != ?1 AND known.shop =
+        substr(lower(subject.value), length(rtrim(lower(subject.value), 'abcdefghijklmnopqrstuvwxyz0123456789._-')) + 1))";
+    // The name must stand whole. In what is no shop's, such as the tag `of-NAME`, a dash or dot may be next to it.
+    let gap = format!("iif(coalesce({owner}, {last_word}) IS NULL, '[^a-z0-9]', '[^a-z0-9._-]')");
+    let stays = format!(
+        "{owner} IS NOT ?1 AND ' ' || replace(lower(subject.value), ?1, char(1)) || ' ' NOT GLOB '*' || {gap} || char(1) || {gap} || '*'"
+    );
+    let sql = format!(
+        "UPDATE audit SET (subjects, shops) = (
+           SELECT json_group_array(subject.value), iif({is_paired}, json_group_array({owner}),
+             iif(instr(audit.shops, json_quote(?1)), '[]', audit.shops))
+           FROM json_each(audit.subjects) AS subject WHERE {stays})
+         WHERE kind IN (SELECT value FROM json_each(?3)) AND (instr(audit.shops, json_quote(?1)) OR instr(lower(subjects), ?1))
+           AND (at < ?2 OR NOT EXISTS (SELECT 1 FROM shops AS known WHERE known.shop = ?1))"
+    );
     Statement::new(sql).bind(shop.as_str()).bind(before).bind_json(&Kind::ALL.map(Kind::name))
 }
 

@@ -49,6 +49,8 @@ pub enum Denied {
     OverLimit(Quota),
     #[error("the key's limits cannot be checked, and METER_FAIL_CLOSED is set")]
     MeterDown,
+    #[error("a restore is unfinished, and {0}")]
+    Restoring(&'static str),
     #[error("too many requests for shops, records, keys or tokens that do not exist")]
     Flooding(Millis),
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::{ApiKey, Denied, PublicKey};
 use crate::cache::{Backends, BoundedMap, Leases, Seq, Turn};
 use crate::names::HostPattern;
-use crate::purge::Purges;
+use crate::purge::{Purges, Restoring};
 use crate::sql::{Rows, Statement};
 use crate::time::{Millis, SECOND, is_within};
 
@@ -18,7 +18,8 @@ pub struct KnownKey {
 #[derive(Clone)]
 enum Held {
     Known(Rc<KnownKey>, Seq),
-    Unknown(Millis),
+    /// As of this time and purge. A restore may bring the key, and logs a purge as it begins.
+    Unknown(Millis, Seq),
 }
 
 pub struct KeyCache {
@@ -46,15 +47,16 @@ impl KeyCache {
     pub fn last_known(&self, key: &PublicKey) -> Option<Rc<KnownKey>> {
         match self.current(key)? {
             Held::Known(known, _) => Some(known),
-            Held::Unknown(_) => None,
+            Held::Unknown(..) => None,
         }
     }
 
     fn current(&self, key: &PublicKey) -> Option<Held> {
         self.held.get(key.as_str()).filter(|held| match held {
             Held::Known(..) => true,
-            Held::Unknown(since) => {
-                is_within(*since, self.backends.settings.negative_ttl, self.backends.now())
+            Held::Unknown(since, stamp) => {
+                *stamp >= self.purges.head()
+                    && is_within(*since, self.backends.settings.negative_ttl, self.backends.now())
             }
         })
     }
@@ -94,7 +96,10 @@ impl KeyCache {
             .await
             .map_err(|_| Denied::Unverifiable)?;
         let Some(row) = Rows::of(&synced.results, 0).first() else {
-            self.held.set(key.as_str(), Held::Unknown(self.backends.now()));
+            if synced.restoring == Restoring::Essentials {
+                return Err(Denied::Restoring("this key may not be back yet"));
+            }
+            self.held.set(key.as_str(), Held::Unknown(self.backends.now(), synced.head));
             return Ok(None);
         };
         let (key, shop_origins) =

@@ -6,7 +6,7 @@ use super::Denied;
 use super::token::Token;
 use crate::cache::{Backends, BoundedMap, Seq};
 use crate::gate::{Need, RowAllowance};
-use crate::purge::Purges;
+use crate::purge::{Purges, Restoring};
 use crate::sql::{Rows, Statement};
 use crate::time::{MINUTE, Millis, is_within};
 
@@ -51,7 +51,10 @@ impl TokenCache {
         let synced = self.purges.query(vec![select]).await.map_err(|_| Denied::TokenUnverifiable)?;
         let Some(row) = Rows::of(&synced.results, 0).first() else {
             self.held.remove(hash);
-            return Ok(None);
+            return match synced.restoring {
+                Restoring::Essentials => Err(Denied::Restoring("this token may not be back yet")),
+                _ => Ok(None),
+            };
         };
         let token = Rc::new(Token::from_row(row).ok_or(Denied::TokenUnverifiable)?);
         self.held.set(hash, Held { token: token.clone(), stamp: synced.head, use_noted_at: token.last_used });

@@ -12,11 +12,11 @@ use crate::failure::Invalid;
 use crate::http::{Body, Request, Response};
 use crate::json::{self, Fields};
 use crate::purge::Purges;
-use crate::records::backup::{self, FORMAT, Part, Restorer};
+use crate::records::backup::{self, FORMAT, Outline, Part, Restorer};
 use crate::records::{LargeValues, ValueError};
 use crate::sql::Value;
 use crate::text::{self, quoted};
-use crate::time::{NEVER, iso_time};
+use crate::time::{NEVER, iso_time, parse_iso};
 use crate::usage::{self, Ledger, Reporter};
 
 /// Room for the largest value with every character escaped, and for the most tags.
@@ -85,7 +85,19 @@ pub async fn start_restore(
     by: &Authority,
 ) -> Answer {
     let body = text_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let fields = fields(&body, &["backup", "format", "merge", "collections", "hasLargeValues"])?;
+    let fields = fields(
+        &body,
+        &[
+            "backup",
+            "format",
+            "merge",
+            "collections",
+            "hasLargeValues",
+            "createdAt",
+            "neededRows",
+            "highestRevision",
+        ],
+    )?;
     let is_set = |name| fields.optional(name, text::boolean).map(|given| given == Some(true));
     if fields.number("format", 1, NEVER)? != Some(FORMAT) {
         return Err(Invalid(format!("format: this release restores format {FORMAT}")).into());
@@ -101,13 +113,24 @@ pub async fn start_restore(
         format!("the records of {} cannot be read until it is declared under COLLECTIONS", quoted(name))
     });
 
-    let progress = restorer.start(&backup_in(&fields)?, is_set("merge")?, by).await?;
+    let outline = Outline {
+        made_at: fields.optional("createdAt", |time| {
+            parse_iso(time).ok_or_else(|| Invalid::new("expected an RFC 3339 time"))
+        })?,
+        needed: fields.number("neededRows", 0, NEVER)?,
+        highest_revision: fields.number("highestRevision", 0, NEVER)?,
+    };
+    let progress = restorer.start(&backup_in(&fields)?, is_set("merge")?, outline, by).await?;
     let scale = backends.settings.plan.batch_scale();
     let answer = json!({
         "success": true, "done": progress.done, "finished": progress.is_finished,
         "batchRows": 50 * scale, "batchBytes": (64 << 10) * scale, "warnings": Vec::from_iter(warnings),
     });
     Ok(Response::json(200, &answer))
+}
+
+pub async fn abandon_restore(restorer: &Restorer, by: &Authority) -> Answer {
+    Ok(Response::json(200, &json!({ "success": true, "abandoned": restorer.abandon(by).await? })))
 }
 
 pub async fn restore_value(restorer: &Restorer, mut request: Request) -> Answer {
@@ -148,8 +171,12 @@ pub async fn restore_rows(
         ));
     }
     let warnings = Vec::from_iter(rows.first().and_then(|row| key_warning(keys, row)));
-    let done = restorer.take(&backup_in(&fields)?, done_in(&fields)?, part, rows).await?;
-    Ok(Response::json(200, &json!({ "success": true, "done": done, "warnings": warnings })))
+    let (earlier, count) = (done_in(&fields)?, rows.len() as u64);
+    let skipped = restorer.take(&backup_in(&fields)?, earlier, part, rows).await?;
+    Ok(Response::json(
+        200,
+        &json!({ "success": true, "done": earlier + count, "warnings": warnings, "skipped": skipped }),
+    ))
 }
 
 pub async fn finish_restore(

@@ -12,7 +12,9 @@ use crate::json::{self, Fields};
 use crate::names::{Shop, Tag};
 use crate::purge::Mode;
 use crate::records::write::{Conditions, Push};
-use crate::records::{JSON, LARGEST_INLINE, Labels, Name, StoredRecord, Value, is_json, parse_alias};
+use crate::records::{
+    JSON, LARGEST_INLINE, LabelKinds, Labels, Name, StoredRecord, Value, is_json, parse_alias,
+};
 use crate::settings::Collection;
 use crate::text::{self, quoted};
 use crate::time::iso_time;
@@ -64,6 +66,7 @@ fn parse_record(collection: &Collection, record: &RawValue) -> Result<Push, Inva
             "whitespace",
             "pushed",
             "purged",
+            "originLabels",
         ],
     )?;
     let id = fields.required("id", |id| Name::id(collection, id))?;
@@ -94,7 +97,11 @@ fn parse_record(collection: &Collection, record: &RawValue) -> Result<Push, Inva
         Conditions { version: fields.number("version", 0, HIGHEST_VERSION)?, ..Conditions::default() };
     let was_fetched = fields.optional("pushed", text::boolean)? == Some(false);
     let purged = fields.optional("purged", Mode::parse)?;
-    Ok(Push::new(collection, &id, value, labels, conditions)?.as_exported(was_fetched, purged))
+    let from_source =
+        fields.list("originLabels", 3, LabelKinds::parse)?.into_iter().fold(LabelKinds::NONE, LabelKinds::or);
+    let push =
+        Push::new(collection, &id, value, labels, conditions)?.with_origin_labels(collection, from_source);
+    Ok(push.as_exported(was_fetched, purged))
 }
 
 fn with_whitespace(value: &RawValue, fields: &Fields) -> Result<Bytes, Invalid> {
@@ -131,6 +138,8 @@ struct Listed<'a> {
     pushed: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     purged: Option<&'static str>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    origin_labels: Vec<&'static str>,
     #[serde(flatten)]
     content: Content<'a>,
 }
@@ -190,6 +199,7 @@ impl<'a> Listed<'a> {
             content_type,
             pushed: (!with_value || !record.pushed).then_some(record.pushed),
             purged: purged.map(Mode::name),
+            origin_labels: if record.pushed { record.origin_labels.names() } else { Vec::new() },
             content,
         }
     }

@@ -27,6 +27,7 @@ pub async fn run(
     if !purges.d1_is_nearly_spent() {
         note("expire", expire_daily(backends).await);
         note("sweep", write::sweep(backends, purges, rows).await);
+        note("trim-history", history::apply_bound(backends, rows).await);
     }
     note("remove-orphans", large.remove_orphans().await);
     drop(reporter.send_counters().await);
@@ -44,9 +45,8 @@ async fn expire_daily(backends: &Backends) -> Result<(), Fault> {
         Statement::new("UPDATE purge_state SET pruned_day = ?1").bind(day_of(now)),
         Statement::new("DELETE FROM webhook_deliveries WHERE at < ?1")
             .bind(now.saturating_sub(DELIVERY_MEMORY)),
-        write::tombstone_expiry(now),
     ];
+    statements.extend(write::expiry(now));
     statements.extend(usage::expiry(backends));
-    statements.extend(history::expiry(backends));
     backends.transact(&statements).await.map(drop)
 }

@@ -13,7 +13,7 @@ use crate::records::backup::RestoreError;
 use crate::records::postgres::Cause;
 use crate::records::write::PushError;
 use crate::records::{OriginFailure, ReadError, ValueError};
-use crate::time::{Millis, SECOND};
+use crate::time::{MINUTE, Millis, SECOND};
 use crate::usage::NoAllowance;
 
 pub type Answer = Result<Response, AppError>;
@@ -51,6 +51,10 @@ impl AppError {
 
     fn retry_after(self, wait: Millis) -> Self {
         self.with("retry-after", wait.div_ceil(SECOND).max(1).to_string())
+    }
+
+    fn restoring(detail: impl std::fmt::Display) -> Self {
+        Self::new(503, "restoring", detail).retry_after(MINUTE)
     }
 
     fn origin(is_timeout: bool, detail: impl std::fmt::Display) -> Self {
@@ -157,6 +161,7 @@ impl From<Denied> for AppError {
             Denied::BadOrigin => Self::new(403, "origin-not-allowed", &denied),
             Denied::Unverifiable => Self::new(503, "key-unverifiable", &denied).retry_after(SECOND),
             Denied::MeterDown => Self::new(503, "meter-unavailable", &denied).retry_after(SECOND),
+            Denied::Restoring(_) => Self::restoring(&denied),
             Denied::Flooding(wait) => Self::new(429, "too-many-unknown", &denied).retry_after(wait),
             Denied::OverLimit(quota) => Self {
                 quota: Some(quota),
@@ -187,6 +192,7 @@ impl From<ReadError> for AppError {
             ReadError::Database => Self::new(503, "d1-unavailable", error).retry_after(SECOND),
             ReadError::Blobs => Self::new(503, "r2-unavailable", error).retry_after(SECOND),
             ReadError::Overtaken => Self::new(503, "contended", error).retry_after(SECOND),
+            ReadError::Restoring => Self::restoring(error),
             ReadError::BadSetting(_) => Self::new(503, "bad-setting", error),
         }
     }
@@ -200,9 +206,9 @@ impl From<PushError> for AppError {
             PushError::Outdated(_) => Self::new(409, "version-outdated", error),
             PushError::PreconditionFailed(_) => Self::new(412, "precondition-failed", error),
             PushError::Contended => Self::new(503, "contended", error).retry_after(SECOND),
-            PushError::NoAllowance(NoAllowance::Reserved { resets_in, .. }) => {
-                Self::new(429, "quota-reserved", error).retry_after(resets_in)
-            }
+            PushError::NoAllowance(
+                NoAllowance::Reserved { resets_in, .. } | NoAllowance::CanWait { resets_in, .. },
+            ) => Self::new(429, "quota-reserved", error).retry_after(resets_in),
             PushError::NoAllowance(NoAllowance::MeterDown) => {
                 Self::new(503, "meter-unavailable", error).retry_after(SECOND)
             }
@@ -232,6 +238,7 @@ impl From<RestoreError> for AppError {
             }
             RestoreError::Invalid(invalid) => invalid.into(),
             RestoreError::Write(error) => error.into(),
+            RestoreError::Value(error) => error.into(),
             RestoreError::Database(fault) => fault.into(),
         }
     }

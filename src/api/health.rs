@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use futures_util::future::join;
 use serde_json::{Value, json};
 
 use super::error::Answer;
@@ -11,12 +12,13 @@ use crate::cache::Backends;
 use crate::failure::Fault;
 use crate::http::Response;
 use crate::origins::{MEND_A_LOOP, Notice, Notices, Subject};
+use crate::purge::{Purges, Restoring};
 use crate::records::postgres::Client;
 use crate::settings::{PageSettings, Plan};
 use crate::sql::{Rows, Statement};
 use crate::time::{Millis, SECOND, is_within, iso_time};
 
-const TABLES: [&str; 22] = [
+const TABLES: [&str; 23] = [
     "purge_state",
     "purges",
     "records",
@@ -39,9 +41,8 @@ const TABLES: [&str; 22] = [
     "token_shops",
     "audit",
     "restores",
+    "erasures",
 ];
-/// Of `records`. The last migration adds no table.
-const NEWEST_COLUMN: &str = "committed_at";
 pub const MIGRATE: &str = "npx wrangler d1 migrations apply DB --remote (--local under wrangler dev)";
 
 fn finding(detail: String, fix: String) -> Value {
@@ -73,15 +74,21 @@ fn noticed(subject: Subject, notice: Notice, at: Millis) -> Value {
 pub struct Health {
     /// When D1 was last seen to have its tables.
     migrated_at: Cell<Option<Millis>>,
+    /// As it was then.
+    restoring: Cell<Restoring>,
     postgres: PostgresHealth,
 }
 
 impl Health {
     pub fn new(client: Rc<Client>) -> Self {
-        Self { migrated_at: Cell::new(None), postgres: PostgresHealth::new(client) }
+        Self {
+            migrated_at: Cell::new(None),
+            restoring: Cell::default(),
+            postgres: PostgresHealth::new(client),
+        }
     }
 
-    pub async fn check(&self, backends: &Backends, notices: &Notices) -> Answer {
+    pub async fn check(&self, backends: &Backends, purges: &Purges, notices: &Notices) -> Answer {
         let settings = &backends.settings;
         let is_bound = |binding: &str| backends.ports.runtime.is_bound(binding);
         let bindings = [
@@ -112,7 +119,7 @@ impl Health {
             problems.push(unset("ADMIN_TOKEN", "admin routes refuse"));
         }
         if is_bound("DB") {
-            problems.extend(self.check_tables(backends, notices).await);
+            problems.extend(self.check_tables(backends, purges, notices).await);
         }
         for (detail, fix) in self.postgres.findings(backends).await {
             problems.push(finding(detail, fix.to_owned()));
@@ -135,6 +142,17 @@ impl Health {
                 "remove it from [vars] in wrangler.toml; on the paid plan, set PLAN to paid".to_owned(),
             ));
         }
+        let unfinished = |effect| {
+            let fix = "run `weir restore FILE` again, or give it up with: weir restore --abandon";
+            finding(format!("a restore is unfinished, so {effect}"), fix.to_owned())
+        };
+        match self.restoring.get() {
+            Restoring::Essentials => {
+                problems.push(unfinished("records, keys and tokens that are not back yet get 503"))
+            }
+            Restoring::TheRest => notes.push(unfinished("some history or usage is not back yet")),
+            Restoring::No => {}
+        }
         for (subject, notice, at) in notices.current() {
             let list = if notice.is_problem() { &mut problems } else { &mut notes };
             list.push(noticed(subject, notice, at));
@@ -144,17 +162,15 @@ impl Health {
             .with("cache-control", "no-store"))
     }
 
-    async fn check_tables(&self, backends: &Backends, notices: &Notices) -> Option<Value> {
+    async fn check_tables(&self, backends: &Backends, purges: &Purges, notices: &Notices) -> Option<Value> {
         // Anyone can ask, and each look reads D1's whole schema.
         if self.migrated_at.get().is_some_and(|at| is_within(at, SECOND, backends.now())) {
             return None;
         }
         let missing = Statement::new(
-            "SELECT value FROM json_each(?1) WHERE value NOT IN (
-               SELECT name FROM sqlite_master WHERE type = 'table' AND (name != 'records' OR instr(sql, ?2)))",
+            "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')",
         );
-        let results: Result<_, Fault> =
-            backends.query(&[missing.bind_json(&TABLES.as_slice()).bind(NEWEST_COLUMN)]).await;
+        let results: Result<_, Fault> = backends.query(&[missing.bind_json(&TABLES.as_slice())]).await;
         let Ok(results) = results else {
             return Some(finding(
                 "D1 is not answering".to_owned(),
@@ -163,14 +179,11 @@ impl Health {
         };
         let missing: Vec<&str> = Rows::of(&results, 0).iter().filter_map(|row| row.text("value")).collect();
         if missing.is_empty() {
-            notices.load().await;
+            let (_, synced) = join(notices.load(), purges.query(Vec::new())).await;
+            self.restoring.set(synced.map_or(self.restoring.get(), |synced| synced.restoring));
         }
         self.migrated_at.set(missing.is_empty().then(|| backends.now()));
-        (!missing.is_empty()).then(|| {
-            finding(
-                format!("D1 lacks the tables {}, or their newest columns", missing.join(", ")),
-                MIGRATE.to_owned(),
-            )
-        })
+        (!missing.is_empty())
+            .then(|| finding(format!("D1 lacks the tables {}", missing.join(", ")), MIGRATE.to_owned()))
     }
 }

@@ -63,9 +63,9 @@ async fn one(
     })
 }
 
-fn describe(Revision { number, at, author, is_current, content, .. }: &Revision) -> Json {
+fn describe(Revision { number, at, author, is_current, rollback_of, content, .. }: &Revision) -> Json {
     let value = if let Content::Kept(value) | Content::Large(value) = content { Some(value) } else { None };
-    json!({
+    let mut described = json!({
         "revision": number,
         "at": iso_time(*at),
         "by": author,
@@ -74,7 +74,11 @@ fn describe(Revision { number, at, author, is_current, content, .. }: &Revision)
         "deleted": value.is_none(),
         "current": is_current,
         "restorable": matches!(content, Content::Kept(_)),
-    })
+    });
+    if let Some((fields, restored)) = described.as_object_mut().zip(*rollback_of) {
+        fields.insert("rollbackOf".to_owned(), restored.into());
+    }
+    described
 }
 
 pub async fn read(backends: &Backends, request: &Request, matched: &Matched, by: &Authority) -> Answer {
@@ -108,6 +112,7 @@ pub async fn roll_back(
     let number = fields(&body, &["revision"])?.number("revision", 0, HIGHEST_VERSION)?;
     let number = number.ok_or_else(|| Invalid::new("revision: required"))?;
     let revision = one(backends, collection, &id, number, by).await?;
+    let origin_labels = revision.origin_labels;
     let (value, mut labels) = kept(revision).map_err(|why| AppError::new(409, "not-restorable", why))?;
 
     // Another record's alias must not stand in the way of undoing a push.
@@ -121,7 +126,9 @@ pub async fn roll_back(
                 .to_owned(),
         );
     }
-    let pushes = [Push::new(collection, &id, value, labels, conditions)?];
+    let push =
+        Push::new(collection, &id, value, labels, conditions)?.with_origin_labels(collection, origin_labels);
+    let pushes = [Push { rollback_of: Some(number), ..push }];
     let applied = writer.push(collection, &pushes, by, Action::Rollback).await?;
     Ok(Response { status: 200, ..pushed(collection, &pushes, &applied, warnings)? })
 }

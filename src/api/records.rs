@@ -15,7 +15,7 @@ use crate::http::{Request, Response};
 use crate::json;
 use crate::names::{Shop, tag_headers};
 use crate::records::write::{Applied, Conditions, Effect, Push, Writer};
-use crate::records::{Labels, LargeValues, encoded_twice, export};
+use crate::records::{LabelKinds, Labels, LargeValues, encoded_twice, export};
 use crate::settings::Collection;
 use crate::text::{self, quoted};
 
@@ -50,7 +50,7 @@ fn describe(collection: &Collection, Push { record, .. }: &Push, applied: &Appli
             format!("{} was an alias of {}, and is no longer", quoted(&record.id), quoted(owner))
         }),
     );
-    warnings.extend(applied.warning.clone());
+    warnings.extend(applied.warnings.iter().cloned());
     if applied.effect == Effect::Skipped {
         let why = if record.pushed {
             "it was purged, and may be older than Postgres's row; to push it, leave out `purged`"
@@ -97,23 +97,23 @@ pub async fn put(
     let mut labels = Labels::from_headers(&request.headers)?;
     labels.shop = query.optional("shop", Shop::parse)?.or(labels.shop);
     refuse_compressed(&request)?;
-    if query.optional("keepLabels", text::boolean)? == Some(true)
+    let keeps = query.optional("keepLabels", text::boolean)? == Some(true);
+    let kept = LabelKinds {
+        shop: keeps && labels.shop.is_none() && !collection.is_config(),
+        tags: keeps && tag_headers::present(&request.headers).is_empty(),
+        aliases: keeps && !request.headers.has("x-cache-alias"),
+    };
+    // The body cannot be read without its type. Labels are taken later, in the push's own transaction.
+    if keeps
+        && !request.headers.has("content-type")
         && let Some(record) = export::outline(backends, collection, &id).await?
     {
-        let stored = record.labels();
-        if !request.headers.has("content-type") {
-            request.headers.set("content-type", record.value.content_type);
-        }
-        labels = Labels {
-            shop: labels.shop.or(stored.shop),
-            tags: if tag_headers::present(&request.headers).is_empty() { stored.tags } else { labels.tags },
-            aliases: if request.headers.has("x-cache-alias") { labels.aliases } else { stored.aliases },
-        };
+        request.headers.set("content-type", record.value.content_type);
     }
     let body = std::mem::take(&mut request.body);
     let value = large.take_value(collection, &request.headers, body).await?;
 
-    let pushes = [Push::new(collection, &id, value, labels, conditions)?];
+    let pushes = [Push { kept, ..Push::new(collection, &id, value, labels, conditions)? }];
     let applied = writer.push(collection, &pushes, by, Action::Push).await?;
     pushed(collection, &pushes, &applied, Vec::new())
 }
@@ -128,7 +128,13 @@ pub async fn delete(
     let (collection, id) = naming::by_id(&backends.settings, matched)?;
     let conditions = conditions(request, &Query::of(request, &["version"])?)?;
     let deleted = writer.delete(collection, &id, &conditions, by).await?;
-    Ok(Response::json(200, &json!({ "success": true, "deleted": deleted })))
+    Ok(Response::json(
+        200,
+        &match deleted.warning {
+            Some(warning) => json!({ "success": true, "deleted": deleted.was_there, "warnings": [warning] }),
+            None => json!({ "success": true, "deleted": deleted.was_there }),
+        },
+    ))
 }
 
 pub async fn push(

@@ -86,18 +86,18 @@ impl Weir {
         let site_purges =
             Rc::new(SitePurges::new(backends.clone(), purges.clone(), rows.clone(), notices.clone()));
         let postgres = Rc::new(Client::new(backends.clone(), reporter.clone()));
+        let allowance = Rc::new(PushAllowance::new(backends.clone(), purges.clone(), reporter.clone()));
         let waterfall = Waterfall::new(
             origins.clone(),
             purges.clone(),
             memory.clone(),
             gate.clone(),
-            rows.clone(),
+            (rows.clone(), allowance.clone()),
             large.clone(),
             postgres.clone(),
         );
         let waterfall = Rc::new(waterfall);
         let access = Rc::new(Access::new(backends.clone(), purges.clone(), rows.clone()));
-        let allowance = Rc::new(PushAllowance::new(backends.clone(), purges.clone(), reporter.clone()));
         let reach = Rc::new(Reach::new(backends.clone(), waterfall.clone()));
         Self {
             ledger: Ledger::new(backends.clone(), reporter.clone()),
@@ -224,7 +224,7 @@ impl Weir {
         };
         match route {
             Route::Heartbeat => reads::heartbeat(backends, &self.admission, &self.heartbeats, request).await,
-            Route::Health => self.health.check(backends, &self.notices).await,
+            Route::Health => self.health.check(backends, &self.purges, &self.notices).await,
             Route::ClientScript => Ok(assets::client_script(&request)),
             Route::OpenApi => Ok(assets::openapi(&backends.settings)),
             Route::Dashboard => assets::dashboard(&request, &backends.settings),
@@ -290,6 +290,7 @@ impl Weir {
             Route::BackupRows => backup::rows(backends, ledger, &request, matched).await,
             Route::BackupValue => backup::value(large, &request).await,
             Route::StartRestore => backup::start_restore(backends, restorer, request, by).await,
+            Route::AbandonRestore => backup::abandon_restore(restorer, by).await,
             Route::RestoreValue => backup::restore_value(restorer, request).await,
             Route::RestoreRows => backup::restore_rows(backends, restorer, key_admin, request, matched).await,
             Route::FinishRestore => backup::finish_restore(backends, restorer, request, by).await,

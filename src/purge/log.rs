@@ -84,6 +84,30 @@ impl NearlySpentDays {
     }
 }
 
+/// How far a restore has come. Every isolate must know, so it travels with the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Restoring {
+    #[default]
+    No = 0,
+    /// All that storefronts need is back, but not yet all history and usage.
+    TheRest = 1,
+    /// A record, key or token that D1 lacks may only not be back yet.
+    Essentials = 2,
+}
+
+impl Restoring {
+    fn from_number(number: Option<u64>) -> Self {
+        [Self::TheRest, Self::Essentials]
+            .into_iter()
+            .find(|stage| number == Some(*stage as u64))
+            .unwrap_or_default()
+    }
+
+    pub fn announce(self) -> Statement {
+        Statement::new("UPDATE purge_state SET restoring = ?1 WHERE restoring != ?1").bind(self as u64)
+    }
+}
+
 /// What an isolate asks of the log.
 #[derive(Clone, Copy)]
 pub struct Question<'a> {
@@ -105,6 +129,7 @@ pub struct Changes {
     pub head: Seq,
     pub floor: Seq,
     pub nearly_spent_days: NearlySpentDays,
+    pub restoring: Restoring,
     /// Set if `markers` holds every purge after this number.
     pub complete_after: Option<Seq>,
     /// `markers` also holds every marker after the first number, up to the second.
@@ -115,7 +140,8 @@ pub struct Changes {
 
 pub fn changes(Question { after, tags, older }: Question) -> Vec<Statement> {
     let mut statements = vec![
-        Statement::new("SELECT head, floor, d1_scarce_day, objects_scarce_day FROM purge_state"),
+        // No column is named, so that purges go on if the code is deployed before its migration.
+        Statement::new("SELECT * FROM purge_state"),
         Statement::new("SELECT tag, soft, expire, hard FROM purges WHERE seq > ?1 LIMIT ?2")
             .bind(after)
             .bind(MOST_CHANGES),
@@ -146,6 +172,7 @@ impl Changes {
                 d1_day: day("d1_scarce_day"),
                 objects_day: day("objects_scarce_day"),
             },
+            restoring: Restoring::from_number(state.number("restoring")),
             complete_after: after.filter(|_| (Rows::of(results, 1).len() as u64) < MOST_CHANGES),
             older: older.and_then(|older| older.reach(Rows::of_last(results), head)),
             markers: never_purged.chain(markers.map(|row| read_marker(row, head))).collect(),

@@ -6,7 +6,7 @@ mod tag_cache;
 mod verdict;
 mod view;
 
-pub use log::{Mode, NearlySpentDays};
+pub use log::{Mode, NearlySpentDays, Restoring};
 pub use renew_ahead::RenewAhead;
 pub use verdict::{Covered, Fitness, Judged, Verdict};
 pub use view::{Purges, Synced};

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use futures_util::future::join;
 
-use super::log::{self, NearlySpentDays, Older, Question};
+use super::log::{self, NearlySpentDays, Older, Question, Restoring};
 use super::tag_cache::TagCache;
 use super::verdict::{Judged, Verdict};
 use crate::cache::{Backends, Entry, Leases, Seq, Stored, Tier, Turn};
@@ -28,10 +28,11 @@ pub struct Purges {
     nearly_spent_days: Cell<NearlySpentDays>,
 }
 
-/// A transaction's results, and the newest purge as of its end.
+/// A transaction's results, with the newest purge and the state of any restore as of its end.
 pub struct Synced {
     pub results: Vec<Rows>,
     pub head: Seq,
+    pub restoring: Restoring,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -91,11 +92,11 @@ impl Purges {
             Patience::Admin => self.backends.transact(&statements).await?,
         };
         let changes = log::Changes::read(results.get(own..).unwrap_or_default(), question)?;
-        let head = changes.head;
+        let (head, restoring) = (changes.head, changes.restoring);
         self.nearly_spent_days.set(changes.nearly_spent_days);
         self.cache.borrow_mut().absorb(changes, asked_at);
         results.truncate(own);
-        Ok(Synced { results, head })
+        Ok(Synced { results, head, restoring })
     }
 
     /// Brings the tag cache within the purge bound, and says whether that worked. If it has to ask

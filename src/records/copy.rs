@@ -1,7 +1,8 @@
 //! A record as the cache tiers hold it, and back.
 
+use super::labels::Labels;
 use super::name::Name;
-use super::record::{Labels, Record};
+use super::record::Record;
 use super::value::Value;
 use crate::cache::{AllowedOrigins, Backing, Deadlines, Entry, Head, RecordHead, Seq};
 use crate::http::Headers;

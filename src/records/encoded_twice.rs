@@ -66,8 +66,9 @@ fn leads_into_string(value: &RawValue, pointer: &[String], is_in_string: bool) -
         // A document that was cut short, or printed in another language's notation, shows as much.
         Err(_) => {
             let field = pointer.iter().rfind(|step| *step != "*").map(|step| step.to_ascii_lowercase());
-            text.starts_with(['{', '['])
-                && field.is_some_and(|field| text.to_ascii_lowercase().contains(&field))
+            let (Some(field), text) = (field, text.to_ascii_lowercase()) else { return false };
+            let is_key = |rest: &str| rest.trim_start_matches(['"', '\'', '\\', ' ']).starts_with([':', '=']);
+            text.starts_with(['{', '[']) && text.split(&field).skip(1).any(is_key)
         }
     }
 }
@@ -93,7 +94,7 @@ mod tests {
             (format!(r#"{{"ipBlocking": {}}}"#, encoded(document)), false),
             (format!(r#"{{"other": {}}}"#, encoded(document)), false),
             (encoded(r#"{"public": 1}"#), false),
-            (encoded("ipBlocking is a word"), false),
+            (encoded("{shop} has ipBlocking on"), false),
         ];
         let private_fields = [&["ipBlocking"][..], &["plans", "*", "token"]];
         let private_fields =

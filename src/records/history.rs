@@ -1,18 +1,19 @@
 //! A record's revisions, as the admin sees them.
 
+use super::labels::{LabelKinds, Labels};
 use super::name::Name;
-use super::record::Labels;
-use super::table::{history, row, select};
+use super::table::{history, row, select, trim};
 use super::value::Value;
 use crate::cache::Backends;
 use crate::failure::Fault;
+use crate::gate::{Need, RowAllowance};
 use crate::names::{Shop, Tag};
 use crate::settings::Collection;
-use crate::sql::{Row, Rows, Statement};
+use crate::sql::{Row, Rows};
 use crate::time::Millis;
 
-/// At a row write each, for a day's cron while history is off.
-const CLEARED_A_DAY: u64 = 2000;
+/// The revisions that one run of cron looks at.
+const STRETCH: u64 = 250;
 
 pub struct Revision {
     pub number: u64,
@@ -21,7 +22,11 @@ pub struct Revision {
     pub author: Option<String>,
     /// Whether it is the record's value now.
     pub is_current: bool,
+    /// The revision that it brought back, if it is a rollback.
+    pub rollback_of: Option<u64>,
     pub labels: Labels,
+    /// Those of its labels that came from the source.
+    pub origin_labels: LabelKinds,
     pub content: Content,
 }
 
@@ -48,7 +53,9 @@ impl Revision {
             at: row.number("at")?,
             author: row.string("author"),
             is_current: row.number("is_current")? == 1,
+            rollback_of: row.number("rollback_of"),
             labels,
+            origin_labels: LabelKinds::from_bits(row.number("origin_labels")?),
             content,
         })
     }
@@ -80,11 +87,28 @@ pub async fn drop_taken(
     Ok(taken)
 }
 
-/// What was kept before history was turned off goes little by little.
-pub fn expiry(backends: &Backends) -> Vec<Statement> {
-    if backends.settings.history_revisions == 0 {
-        history::evict(0, CLEARED_A_DAY).into()
-    } else {
-        Vec::new()
+/// Cron's job: once `HISTORY_REVISIONS` has changed, deletes the revisions beyond it, a stretch in each run.
+pub async fn apply_bound(backends: &Backends, allowance: &RowAllowance) -> Result<(), Fault> {
+    let kept = backends.settings.history_revisions;
+    // A setting that cannot be read stands at its default, which may be lower than was meant.
+    if backends.settings.problems.iter().any(|problem| problem.0.starts_with("HISTORY_REVISIONS")) {
+        return Ok(());
     }
+    let results = backends.transact(&[trim::progress()]).await?;
+    let after = match Rows::of(&results, 0).first().filter(|row| row.number("trimmed_to") == Some(kept)) {
+        Some(row) => row.number("trimmed_through"),
+        None => Some(0),
+    };
+    let Some(after) = after else { return Ok(()) };
+    let length = STRETCH * backends.settings.plan.batch_scale();
+    let results = backends.transact(&[trim::stretch(after, length, kept)]).await?;
+    let stretch = Rows::of(&results, 0);
+    let excess = stretch.iter().filter(|row| row.number("is_in_excess") == Some(1));
+    let excess = Vec::from_iter(excess.filter_map(|row| row.number("serial")));
+    if excess.is_empty() || allowance.take(excess.len() as u64, Need::Timestamp).await {
+        let through =
+            stretch.last().filter(|_| stretch.len() as u64 == length).and_then(|row| row.number("serial"));
+        backends.transact(&trim::advance(&excess, kept, through)).await?;
+    }
+    Ok(())
 }

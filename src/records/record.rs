@@ -1,57 +1,11 @@
 use std::collections::HashSet;
 use std::hash::Hash;
 
-use super::name::{Name, parse_alias};
+use super::labels::{LabelKinds, Labels};
+use super::name::Name;
 use super::value::Value;
-use crate::failure::Invalid;
-use crate::http::Headers;
-use crate::names::{Shop, Tag, tag_headers};
+use crate::names::{Shop, Tag};
 use crate::settings::Collection;
-
-/// What a record is filed under, besides its id.
-#[derive(Clone, Default)]
-pub struct Labels {
-    pub shop: Option<Shop>,
-    pub tags: Vec<Tag>,
-    pub aliases: Vec<String>,
-}
-
-impl Labels {
-    pub const MOST_ALIASES: usize = 32;
-
-    pub fn from_headers(headers: &Headers) -> Result<Self, Invalid> {
-        let aliases = headers
-            .get("x-cache-alias")
-            .unwrap_or_default()
-            .split(',')
-            .filter(|alias| !alias.trim().is_empty());
-        let aliases = aliases
-            .map(parse_alias)
-            .collect::<Result<Vec<_>, _>>()
-            .map_err(|invalid| invalid.within("X-Cache-Alias"))?;
-        if aliases.len() > Self::MOST_ALIASES {
-            return Err(Invalid(format!(
-                "X-Cache-Alias: at most {} aliases, got {}",
-                Self::MOST_ALIASES,
-                aliases.len()
-            )));
-        }
-        let shop = headers
-            .get("x-cache-shop")
-            .map(Shop::parse)
-            .transpose()
-            .map_err(|invalid| invalid.within("X-Cache-Shop"))?;
-        Ok(Self { shop, tags: tag_headers::tags(headers)?, aliases })
-    }
-
-    /// Any myshopify.com name may be a shop that has not been read yet, and an alias must not shadow it.
-    pub fn for_fetched(mut self, collection: &Collection) -> Self {
-        if collection.is_config() {
-            self.aliases.retain(|alias| !alias.ends_with(".myshopify.com"));
-        }
-        self
-    }
-}
 
 #[derive(Clone)]
 pub struct Record {
@@ -64,8 +18,8 @@ pub struct Record {
     pub version: Option<u64>,
     /// Once pushed, a 404 from its origin does not remove it.
     pub pushed: bool,
-    /// Whether it was pushed, but has its aliases from the origin.
-    pub has_origin_aliases: bool,
+    /// The labels that a pushed record has from its source, which may therefore take them back.
+    pub origin_labels: LabelKinds,
     pub origin_etag: Option<String>,
     pub origin_modified: Option<String>,
     /// When Postgres took the last push, in microseconds by its own clock.
@@ -99,7 +53,7 @@ impl Record {
             value,
             version: None,
             pushed: false,
-            has_origin_aliases: false,
+            origin_labels: LabelKinds::NONE,
             origin_etag: None,
             origin_modified: None,
             committed_at: None,
@@ -118,6 +72,11 @@ impl Record {
     /// Each name, with the id that it stands for.
     pub fn claims(&self) -> impl Iterator<Item = (&str, &str)> {
         self.names().map(|name| (name, &*self.id))
+    }
+
+    /// Each alias that came from its source, with its id. Such an alias waits while another record has it.
+    pub fn claims_by_source(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.claims().skip(1).filter(|_| self.labels_from_source().aliases)
     }
 
     pub fn user_tags(&self) -> impl Iterator<Item = &Tag> {
@@ -146,18 +105,32 @@ impl Record {
             && self.tags.iter().collect::<HashSet<_>>() == other.tags.iter().collect()
     }
 
-    /// What the origin does not say about a pushed record stays as it was pushed.
-    pub fn inheriting(self, collection: &Collection, pushed: &Self) -> Self {
-        let tagged = if self.user_tags().next().is_some() { &self } else { pushed };
-        let pushed_aliases = if pushed.has_origin_aliases { &[] } else { &pushed.aliases[..] };
-        let labels = Labels {
-            shop: self.shop.clone().or_else(|| pushed.shop.clone()),
-            tags: tagged.user_tags().cloned().collect(),
-            aliases: if self.aliases.is_empty() { pushed_aliases.to_vec() } else { self.aliases.clone() },
-        };
+    /// The labels that are its source's to change. For a record that was never pushed, that is all of them.
+    pub fn labels_from_source(&self) -> LabelKinds {
+        if self.pushed { self.origin_labels } else { LabelKinds::ALL }
+    }
+
+    /// The same record, pushed, with other labels. `from_source` are those that no push gave.
+    pub fn pushed_with(self, collection: &Collection, labels: Labels, from_source: LabelKinds) -> Self {
+        // A config's shop is its id, which nobody gives.
+        let origin_labels = from_source.and(labels.kinds());
+        let origin_labels =
+            LabelKinds { shop: origin_labels.shop && !collection.is_config(), ..origin_labels };
         let Self { shop, tags, aliases, .. } =
             Self::new(collection, &Name::stored(&self.id), self.value.clone(), labels);
-        let has_origin_aliases = aliases.iter().any(|alias| !pushed_aliases.contains(alias));
-        Self { shop, tags, aliases, pushed: true, has_origin_aliases, ..self }
+        Self { shop, tags, aliases, pushed: true, origin_labels, ..self }
+    }
+
+    /// What the source does not say about a pushed record stays as it was pushed.
+    pub fn inheriting(self, collection: &Collection, pushed: &Self) -> Self {
+        let (said, own) = (self.labels(), pushed.labels().with(pushed.origin_labels, &Labels::default()));
+        let labels = own.with(said.kinds(), &said);
+        let own_tags = HashSet::<&Tag>::from_iter(&own.tags);
+        let from_source = LabelKinds {
+            shop: labels.shop != own.shop,
+            tags: labels.tags.iter().any(|tag| !own_tags.contains(tag)),
+            aliases: labels.aliases.iter().any(|alias| !own.aliases.contains(alias)),
+        };
+        self.pushed_with(collection, labels, from_source)
     }
 }

@@ -124,8 +124,9 @@ pub async fn allow_origins(
     by: &Authority,
     now: Millis,
 ) -> Result<(), Fault> {
-    let upsert = "INSERT INTO shops (shop, allowed_origins) VALUES (?1, ?2) ON CONFLICT (shop) DO UPDATE SET allowed_origins = ?2";
-    let mut statements = vec![Statement::new(upsert).bind(shop.as_str()).bind_json(&origins)];
+    let upsert = "INSERT INTO shops (shop, allowed_origins, origins_at) VALUES (?1, ?2, ?3)
+        ON CONFLICT (shop) DO UPDATE SET allowed_origins = ?2, origins_at = ?3";
+    let mut statements = vec![Statement::new(upsert).bind(shop.as_str()).bind_json(&origins).bind(now)];
     statements.extend(log::purge(&[Tag::access(shop)], Mode::Expire, now));
     let entry = Entry::new(Action::EditShop, by, now).about(shop.as_str(), Some(shop));
     audit::commit(purges, statements, entry).await.map(drop)

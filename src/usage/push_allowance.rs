@@ -20,6 +20,9 @@ const UNBOOKED_ROWS: u64 = 200;
 /// What it may push in a day on its own say, while the buffer does not answer or runs release 0.1.0.
 const WITHOUT_THE_METER: u64 = 20_000;
 
+/// What work that can wait leaves of the pushes' share, which also keeps D1 short of being nearly spent.
+const LEFT_FOR_PUSHES: u64 = 15_000;
+
 pub struct PushAllowance {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
@@ -40,6 +43,12 @@ pub enum NoAllowance {
         iso_time(*resets_at)
     )]
     Reserved { wanted: u64, left: u64, resets_at: Millis, resets_in: Millis },
+    #[error(
+        "this can wait, so the last {LEFT_FOR_PUSHES} of today's D1 row writes for pushes and rollbacks are left to those. \
+         The quota is reset at {}; on the paid plan, set PLAN to paid",
+        iso_time(*resets_at)
+    )]
+    CanWait { resets_at: Millis, resets_in: Millis },
     #[error(
         "the Meter is not answering, so it is not known whether this push would spend D1's last daily row writes. \
          Nothing was changed"
@@ -67,6 +76,28 @@ impl PushAllowance {
         Ok(committed)
     }
 
+    /// For work that can wait until tomorrow: refuses it unless its `rows` leave ample room for pushes.
+    pub async fn check_spare(&self, rows: u64) -> Result<(), NoAllowance> {
+        if self.backends.settings.plan != Plan::Free {
+            return Ok(());
+        }
+        // No day has so many rows, so this books none, and the refusal says how many are left.
+        match ask(&self.backends, Call::Book(u32::MAX.into())).await {
+            Ok(Booking::Refused { left }) if left < rows + LEFT_FOR_PUSHES => {
+                let (resets_at, resets_in) = self.reset();
+                Err(NoAllowance::CanWait { resets_at, resets_in })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// When the quota is reset, and how long that is from now.
+    fn reset(&self) -> (Millis, Millis) {
+        let now = self.backends.now();
+        let resets_at = (day_of(now) + 1) * DAY;
+        (resets_at, resets_at - now)
+    }
+
     async fn book(&self, wanted: u64) -> Result<Booked, NoAllowance> {
         if self.backends.settings.plan != Plan::Free || wanted == 0 {
             return Ok(Booked(0));
@@ -84,9 +115,8 @@ impl PushAllowance {
         };
         // The buffer's answer to a report is what tells the other isolates to ask before every push.
         drop(self.reporter.send_counters().await);
-        let now = self.backends.now();
-        let resets_at = (day_of(now) + 1) * DAY;
-        Err(NoAllowance::Reserved { wanted, left, resets_at, resets_in: resets_at - now })
+        let (resets_at, resets_in) = self.reset();
+        Err(NoAllowance::Reserved { wanted, left, resets_at, resets_in })
     }
 
     fn take_without_meter(&self, rows: u64) -> Result<Booked, NoAllowance> {

@@ -79,8 +79,7 @@ pub async fn kv(backends: &Backends, gate: &GateClient) -> [Check; 2] {
 }
 
 pub async fn d1(backends: &Backends) -> [Check; 3] {
-    let newest_column =
-        "SELECT pruned_day, (SELECT committed_at FROM records WHERE rowid = 0) FROM purge_state";
+    let newest_column = "SELECT pruned_day, restoring FROM purge_state";
     let (state, ms) = timed(backends, backends.transact(&[Statement::new(newest_column)])).await;
     let cron = match state.as_ref().ok().and_then(|state| Rows::of(state, 0).first()?.number("pruned_day")) {
         Some(day) if day + 1 >= day_of(backends.now()) => Check::ok("cron", "it ran today or yesterday"),

@@ -6,14 +6,15 @@ use crate::failure::Fault;
 use crate::http::ByteStream;
 use crate::purge::log::MODE_OF_RECORD;
 use crate::records::large::LargeValues;
-use crate::records::table::row::PUSHED_AT;
+use crate::records::table::row::{ORIGIN_LABELS, PUSHED_AT};
 use crate::records::table::select::HELD_ALIASES;
-use crate::sql::{Row, Statement, Value};
+use crate::sql::{Row, Rows, Statement, Value};
 use crate::time::{NEVER, day_of};
 use crate::usage::{Filter, Ledger, Line};
 
 /// A page ends with the row that takes it past this.
 const PAGE_BYTES: u64 = 128 << 10;
+const WEIGHT_OF_A_RECORD: &str = "length(tags) + iif(pushed AND encoding != 'blob', size, 0)";
 
 pub struct Dumped {
     pub rows: Vec<Fields>,
@@ -23,19 +24,45 @@ pub struct Dumped {
     pub is_complete: bool,
 }
 
+/// Of `candidates`, each a `place` and the `found` rowid in `table`, the rows that make about `?3` bytes.
+fn within_bytes(candidates: &str, table: &str) -> String {
+    format!(
+        "(SELECT place, found, sum(weight) OVER (ORDER BY place) - weight AS earlier FROM ({candidates}))
+         CROSS JOIN {table} ON {table}.rowid = found WHERE earlier < ?3"
+    )
+}
+
 /// The rows of `table` after the rowid `?1`: up to `?2` of them, and about `?3` bytes.
 fn stretch(table: &str, weight: &str) -> String {
+    let candidates = format!(
+        "SELECT rowid AS place, rowid AS found, {weight} AS weight FROM {table} WHERE rowid > CAST(?1 AS INTEGER) ORDER BY rowid LIMIT ?2"
+    );
+    within_bytes(&candidates, table)
+}
+
+fn select_records(from: &str) -> String {
     format!(
-        "(SELECT place, sum(weight) OVER (ORDER BY place) - weight AS earlier FROM (
-           SELECT rowid AS place, {weight} AS weight FROM {table} WHERE rowid > CAST(?1 AS INTEGER) ORDER BY rowid LIMIT ?2))
-         CROSS JOIN {table} ON {table}.rowid = place WHERE earlier < ?3"
+        "SELECT place AS cursor, collection, id, shop, tags, {HELD_ALIASES} AS aliases, origin_aliases IS records.aliases AS has_origin_aliases,
+           {ORIGIN_LABELS} AS origin_labels, etag, content_type, size, version, pushed, {PUSHED_AT} AS pushed_at, checked_at,
+           {MODE_OF_RECORD} AS purged, revision, revised_at, revised_by, rollback_of, origin_etag, encoding,
+           iif(pushed, body, '') AS body FROM {from} ORDER BY place"
     )
+}
+
+/// The records that have the names after the serial `?1`.
+fn select_newly_named() -> String {
+    let candidates = format!(
+        "SELECT serial AS place, records.rowid AS found, {WEIGHT_OF_A_RECORD} AS weight FROM names
+         CROSS JOIN records ON records.collection = names.collection AND records.id = names.id
+         WHERE serial > CAST(?1 AS INTEGER) ORDER BY serial LIMIT ?2"
+    );
+    select_records(&within_bytes(&candidates, "records"))
 }
 
 /// Each gives a `cursor` with every row. Usage is not only in D1.
 fn select(part: Part) -> Option<String> {
     Some(match part {
-        Part::Shops => "SELECT shop AS cursor, shop, allowed_origins, last_seen, fingerprint, report FROM (
+        Part::Shops => "SELECT shop AS cursor, shop, allowed_origins, origins_at, last_seen, fingerprint, report FROM (
               SELECT *, sum(weight) OVER (ORDER BY shop) - weight AS earlier FROM (
                 SELECT *, length(allowed_origins) + coalesce(length(report), 0) AS weight FROM shops WHERE shop > ?1 ORDER BY shop LIMIT ?2))
             WHERE earlier < ?3 ORDER BY shop"
@@ -49,27 +76,58 @@ fn select(part: Part) -> Option<String> {
             "SELECT place AS cursor, id, hash, name, scopes, shops, created_at, expires_at, revoked_at, last_used FROM {} ORDER BY place",
             stretch("tokens", "coalesce(length(shops), 0)")
         ),
-        Part::Records => format!(
-            "SELECT place AS cursor, collection, id, shop, tags, {HELD_ALIASES} AS aliases, origin_aliases IS records.aliases AS has_origin_aliases,
-               etag, content_type, size, version, pushed, {PUSHED_AT} AS pushed_at, {MODE_OF_RECORD} AS purged, revision, revised_at,
-               revised_by, origin_etag, encoding, iif(pushed, body, '') AS body FROM {} ORDER BY place",
-            stretch("records", "length(tags) + iif(pushed AND encoding != 'blob', size, 0)")
-        ),
-        Part::Versions => "SELECT collection || '/' || id AS cursor, collection, id, version, shop, at FROM tombstones
+        Part::Records => select_records(&stretch("records", WEIGHT_OF_A_RECORD)),
+        Part::Versions => "SELECT collection || '/' || id AS cursor, collection, id, nullif(version, -1) AS version, shop, at FROM tombstones
             WHERE (collection, id) > (substr(?1, 1, instr(?1, '/') - 1), substr(?1, instr(?1, '/') + 1)) AND ?3 ORDER BY collection, id LIMIT ?2"
             .to_owned(),
         Part::History => format!(
             "SELECT place AS cursor, collection, id, revision, at, author, shop, etag, content_type, size, bytes, encoding, tags, aliases,
-               body FROM {} ORDER BY place",
+               origin_labels, pushed_at, rollback_of, body FROM {} ORDER BY place",
             stretch("revisions", "bytes")
         ),
+        Part::Redactions => "SELECT digest AS cursor, digest, spared_from, at FROM erasures
+            WHERE kind = 'redact' AND digest > ?1 AND ?3 ORDER BY digest LIMIT ?2"
+            .to_owned(),
         Part::Usage => return None,
     })
 }
 
 pub async fn dump(backends: &Backends, ledger: &Ledger, part: Part, after: &str) -> Result<Dumped, Fault> {
+    match select(part) {
+        Some(sql) if part == Part::Records => dump_records(backends, sql, after).await,
+        Some(sql) => dump_page(backends, sql, after).await,
+        None => dump_usage(ledger, after, 200 * backends.settings.plan.batch_scale()).await,
+    }
+}
+
+/// Takes every record, and then again those that have gained a name since the first page. An alias that moves
+/// meanwhile may otherwise be with its old record alone, or with neither.
+///
+/// The cursor is the last rowid and the serial of the newest name at the start, and then only the last serial.
+async fn dump_records(backends: &Backends, all_records: String, after: &str) -> Result<Dumped, Fault> {
+    let (rowid, serial) = match after.split_once('/') {
+        Some((rowid, serial)) => (rowid, serial.to_owned()),
+        None => {
+            let newest = Statement::new("SELECT coalesce(max(serial), 0) AS serial FROM names");
+            let results = backends.transact(&[newest]).await?;
+            (
+                after,
+                Rows::of(&results, 0).first().and_then(|row| row.number("serial")).unwrap_or(0).to_string(),
+            )
+        }
+    };
+    if rowid != "end" {
+        let page = dump_page(backends, all_records, rowid).await?;
+        if let Some(rowid) = &page.next {
+            return Ok(Dumped { next: Some(format!("{rowid}/{serial}")), ..page });
+        }
+    }
+    let page = dump_page(backends, select_newly_named(), &serial).await?;
+    Ok(Dumped { next: page.next.as_ref().map(|serial| format!("end/{serial}")), ..page })
+}
+
+async fn dump_page(backends: &Backends, sql: String, after: &str) -> Result<Dumped, Fault> {
     let scale = backends.settings.plan.batch_scale();
-    let Some(sql) = select(part) else { return dump_usage(ledger, after, 200 * scale).await };
     let page = Statement::new(sql).bind(after).bind(100 * scale).bind(PAGE_BYTES * scale);
     let found = backends.transact(&[page]).await?.pop().unwrap_or_default().rows;
     let (mut rows, mut next) = (Vec::new(), None);

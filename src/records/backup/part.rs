@@ -1,7 +1,11 @@
+//! The parts of a backup, and what restoring a batch of their rows comes to.
+
 use std::collections::BTreeMap;
 
+use serde::Serialize;
+
 use crate::failure::Invalid;
-use crate::sql::Value;
+use crate::sql::{Statement, Value};
 use crate::text::one_of;
 
 pub const FORMAT: u64 = 1;
@@ -20,13 +24,29 @@ pub enum Part {
     Versions,
     History,
     Usage,
+    /// Digests of the shops that were redacted.
+    Redactions,
 }
 
 impl Part {
-    /// Shops come first, so that no restored record is ever served without its allowed origins.
-    /// History comes before the records, while a pushed record can only be one with a history of its own.
-    pub const IN_ORDER: [Self; 7] =
-        [Self::Shops, Self::Keys, Self::Tokens, Self::History, Self::Records, Self::Versions, Self::Usage];
+    /// The order in which a backup takes them. Shops come first, so that no restored record is ever served without
+    /// its allowed origins. Versions, history and redactions follow the records, and so have what became of those
+    /// that were replaced or erased while the backup ran.
+    pub const IN_ORDER: [Self; 8] = [
+        Self::Shops,
+        Self::Keys,
+        Self::Tokens,
+        Self::Records,
+        Self::Versions,
+        Self::History,
+        Self::Usage,
+        Self::Redactions,
+    ];
+
+    /// Whether restoring it can be left until tomorrow.
+    pub fn can_wait(self) -> bool {
+        matches!(self, Self::History | Self::Usage)
+    }
 
     pub fn parse(word: &str) -> Result<Self, Invalid> {
         one_of(word, &Self::IN_ORDER.map(|part| (part.name(), part)))
@@ -41,6 +61,31 @@ impl Part {
             Self::Versions => "versions",
             Self::History => "history",
             Self::Usage => "usage",
+            Self::Redactions => "redactions",
         }
+    }
+}
+
+/// Something in a backup that was not restored as it is there.
+#[derive(Serialize)]
+pub struct Skipped {
+    part: &'static str,
+    /// `None` for a redacted shop's, whose name is not to be repeated.
+    name: Option<String>,
+    reason: String,
+}
+
+/// What a batch of rows comes to.
+#[derive(Default)]
+pub struct Batch {
+    pub statements: Vec<Statement>,
+    /// About how many they write.
+    pub rows: u64,
+    pub skipped: Vec<Skipped>,
+}
+
+impl Batch {
+    pub fn skip(&mut self, part: Part, name: Option<String>, reason: impl Into<String>) {
+        self.skipped.push(Skipped { part: part.name(), name, reason: reason.into() });
     }
 }

@@ -15,7 +15,9 @@ use crate::time::{MINUTE, Millis, SECOND, is_within};
 use crate::usage::Reporter;
 
 /// Two statements may each need the other typing, a connection may break, and transactions may conflict.
-const MOST_TRIES: usize = 6;
+const MOST_TRIES: usize = 12;
+/// Writes that conflicted wait up to this long for each try so far, so that they do not all meet again.
+const PAUSE_AFTER_A_CONFLICT: Millis = 25;
 const CHECK_PATIENCE: Millis = 5 * SECOND;
 const GOODBYE_PATIENCE: Millis = 5 * SECOND;
 const MEMORY_OF_A_REFUSAL: Millis = 5 * MINUTE;
@@ -95,7 +97,12 @@ impl Client {
                 }
             } else if cause == Cause::Unreachable && !has_reconnected {
                 has_reconnected = true;
-            } else if !failure.is_conflict() {
+            } else if failure.is_conflict() {
+                let mut chance = [u8::MAX];
+                drop(self.backends.ports.runtime.random(&mut chance));
+                let longest = PAUSE_AFTER_A_CONFLICT * tries as u64;
+                self.backends.ports.runtime.sleep(longest * u64::from(u8::from_le_bytes(chance)) / 256).await;
+            } else {
                 return Err(failure);
             }
         }

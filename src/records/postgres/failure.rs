@@ -100,6 +100,11 @@ impl Failure {
         self.has_code(&["42883", "42804", "42P08", "42P18", "42725", "42846"])
     }
 
+    /// For a conflict that Postgres itself does not report.
+    pub fn conflict() -> Self {
+        PostgresFault::Server(ServerError { code: "40001".to_owned(), ..ServerError::default() }).into()
+    }
+
     /// Whether another transaction got in first.
     pub fn is_conflict(&self) -> bool {
         self.has_code(&["40001", "40P01"])

@@ -8,10 +8,13 @@ use crate::failure::Invalid;
 use crate::json;
 use crate::names::{Shop, Tag};
 use crate::postgres::Done;
+use crate::records::labels::Labels;
 use crate::records::name::{Name, parse_alias};
-use crate::records::record::{Labels, Record};
+use crate::records::record::Record;
 use crate::records::value::{JSON, LARGEST_INLINE, Value};
 use crate::settings::Collection;
+
+const MORE_THAN_ONE: &str = "the query gave more than one row";
 
 pub enum Found {
     Record(Record),
@@ -29,7 +32,7 @@ impl Found {
     pub fn of(collection: &Collection, id: &Name, done: Done, most_bytes: usize) -> Self {
         let (body, labels) = match done.text.as_deref() {
             Some(NO_ROW) => return Self::NoRow,
-            Some(SEVERAL_ROWS) => return Self::Unusable("the query gave more than one row"),
+            Some(SEVERAL_ROWS) => return Self::Unusable(MORE_THAN_ONE),
             Some(TOO_LARGE) => return Self::TooLarge,
             row => match split(row.unwrap_or_default()) {
                 Ok((body, labels)) => (Bytes::from(body), labels.for_fetched(collection)),
@@ -52,6 +55,10 @@ impl Found {
                 Err(_) => Self::Unusable("its JSON is nested too deeply"),
             },
         }
+    }
+
+    pub fn is_several(&self) -> bool {
+        matches!(self, Self::Unusable(MORE_THAN_ONE))
     }
 
     pub fn record(&self) -> Option<&Record> {

@@ -6,10 +6,11 @@ use super::recorded::{Recorded, Snapshot};
 use super::wanted::Wanted;
 use crate::cache::{AllowedOrigins, Backing, Tier};
 use crate::names::{HostPattern, Shop};
-use crate::purge::{Covered, Judged, Mode, Verdict};
+use crate::purge::{Covered, Judged, Mode, Restoring, Verdict};
 use crate::records::copy::{self, CopyTerms};
+use crate::records::labels::Labels;
 use crate::records::name::Name;
-use crate::records::record::{Labels, Record};
+use crate::records::record::Record;
 use crate::records::table::StoredRecord;
 use crate::records::value::Value;
 use crate::settings::Settings;
@@ -54,6 +55,7 @@ pub fn snapshot() -> Snapshot {
     Snapshot {
         head: 5,
         asked_at: NOW,
+        restoring: Restoring::No,
         origins: vec![(Shop::stored("shop.test"), vec![HostPattern::parse("shop.test").unwrap()])],
     }
 }
@@ -63,15 +65,7 @@ pub fn absent() -> Recorded {
 }
 
 pub fn stored(record: Record, checked_at: Millis) -> StoredRecord {
-    StoredRecord {
-        record,
-        stamp: 1,
-        checked_at,
-        cache_version: "v1".into(),
-        purged: None,
-        pushed_at: None,
-        wanted_at: None,
-    }
+    StoredRecord { checked_at, ..StoredRecord::of(record) }
 }
 
 pub fn row(record: Record, checked_at: Millis) -> Recorded {

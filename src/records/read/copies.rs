@@ -5,10 +5,11 @@ use std::rc::Rc;
 use super::decide::{after_kv, backing_of, is_sound};
 use super::missing::Missing;
 use super::wanted::Wanted;
-use crate::cache::{Backends, Backing, Check, Entry, KV_CACHE_TTL, Memory, Seq, Stored, Tier};
+use crate::cache::{Backends, Backing, BoundedMap, Check, Entry, KV_CACHE_TTL, Memory, Seq, Stored, Tier};
 use crate::gate::{GateClient, KvState, Refusal};
 use crate::names::Shop;
 use crate::purge::{Fitness, Judged, Purges};
+use crate::records::record::Record;
 use crate::time::{HOUR, Millis};
 
 /// For how long a location keeps a record that it has read from KV. The purge log vouches for it meanwhile.
@@ -20,11 +21,14 @@ pub struct Copies {
     memory: Rc<Memory>,
     gate: Rc<GateClient>,
     missing: Missing,
+    /// By collection and id, the ETags of rows that their source no longer has, but that D1 could not remove.
+    dropped: BoundedMap<String>,
 }
 
 impl Copies {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, memory: Rc<Memory>, gate: Rc<GateClient>) -> Self {
-        Self { missing: Missing::new(backends.settings.negative_ttl), backends, purges, memory, gate }
+        let (missing, dropped) = (Missing::new(backends.settings.negative_ttl), BoundedMap::new(4096));
+        Self { backends, purges, memory, gate, missing, dropped }
     }
 
     pub fn in_memory(&self, wanted: &Wanted, now: Millis) -> Option<(Rc<Entry>, Check)> {
@@ -37,13 +41,32 @@ impl Copies {
 
     pub async fn in_kv(&self, wanted: &Wanted, cache_ttl: Millis) -> Stored {
         match self.backends.kv_get(&wanted.key, cache_ttl).await {
-            Stored::Entry(entry) if !is_sound(wanted, &entry) => Stored::Absent,
+            Stored::Entry(entry) if !is_sound(wanted, &entry) || self.is_dropped(wanted, &entry) => {
+                Stored::Absent
+            }
             stored => stored,
         }
     }
 
     pub fn is_missing(&self, wanted: &Wanted) -> bool {
         self.missing.holds(&wanted.key, self.purges.head(), self.backends.now())
+    }
+
+    pub fn note_dropped(&self, wanted: &Wanted, record: &Record) {
+        self.dropped.set(&path_of(wanted, &record.id), record.value.etag.clone());
+    }
+
+    pub fn note_at_source(&self, wanted: &Wanted, record: &Record) {
+        self.dropped.remove(&path_of(wanted, &record.id));
+    }
+
+    /// Whether a copy is of a value that its source has dropped. A push of the same value outlives that,
+    /// unless it goes to Postgres.
+    pub fn is_dropped(&self, wanted: &Wanted, copy: &Entry) -> bool {
+        let about = copy.head.record.as_ref().filter(|about| !about.pushed || wanted.collection.has_upsert());
+        about.is_some_and(|about| {
+            self.dropped.get(&path_of(wanted, &about.id)).as_ref() == Some(&copy.head.etag)
+        })
     }
 
     /// Puts a copy in memory, keeping what was worked out from the same body before.
@@ -104,4 +127,8 @@ impl Copies {
         self.let_go(wanted);
         self.missing.note(&wanted.key, stamp, self.backends.now());
     }
+}
+
+fn path_of(wanted: &Wanted, id: &str) -> String {
+    [&wanted.collection.name, "/", id].concat()
 }

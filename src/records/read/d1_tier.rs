@@ -16,13 +16,18 @@ use crate::records::record::Record;
 use crate::records::table::change::{self, Writing};
 use crate::records::table::history::{self, Keeping};
 use crate::records::table::row::Provenance;
-use crate::records::table::{StoredRecord, guard, remove, select};
+use crate::records::table::{StoredRecord, erasures, guard, remove, select, trim};
 use crate::sql::{Row, Rows, Statement};
+use crate::usage::PushAllowance;
+
+/// The log's number, and a marker with its index.
+const ROWS_OF_A_PURGE: u64 = 3;
 
 pub struct D1Tier {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
     rows: Rc<RowAllowance>,
+    pushes: Rc<PushAllowance>,
 }
 
 /// What D1 made of a record from the source.
@@ -50,7 +55,9 @@ pub enum Removed {
 enum Guarded {
     /// With the id that has the wanted name now.
     Done(Synced, Option<String>),
-    Skipped,
+    /// The day has no rows left for it.
+    Shed,
+    Failed,
     Overtaken,
 }
 
@@ -63,18 +70,23 @@ fn origins_in(row: Option<&Row>) -> Option<Vec<HostPattern>> {
 }
 
 impl D1Tier {
-    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, rows: Rc<RowAllowance>) -> Self {
-        Self { backends, purges, rows }
+    pub fn new(
+        backends: Rc<Backends>,
+        purges: Rc<Purges>,
+        rows: Rc<RowAllowance>,
+        pushes: Rc<PushAllowance>,
+    ) -> Self {
+        Self { backends, purges, rows, pushes }
     }
 
     /// Also learns the allowed origins of `shop`, and of the shop of whatever it finds.
     pub async fn look_up(&self, wanted: &Wanted, shop: Option<Shop>) -> Recorded {
         let asked_at = self.backends.now();
-        let Ok(Synced { results, head }) = self.select(wanted, shop.as_ref()).await else {
+        let Ok(Synced { results, head, restoring }) = self.select(wanted, shop.as_ref()).await else {
             return Recorded::Unknown;
         };
         let origins = Vec::from_iter(shop.zip(origins_in(Rows::of(&results, 1).first())));
-        let mut snapshot = Snapshot { head, asked_at, origins };
+        let mut snapshot = Snapshot { head, asked_at, restoring, origins };
         let Some(found) = Rows::of(&results, 0).first() else { return Recorded::Absent(snapshot) };
         let Some((mut row, origins)) = StoredRecord::from_row(found).zip(origins_in(Some(found))) else {
             return Recorded::Unknown;
@@ -125,7 +137,8 @@ impl D1Tier {
 
         let mut statements = guards(wanted, record, recorded.row(), snapshot);
         if !record.aliases.is_empty() && !purged.is_empty() {
-            statements.push(change::exempt_holders(&collection.name, &record.id, &record.aliases));
+            statements
+                .push(change::exempt_holders(&collection.name, &Vec::from_iter(record.claims().skip(1))));
         }
         if !purged.is_empty() {
             statements.extend(log::purge(&purged, Mode::Expire, now));
@@ -135,23 +148,27 @@ impl D1Tier {
                 .row()
                 .is_some_and(|row| row.record.pushed && row.record.value.etag != record.value.etag);
         if replaces_push {
-            statements.push(history::keep_present(&collection.name, &[&record.id], Keeping::OnlyRevisions));
-            statements.extend(history::trim(&collection.name, &[&record.id], &self.backends.settings));
+            statements.push(history::keep_present(&collection.name, &[&record.id], Keeping::OnlyPushed));
         }
         statements.extend(change::write(
             &[(record, Provenance { revised_by: Some(ORIGIN), ..Provenance::default() })],
             writing,
         ));
+        if replaces_push {
+            statements.extend(trim::to_bounds(&collection.name, &[&record.id], &self.backends.settings));
+        }
         statements.push(select::allowed_origins(record.shop.as_ref()));
         let rows = change::rows_to_write(collection, record, recorded.row().map(|row| &row.record))
             + if replaces_push { history::ROWS_OF_A_REVISION } else { 0 };
         match self.write_guarded(wanted, statements, rows).await {
-            Guarded::Done(Synced { results, head }, owner) if owner.as_ref() == Some(&record.id) => {
+            Guarded::Done(Synced { results, head, restoring }, owner)
+                if owner.as_ref() == Some(&record.id) =>
+            {
                 let origins = record.shop.clone().zip(origins_in(Rows::of_last(&results).first()));
-                Saved::Recorded(Snapshot { head, asked_at: now, origins: Vec::from_iter(origins) })
+                Saved::Recorded(Snapshot { head, asked_at: now, restoring, origins: Vec::from_iter(origins) })
             }
             Guarded::Done(..) => Saved::Renamed,
-            Guarded::Skipped => Saved::Skipped,
+            Guarded::Shed | Guarded::Failed => Saved::Skipped,
             Guarded::Overtaken => Saved::Overtaken,
         }
     }
@@ -161,19 +178,54 @@ impl D1Tier {
         let mut statements = guards(wanted, &row.record, Some(row), snapshot);
         let (ids, settings) = ([&*row.record.id], &self.backends.settings);
         let mut rows = change::ROWS_OF_A_WRITE;
-        if row.record.pushed && settings.history_revisions > 0 {
-            statements.push(history::keep_present(collection, &ids, Keeping::AnyValue));
+        let is_revision = row.record.pushed && settings.history_revisions > 0;
+        if is_revision {
+            statements.push(history::keep_present(
+                collection,
+                &ids,
+                Keeping::before_change(&wanted.collection),
+            ));
             statements.push(history::note_deletion(collection, &row.record.id, ORIGIN, now));
-            statements.extend(history::trim(collection, &ids, settings));
             rows += 2 * history::ROWS_OF_A_REVISION;
         }
         statements.extend(remove::by_ids(collection, &ids, now));
+        if is_revision {
+            statements.extend(trim::to_bounds(collection, &ids, settings));
+        }
         statements.extend(log::purge(&[Tag::record(collection, &row.record.id)], Mode::Hard, now));
         match self.write_guarded(wanted, statements, rows).await {
             Guarded::Done(synced, None) => Removed::Gone(synced.head),
-            Guarded::Skipped => Removed::Skipped,
+            Guarded::Shed => self.retire(wanted, row, snapshot).await,
+            Guarded::Failed => Removed::Skipped,
             Guarded::Done(_, Some(_)) | Guarded::Overtaken => Removed::Overtaken,
         }
+    }
+
+    /// Purges a row that there is no allowance to remove, so that no isolate goes on serving it.
+    /// That takes fewer rows, once, and they come out of the pushes' share.
+    async fn retire(&self, wanted: &Wanted, row: &StoredRecord, snapshot: &Snapshot) -> Removed {
+        if row.purged == Some(Mode::Hard) {
+            return Removed::Skipped;
+        }
+        let mut statements = guards(wanted, &row.record, Some(row), snapshot);
+        let tag = Tag::record(&wanted.collection.name, &row.record.id);
+        statements.extend(log::purge(&[tag], Mode::Hard, self.backends.now()));
+        match self.pushes.spend(ROWS_OF_A_PURGE, self.purges.query(statements)).await {
+            Ok(Ok(synced)) => Removed::Gone(synced.head),
+            Ok(Err(fault)) if log::was_aborted(&fault) => Removed::Overtaken,
+            _ => Removed::Skipped,
+        }
+    }
+
+    /// Whether the record or its shop has been erased since the restore began, which then does not bring it back.
+    pub async fn is_erased(&self, wanted: &Wanted) -> bool {
+        let record = erasures::digest_of_record(&wanted.collection.name, wanted.name.as_str());
+        let digests =
+            Vec::from_iter(wanted.likely_shop().iter().map(erasures::digest_of_shop).chain([record]));
+        let Ok(synced) = self.purges.query(vec![erasures::ended_in_restore(&digests)]).await else {
+            return false;
+        };
+        !Rows::of(&synced.results, 0).is_empty()
     }
 
     /// Keeps a row that stands in for its source from expiring.
@@ -190,7 +242,7 @@ impl D1Tier {
 
     async fn write_guarded(&self, wanted: &Wanted, mut statements: Vec<Statement>, rows: u64) -> Guarded {
         if !self.rows.take(rows, Need::Fill).await {
-            return Guarded::Skipped;
+            return Guarded::Shed;
         }
         statements.push(select::owner(&wanted.collection.name, wanted.name.as_str()));
         match self.purges.query(statements).await {
@@ -204,7 +256,7 @@ impl D1Tier {
                 drop(self.purges.query(Vec::new()).await);
                 Guarded::Overtaken
             }
-            Err(_) => Guarded::Skipped,
+            Err(_) => Guarded::Failed,
         }
     }
 }

@@ -52,6 +52,8 @@ pub enum ReadError {
     Blobs,
     #[error("the record keeps being purged while it is fetched")]
     Overtaken,
+    #[error("a restore is unfinished, and this record may not be back yet")]
+    Restoring,
     #[error("{0}")]
     BadSetting(Invalid),
 }

@@ -154,12 +154,13 @@ mod tests {
     use super::super::known;
     use super::*;
     use crate::purge::Mode;
+    use crate::records::labels::LabelKinds;
 
     #[test]
     fn an_answer_is_set_against_d1s_row_and_a_404_is_final_only_if_d1_has_no_push() {
         let (a, gone) = (|value| record("a", value), || Ok(Answer::Gone));
         let plain = |value| Ok(Answer::Record(with_aliases("a", value, &[])));
-        let aliased_by_origin = || row(Record { has_origin_aliases: true, ..pushed(a("1")) }, OLD);
+        let aliased_by_origin = || row(Record { origin_labels: LabelKinds::ALIASES, ..pushed(a("1")) }, OLD);
         // The held copy, what D1 said, what the source said; and what is done.
         let cases = [
             (None, absent(), plain("2"), "keep 2 [] not-held"),

@@ -1,5 +1,6 @@
 use crate::cache::{AllowedOrigins, Backing, Seq};
 use crate::names::{HostPattern, Shop};
+use crate::purge::Restoring;
 use crate::records::table::StoredRecord;
 use crate::time::Millis;
 
@@ -18,6 +19,7 @@ pub enum Recorded {
 pub struct Snapshot {
     pub head: Seq,
     pub asked_at: Millis,
+    pub restoring: Restoring,
     /// The allowed origins of the shops that were asked about.
     pub origins: Vec<(Shop, Vec<HostPattern>)>,
 }

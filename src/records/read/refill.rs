@@ -17,7 +17,7 @@ use crate::cache::{
 use crate::gate::KvState;
 use crate::http::Body;
 use crate::origins::Origins;
-use crate::purge::{Fitness, Judged, Purges, Verdict};
+use crate::purge::{Fitness, Judged, Purges, Restoring, Verdict};
 use crate::records::copy::{self, CopyTerms};
 use crate::records::record::Record;
 use crate::records::source::{IfLarge, OriginFailure, Question, Sources};
@@ -136,7 +136,7 @@ impl Refiller {
         if let Some(row) = recorded.row() {
             self.note_handled(&row.record);
         }
-        let known = known::best(wanted, held, &recorded, self.backends.now());
+        let known = self.best(wanted, held, &recorded);
         let retry = known.as_ref().map_or(Retry::Now, |known| self.retry(wanted, known));
         let load = Load { wanted, faster, recorded, stamp };
         match decide::after_d1(wanted, known, &load.recorded, urgency, retry) {
@@ -146,9 +146,14 @@ impl Refiller {
             }
             AfterD1::StandIn(copy, reason) => Ok(Found::stand_in(&copy, reason)),
             AfterD1::AskSource(known) => self.fetch(&load, known, urgency).await,
-            AfterD1::Missing => Err(self.missing(wanted, Tier::D1, stamp)),
+            AfterD1::Missing => Err(self.missing(&load, Tier::D1, stamp).await),
             AfterD1::Unavailable => Err(ReadError::Database),
         }
+    }
+
+    fn best(&self, wanted: &Wanted, held: Option<Judged>, recorded: &Recorded) -> Option<Judged> {
+        let best = known::best(wanted, held, recorded, self.backends.now());
+        best.filter(|copy| !self.copies.is_dropped(wanted, &copy.entry))
     }
 
     /// A value is parsed and passes through D1 as text, which costs about four times what a page's bytes do.
@@ -213,7 +218,7 @@ impl Refiller {
                 None => self.save(load, &record, reason).await,
             },
             AfterSource::Pass(record, body) => self.pass(load, &record, body).await,
-            AfterSource::Gone => Err(self.missing(wanted, Tier::Origin, self.remove(load).await?)),
+            AfterSource::Gone => Err(self.missing(load, Tier::Origin, self.remove(load).await?).await),
             AfterSource::Undecided => {
                 self.undecided_at.set(&wanted.key, self.backends.now());
                 without_d1(known)
@@ -224,6 +229,7 @@ impl Refiller {
 
     async fn save(&self, load: &Load<'_>, record: &Record, reason: Reason) -> Result<Found, ReadError> {
         self.note_handled(record);
+        self.copies.note_at_source(load.wanted, record);
         // Without D1, it is only the held copy that says whose alias this is.
         let is_guess = load.recorded.snapshot().is_none() && record.id != load.wanted.name.as_str();
         let miss = Outcome::from_origin(Status::Miss, if is_guess { Reason::Unverified } else { reason });
@@ -260,7 +266,10 @@ impl Refiller {
         let Recorded::Present(snapshot, row) = &load.recorded else { return Ok(load.stamp) };
         match self.d1.remove(load.wanted, row, snapshot).await {
             Removed::Gone(stamp) => Ok(stamp),
-            Removed::Skipped => Ok(load.stamp),
+            Removed::Skipped => {
+                self.copies.note_dropped(load.wanted, &row.record);
+                Ok(load.stamp)
+            }
             Removed::Overtaken => Err(ReadError::Overtaken),
         }
     }
@@ -276,8 +285,7 @@ impl Refiller {
         let copy = match known {
             Some(copy) => copy,
             // Another isolate may have had better luck while this one waited.
-            None => known::best(wanted, None, &self.d1.look_up(wanted, None).await, self.backends.now())
-                .ok_or(failure)?,
+            None => self.best(wanted, None, &self.d1.look_up(wanted, None).await).ok_or(failure)?,
         };
         let copy = self.copies.hold(wanted, copy);
         if let Some(row) = load.recorded.row() {
@@ -330,7 +338,14 @@ impl Refiller {
         )
     }
 
-    fn missing(&self, wanted: &Wanted, tier: Tier, stamp: Seq) -> ReadError {
+    /// A 404 makes browsers drop their saved configs, so none is given for a record that a restore may yet bring.
+    async fn missing(&self, Load { wanted, recorded, .. }: &Load<'_>, tier: Tier, stamp: Seq) -> ReadError {
+        if recorded.snapshot().is_some_and(|snapshot| snapshot.restoring == Restoring::Essentials)
+            && !self.d1.is_erased(wanted).await
+        {
+            self.copies.let_go(wanted);
+            return ReadError::Restoring;
+        }
         self.copies.note_missing(wanted, stamp);
         ReadError::not_found(tier, stamp)
     }

@@ -22,6 +22,7 @@ use crate::records::name::Name;
 use crate::records::postgres::Client;
 use crate::records::source::{Answer, OriginFailure, Question, Reply, Sources};
 use crate::time::Millis;
+use crate::usage::PushAllowance;
 
 /// How often a read starts again because a purge overtook it.
 const MOST_ATTEMPTS: usize = 4;
@@ -61,13 +62,13 @@ impl Waterfall {
         purges: Rc<Purges>,
         memory: Rc<Memory>,
         gate: Rc<GateClient>,
-        rows: Rc<RowAllowance>,
+        (rows, pushes): (Rc<RowAllowance>, Rc<PushAllowance>),
         large: Rc<LargeValues>,
         client: Rc<Client>,
     ) -> Self {
         let backends = origins.backends.clone();
         let copies = Rc::new(Copies::new(backends.clone(), purges.clone(), memory, gate));
-        let d1 = Rc::new(D1Tier::new(backends.clone(), purges.clone(), rows));
+        let d1 = Rc::new(D1Tier::new(backends.clone(), purges.clone(), rows, pushes));
         let sources = Rc::new(Sources::new(origins.clone(), client, large.clone()));
         let refiller =
             Refiller::new(origins.clone(), purges.clone(), copies.clone(), d1.clone(), sources.clone());
@@ -143,8 +144,8 @@ impl Waterfall {
                     }
                 }
                 Err(ReadError::Overtaken) => {}
-                // D1 may have come back since the load that this reader joined.
-                Err(ReadError::Database) if began_at < came_at => {}
+                // D1 may have come back, or a restore finished, since the load that this reader joined.
+                Err(ReadError::Database | ReadError::Restoring) if began_at < came_at => {}
                 Err(error) => return Err(error),
             }
         }

@@ -12,8 +12,9 @@ use crate::http::{Body, Headers, Request, Response};
 use crate::origins::{self, Author, BRIEFLY, Origins, Subject};
 use crate::pages::LOOP_HEADER;
 use crate::ports::Upstream;
+use crate::records::labels::Labels;
 use crate::records::large::{LargeValues, Received, receive};
-use crate::records::record::{Labels, Record};
+use crate::records::record::Record;
 use crate::records::value::{Value, ValueError};
 use crate::settings::Collection;
 

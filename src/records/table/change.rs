@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use serde_json::value::RawValue;
 
-use super::remove;
-use super::row::{NewRow, PUSHED_AT, Provenance, StoredRecord, encode};
+use super::row::{NewRow, PUSHED_AT, Provenance, StoredRecord, encode, in_chunks};
+use super::{history, remove};
 use crate::cache::Seq;
 use crate::json;
 use crate::names::{Shop, Tag};
@@ -15,11 +15,6 @@ use crate::records::record::Record;
 use crate::settings::Collection;
 use crate::sql::Statement;
 use crate::time::Millis;
-
-/// Half of what D1 allows a parameter, which leaves room for one more row's escapes.
-const CHUNK_BYTES: usize = 800_000;
-/// A larger body, or the only one, travels as a parameter of its own, unescaped.
-const LARGEST_IN_CHUNK: usize = 200_000;
 
 /// A record, its name and its shop, a purge marker, and their indexes.
 pub const ROWS_OF_A_WRITE: u64 = 8;
@@ -51,11 +46,40 @@ pub struct Writing<'a> {
 /// alias only a free one.
 pub fn write(written: &[(&Record, Provenance)], writing: Writing) -> Vec<Statement> {
     let records = Vec::from_iter(written.iter().map(|(record, _)| *record));
+    [follow_labels(&records, writing), upserts(written, writing)].concat()
+}
+
+/// Makes fetched rows pushed ones, with the labels and versions of `records`. Their values stay.
+pub fn adopt(records: &[(&Record, Provenance)], writing: Writing) -> Vec<Statement> {
+    let sql = "UPDATE records SET shop = value ->> 'shop', tags = value ->> 'tags', aliases = value ->> 'aliases',
+          origin_aliases = value ->> 'origin_aliases', origin_labels = value ->> 'origin_labels',
+          version = value ->> 'version', pushed = 1, pushed_at = value ->> 'pushed_at', revised_by = 'origin'
+        FROM json_each(?2)
+        WHERE records.rowid = (SELECT rowid FROM records AS found WHERE collection = ?1 AND found.id = value ->> 'id')";
+    let rows = Vec::from_iter(records.iter().map(|record| NewRow::of(*record, "", None)));
+    let mut statements = follow_labels(&Vec::from_iter(records.iter().map(|(record, _)| *record)), writing);
+    statements.push(Statement::new(sql).bind(&*writing.collection.name).bind_json(&rows));
+    statements
+}
+
+/// Points a row whose object in R2 is gone to another with the same content.
+pub fn mend_blob(collection: &str, id: &str, blob: &str) -> [Statement; 2] {
+    let point = Statement::new("UPDATE records SET body = ?3 WHERE collection = ?1 AND id = ?2");
+    [point.bind(collection).bind(id).bind(blob), take_blobs(&[blob])]
+}
+
+fn take_blobs(blobs: &[&str]) -> Statement {
+    Statement::new("DELETE FROM orphans WHERE blob IN (SELECT value FROM json_each(?1))").bind_json(&blobs)
+}
+
+/// Brings names, tags, shops and R2's orphans in line with `records`, whose rows are written next.
+fn follow_labels(records: &[&Record], writing: Writing) -> Vec<Statement> {
     let collection = &*writing.collection.name;
     let ids: Vec<&str> = records.iter().map(|record| &*record.id).collect();
     let names: Vec<_> = records.iter().flat_map(|record| record.claims()).collect();
     let shops: Vec<&Shop> = records.iter().filter_map(|record| record.shop.as_ref()).collect();
-    let blobs: Vec<&String> = records.iter().filter_map(|record| record.value.blob.as_ref()).collect();
+    let blobs: Vec<&str> = records.iter().filter_map(|record| record.value.blob.as_deref()).collect();
+    let by_source: Vec<_> = records.iter().flat_map(|record| record.claims_by_source()).collect();
     let mut indexed = Vec::new();
     if writing.collection.is_write_through() {
         indexed.extend(records.iter().flat_map(|record| record.user_tags().map(|tag| (tag, &*record.id))));
@@ -71,19 +95,15 @@ pub fn write(written: &[(&Record, Provenance)], writing: Writing) -> Vec<Stateme
         Statement::new("INSERT OR IGNORE INTO shops (shop) SELECT value FROM json_each(?1)")
             .bind_json(&shops),
     ];
-    if !writing.is_push && names.len() > ids.len() {
-        statements.push(wait_for_names(collection, &names));
+    if !by_source.is_empty() {
+        statements.push(wait_for_names(collection, &by_source));
     }
     if !indexed.is_empty() {
         statements.push(index_tags(collection, &indexed));
     }
     if !blobs.is_empty() {
-        statements.push(
-            Statement::new("DELETE FROM orphans WHERE blob IN (SELECT value FROM json_each(?1))")
-                .bind_json(&blobs),
-        );
+        statements.push(take_blobs(&blobs));
     }
-    statements.extend(upserts(written, writing));
     statements
 }
 
@@ -125,52 +145,41 @@ fn upserts(
     Writing { collection, is_push, cache_version, now }: Writing,
 ) -> Vec<Statement> {
     let is_same_revision = "excluded.revision IS NULL AND excluded.etag = etag";
+    let number = history::number_for("?1", "value ->> 'id'", "value ->> 'revision'");
     let sql = format!(
         "INSERT INTO records (collection, id, shop, tags, aliases, etag, content_type, size, version, pushed,
            origin_etag, origin_modified, cache_version, stamp, purged, checked_at, pushed_at, origin_aliases,
-           revision, revised_at, revised_by, committed_at, encoding, body)
+           revision, revised_at, revised_by, committed_at, origin_labels, rollback_of, restored_in, encoding, body)
          SELECT ?1, value ->> 'id', value ->> 'shop', value ->> 'tags', value ->> 'aliases', value ->> 'etag',
            value ->> 'content_type', value ->> 'size', value ->> 'version', value ->> 'pushed', value ->> 'origin_etag',
-           value ->> 'origin_modified', ?4, (SELECT head FROM purge_state), 0, ?5, coalesce(value ->> 'pushed_at', ?6),
-           value ->> 'origin_aliases', iif(value ->> 'revised_at', coalesce(value ->> 'revision',
-             (SELECT coalesce(max(revision), 0) + 1 FROM revisions WHERE collection = ?1 AND revisions.id = value ->> 'id')), NULL),
-           value ->> 'revised_at', value ->> 'revised_by', value ->> 'committed_at', value ->> 'encoding',
+           value ->> 'origin_modified', ?4, (SELECT head FROM purge_state), 0, coalesce(value ->> 'checked_at', ?5),
+           coalesce(value ->> 'pushed_at', ?6), value ->> 'origin_aliases', iif(value ->> 'revised_at', {number}, NULL),
+           value ->> 'revised_at', value ->> 'revised_by', value ->> 'committed_at', value ->> 'origin_labels',
+           value ->> 'rollback_of', value ->> 'restored_in', value ->> 'encoding',
            coalesce(value ->> 'body', ?3)
          FROM json_each(?2) WHERE true
          ON CONFLICT (collection, id) DO UPDATE SET shop = excluded.shop, tags = excluded.tags, aliases = excluded.aliases,
            etag = excluded.etag, content_type = excluded.content_type, size = excluded.size,
            version = coalesce(excluded.version, version), pushed = excluded.pushed, origin_etag = excluded.origin_etag,
            origin_modified = excluded.origin_modified, cache_version = excluded.cache_version, stamp = excluded.stamp,
-           purged = 0, checked_at = ?5, pushed_at = coalesce(excluded.pushed_at, {PUSHED_AT}), encoding = excluded.encoding,
+           purged = 0, checked_at = excluded.checked_at, pushed_at = coalesce(excluded.pushed_at, {PUSHED_AT}), encoding = excluded.encoding,
            revision = iif({is_same_revision}, revision, excluded.revision),
            revised_at = iif({is_same_revision}, revised_at, excluded.revised_at),
            revised_by = iif({is_same_revision}, revised_by, excluded.revised_by),
            committed_at = iif(?6 IS NULL, committed_at, excluded.committed_at),
-           origin_aliases = excluded.origin_aliases, body = excluded.body"
+           rollback_of = iif({is_same_revision}, rollback_of, excluded.rollback_of),
+           restored_in = iif(?6 IS NULL, restored_in, excluded.restored_in),
+           origin_aliases = excluded.origin_aliases, origin_labels = excluded.origin_labels, body = excluded.body"
     );
     let upsert = |rows: &[Box<RawValue>], lone_body: Option<&str>| {
         let statement = Statement::new(sql.clone()).bind(&*collection.name).bind_json(&rows).bind(lone_body);
         statement.bind(cache_version).bind(now).bind(is_push.then_some(now))
     };
-    let encoded: Vec<_> = records.iter().map(|record| (*record, encode(&record.0.value))).collect();
-    let (mut statements, mut chunk, mut chunk_bytes) = (Vec::new(), Vec::new(), 0);
-    for (record, (encoding, body)) in &encoded {
-        if records.len() == 1 || body.len() > LARGEST_IN_CHUNK {
-            statements.push(upsert(&[json::to_raw(&NewRow::of(*record, encoding, None))], Some(body)));
-            continue;
-        }
-        let row = json::to_raw(&NewRow::of(*record, encoding, Some(body)));
-        chunk_bytes += row.get().len();
-        chunk.push(row);
-        if chunk_bytes > CHUNK_BYTES {
-            statements.push(upsert(&std::mem::take(&mut chunk), None));
-            chunk_bytes = 0;
-        }
-    }
-    if !chunk.is_empty() {
-        statements.push(upsert(&chunk, None));
-    }
-    statements
+    let encoded = Vec::from_iter(records.iter().map(|record| {
+        let (encoding, body) = encode(&record.0.value);
+        ((*record, encoding), body)
+    }));
+    in_chunks(&encoded, |(record, encoding), body| json::to_raw(&NewRow::of(*record, encoding, body)), upsert)
 }
 
 /// Notes that the source still has `row`, whose validators are now `checked`'s. With `stamp`, the
@@ -204,12 +213,15 @@ pub fn mark_wanted(collection: &str, id: &str, now: Millis) -> Statement {
 pub fn confirm(collection: &str, records: &[&Record], now: Millis) -> Statement {
     let sql = format!(
         "UPDATE records SET checked_at = ?3, pushed_at = max(?3, {PUSHED_AT} + 1), stamp = (SELECT head FROM purge_state),
-           purged = 0, origin_aliases = NULL, version = coalesce(given.value ->> 1, version),
+           purged = 0, restored_in = NULL, version = coalesce(given.value ->> 1, version),
+           origin_labels = given.value ->> 4, origin_aliases = iif((given.value ->> 4) & 4, aliases, NULL),
            origin_etag = coalesce(given.value ->> 2, origin_etag), committed_at = coalesce(given.value ->> 3, committed_at)
          FROM json_each(?2) AS given
          WHERE records.rowid = (SELECT rowid FROM records AS found WHERE collection = ?1 AND found.id = given.value ->> 0)"
     );
-    let given = records.iter().map(|own| (&own.id, own.version, &own.origin_etag, own.committed_at));
+    let given = records
+        .iter()
+        .map(|own| (&own.id, own.version, &own.origin_etag, own.committed_at, own.origin_labels.bits()));
     Statement::new(sql).bind(collection).bind_json(&Vec::from_iter(given)).bind(now)
 }
 
@@ -220,11 +232,23 @@ pub fn resume_versions(collection: &str, ids: &[&str]) -> Statement {
     Statement::new(sql).bind(collection).bind_json(&ids)
 }
 
-/// Frees these names of the fetched records that have them as aliases.
-pub fn take_from_fetched(collection: &str, aliases: &[&str]) -> Statement {
-    let sql = "DELETE FROM names WHERE serial IN (SELECT serial FROM json_each(?2) CROSS JOIN names ON names.collection = ?1 AND name = value
-        CROSS JOIN records ON records.collection = ?1 AND records.id = names.id WHERE NOT pushed AND name != names.id)";
-    Statement::new(sql).bind(collection).bind_json(&aliases)
+/// Frees those of these names that are aliases.
+pub fn free_aliases(collection: &str, names: &[&str]) -> Statement {
+    let sql = "DELETE FROM names WHERE serial IN (
+        SELECT serial FROM json_each(?2) CROSS JOIN names ON names.collection = ?1 AND name = value WHERE name != names.id)";
+    Statement::new(sql).bind(collection).bind_json(&names)
+}
+
+/// For restored records: has the purges since each was last checked cover it. Only a hard purge after the
+/// number `run`, with which the restore began, keeps the value from standing in for its source.
+pub fn apply_later_purges(collection: &str, ids: &[&str], run: Option<Seq>) -> Statement {
+    let strongest = "(SELECT max(iif(hard > ?3, 3, 2)) FROM json_each(records.tags) AS own
+        CROSS JOIN purges ON tag = own.value WHERE seq > ?3 OR purges.at >= records.checked_at)";
+    let sql = format!(
+        "UPDATE records SET purged = {strongest}
+         WHERE collection = ?1 AND id IN (SELECT value FROM json_each(?2)) AND purged < {strongest}"
+    );
+    Statement::new(sql).bind(collection).bind_json(&ids).bind(run)
 }
 
 /// For records that were purged when they were exported.
@@ -256,13 +280,13 @@ pub fn exempt_pushed(shop: &Shop, since: Millis) -> Statement {
     Statement::new(sql).bind(shop.as_str()).bind(since)
 }
 
-/// The same for other records that were pushed with one of the aliases that the record `id` claims.
-pub fn exempt_holders(collection: &str, id: &str, aliases: &[String]) -> Statement {
+/// The same for records that were pushed with an alias that another claims. Each claim is an alias and an id.
+pub fn exempt_holders(collection: &str, claims: &[(&str, &str)]) -> Statement {
     let sql = format!(
         "UPDATE records SET stamp = (SELECT head + 1 FROM purge_state)
-         WHERE rowid IN (SELECT found.rowid FROM json_each(?2) CROSS JOIN names ON names.collection = ?1 AND name = value
-             CROSS JOIN records AS found ON found.collection = ?1 AND found.id = names.id)
-           AND pushed AND origin_aliases IS NOT aliases AND id != ?3 AND {MODE_OF_RECORD} = 0"
+         WHERE rowid IN (SELECT found.rowid FROM json_each(?2) CROSS JOIN names ON names.collection = ?1 AND name = value ->> 0
+             CROSS JOIN records AS found ON found.collection = ?1 AND found.id = names.id WHERE found.id != value ->> 1)
+           AND pushed AND origin_aliases IS NOT aliases AND {MODE_OF_RECORD} = 0"
     );
-    Statement::new(sql).bind(collection).bind_json(&aliases).bind(id)
+    Statement::new(sql).bind(collection).bind_json(&claims)
 }

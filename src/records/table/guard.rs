@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::row::PUSHED_AT;
 use super::row::StoredRecord;
-use super::select::OWNER;
+use super::select::{OWNER, label_state};
 use crate::cache::Seq;
 use crate::names::Shop;
 use crate::purge::log::abort_if;
@@ -34,6 +34,16 @@ pub fn expect(collection: &str, expectations: &[Expectation]) -> Statement {
     abort_if(is_broken).bind(collection).bind_json(&expectations)
 }
 
+/// Each is an id, and the `label_state` that its row must still have, or none if it must still be absent.
+pub fn expect_labels(collection: &str, seen: &[(&str, Option<&String>)]) -> Statement {
+    let label_state = label_state();
+    let has_changed = format!(
+        "EXISTS (SELECT 1 FROM json_each(?2) AS seen WHERE seen.value ->> 1 IS NOT
+           (SELECT {label_state} FROM records WHERE records.collection = ?1 AND records.id = seen.value ->> 0))"
+    );
+    abort_if(&has_changed).bind(collection).bind_json(&seen)
+}
+
 /// Each name must belong to the id that it is paired with.
 pub fn expect_names(collection: &str, names: &[(&str, &str)]) -> Statement {
     let lost_a_name = "EXISTS (SELECT 1 FROM json_each(?2) AS claim WHERE NOT EXISTS (
@@ -56,7 +66,8 @@ pub fn expect_row(collection: &str, name: &str, row: Option<&StoredRecord>) -> S
         .bind(row.and_then(|row| row.pushed_at))
 }
 
-/// Of the names in `?2`, those that are or last were another's than one of the shops in `?3`.
+/// Of the names in `?2`, those that are or last were another's than one of the shops in `?3`. A tombstone comes
+/// before history, which loses its last owner's revisions when that shop is deleted.
 const FOREIGN_NAMES: &str = "SELECT given.value AS name FROM json_each(?2) AS given WHERE EXISTS (
     SELECT 1 FROM names INDEXED BY names_in_lower_case CROSS JOIN records ON records.collection = ?1 AND records.id = names.id
       WHERE names.collection = ?1 AND lower(name) = lower(given.value) AND name != lower(name)
@@ -65,8 +76,9 @@ const FOREIGN_NAMES: &str = "SELECT given.value AS name FROM json_each(?2) AS gi
       WHERE names.collection = ?1 AND name = given.value),
     (SELECT shop FROM shops WHERE ?1 = 'config' AND shop = given.value),
     (SELECT shop FROM token_shops WHERE ?1 = 'config' AND shop = given.value),
+    (SELECT shop FROM tombstones WHERE collection = ?1 AND tombstones.id = given.value),
     (SELECT coalesce(shop, '') FROM revisions WHERE collection = ?1 AND revisions.id = given.value ORDER BY revision DESC LIMIT 1),
-    (SELECT iif(?1 = 'config', given.value, coalesce(shop, '')) FROM tombstones WHERE collection = ?1 AND tombstones.id = given.value),
+    (SELECT iif(?1 = 'config', given.value, '') FROM tombstones WHERE collection = ?1 AND tombstones.id = given.value),
     ?3 ->> 0, '') NOT IN (SELECT value FROM json_each(?3)) LIMIT 1";
 
 pub fn foreign_name(collection: &str, names: &[String], shops: &[Shop]) -> Statement {

@@ -1,8 +1,16 @@
 //! A record's newest revision is its own row. It is copied to `revisions` when something replaces it.
 
+use std::borrow::Cow;
+
+use serde::Serialize;
+
+use super::row::{HAS_PUSHED_VALUE, ORIGIN_LABELS, PUSHED_AT, encode, in_chunks};
 use super::select::HELD_ALIASES;
+use crate::access::ORIGIN;
+use crate::json;
 use crate::names::Shop;
-use crate::settings::{Plan, Settings};
+use crate::records::record::Record;
+use crate::settings::Collection;
 use crate::sql::Statement;
 use crate::time::Millis;
 
@@ -10,103 +18,169 @@ use crate::time::Millis;
 pub const LEAST_BYTES: u64 = 1024;
 /// A revision and its indexes, and the oldest one that it pushes out.
 pub const ROWS_OF_A_REVISION: u64 = 4;
-const MOST_EVICTED: u64 = 10_000;
 
-/// The number after those that are kept of the row `records`.
-const NEXT: &str = "(SELECT coalesce(max(kept.revision), 0) + 1 FROM revisions AS kept
-    WHERE kept.collection = records.collection AND kept.id = records.id)";
 const INSERT: &str =
     "INSERT INTO revisions (collection, id, revision, at, author, shop, etag, content_type, size, bytes,
-    encoding, tags, aliases, body)";
+    encoding, tags, aliases, origin_labels, pushed_at, rollback_of, is_own, body)";
 
-/// A fifth of the plan's largest database.
-pub fn most_bytes(settings: &Settings) -> u64 {
-    if settings.plan == Plan::Free { 100 << 20 } else { 2 << 30 }
+/// One column of the newest of a record's rows in `revisions`, which is named `kept`. The arguments are SQL.
+fn newest(column: &str, collection: &str, id: &str) -> String {
+    format!(
+        "(SELECT {column} FROM revisions AS kept WHERE kept.collection = {collection} AND kept.id = {id}
+          ORDER BY kept.revision DESC LIMIT 1)"
+    )
 }
 
+/// A revision's number: `wanted` if that is above the record's others, and otherwise the next one. A history that
+/// begins while a restore is unfinished leaves room below it for the backup's. The arguments are SQL.
+pub(super) fn number_for(collection: &str, id: &str, wanted: &str) -> String {
+    let reserved = "(SELECT reserved_up_to FROM history_size)";
+    let last = newest("kept.revision", collection, id);
+    let taken = newest(&format!("max(kept.revision, iif(kept.is_own, 0, {reserved}))"), collection, id);
+    format!("iif({wanted} > coalesce({last}, 0), {wanted}, coalesce({taken}, {reserved}) + 1)")
+}
+
+fn number_of_row() -> String {
+    number_for("records.collection", "records.id", "records.revision")
+}
+
+/// Which rows' values go to history.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Keeping {
-    /// Before a push or delete, so that it can be undone whatever it replaces.
+    /// A copy from an origin too, so that a push or delete can be undone whatever it replaces.
     AnyValue,
-    /// Before a fill.
-    OnlyRevisions,
+    OnlyPushed,
+}
+
+impl Keeping {
+    /// Before a push or delete. A copy of a row in Postgres may be outdated, and a rollback would write it there.
+    pub fn before_change(collection: &Collection) -> Self {
+        let writes =
+            collection.queries.as_ref().is_some_and(|sql| sql.upsert.is_some() || sql.delete.is_some());
+        if writes { Self::OnlyPushed } else { Self::AnyValue }
+    }
 }
 
 pub fn keep_present(collection: &str, ids: &[&str], keeping: Keeping) -> Statement {
+    let number = number_of_row();
     let sql = format!(
-        "{INSERT} SELECT collection, records.id, max(coalesce(revision, 0), {NEXT}), coalesce(revised_at, iif(revised_by IS NULL, pushed_at, NULL), checked_at),
+        "{INSERT} SELECT collection, records.id, {number}, coalesce(revised_at, iif(revised_by IS NULL, pushed_at, NULL), checked_at),
            iif(revision NOT NULL OR pushed, revised_by, 'origin'), shop, etag, content_type, size,
            ?4 + length(tags) + length(aliases) + CASE encoding WHEN 'text' THEN size WHEN 'base64' THEN size * 4 / 3 ELSE 0 END,
-           encoding, tags, {HELD_ALIASES}, iif(encoding = 'blob', '', body)
+           encoding, tags, {HELD_ALIASES}, {ORIGIN_LABELS}, coalesce({PUSHED_AT}, 0), rollback_of, 1, iif(encoding = 'blob', '', body)
          FROM json_each(?2) AS given CROSS JOIN records ON collection = ?1 AND records.id = given.value
-         WHERE ?3 OR revision NOT NULL"
+         WHERE ?3 OR {HAS_PUSHED_VALUE}"
     );
     Statement::new(sql).bind(collection).bind_json(&ids).bind(keeping == Keeping::AnyValue).bind(LEAST_BYTES)
 }
 
-/// While the record is still there.
+/// Moves pushed values to history now, since the source is known to have others. The rows stay, as plain copies.
+pub fn supersede(collection: &str, ids: &[&str]) -> [Statement; 2] {
+    let demote = format!(
+        "UPDATE records SET revision = NULL, revised_at = NULL, revised_by = 'origin', rollback_of = NULL
+         WHERE collection = ?1 AND id IN (SELECT value FROM json_each(?2)) AND {HAS_PUSHED_VALUE}"
+    );
+    [
+        keep_present(collection, ids, Keeping::OnlyPushed),
+        Statement::new(demote).bind(collection).bind_json(&ids),
+    ]
+}
+
+/// Ends a record's history with a deletion, unless it has none or ends so already.
 pub fn note_deletion(collection: &str, id: &str, author: &str, now: Millis) -> Statement {
+    let (number, last) = (number_for("?1", "?2", "0"), newest("kept.serial", "?1", "?2"));
     let sql = format!(
-        "{INSERT} SELECT collection, id, {NEXT}, ?3, ?4, shop, NULL, '', 0, ?5, 'deleted', '[]', '[]', ''
-         FROM records WHERE collection = ?1 AND id = ?2"
+        "{INSERT} SELECT collection, id, {number}, ?3, ?4, shop, NULL, '', 0, ?5, 'deleted', '[]', '[]', 0, pushed_at, NULL, 1, ''
+         FROM revisions WHERE serial = {last} AND encoding != 'deleted'"
     );
     Statement::new(sql).bind(collection).bind(id).bind(now).bind(author).bind(LEAST_BYTES)
 }
 
-/// Deletes the revisions whose serials are `doomed`, and brings the count of bytes up to date.
-fn forget(doomed: &str, bind: impl Fn(Statement) -> Statement) -> [Statement; 2] {
-    let count = format!(
-        "UPDATE history_size SET counted = max(counted, (SELECT coalesce(max(serial), 0) FROM revisions)),
-           bytes = bytes + (SELECT coalesce(sum(added.bytes), 0) FROM revisions AS added WHERE serial > counted)
-             - (SELECT coalesce(sum(gone.bytes), 0) FROM revisions AS gone WHERE serial IN ({doomed}))"
+/// A revision that is not copied from a row of D1's.
+#[derive(Clone, Serialize)]
+pub struct NewRevision {
+    pub id: String,
+    /// With none, it is the next one.
+    pub revision: Option<u64>,
+    pub at: Millis,
+    pub author: Option<String>,
+    pub shop: Option<Shop>,
+    pub etag: Option<String>,
+    pub content_type: String,
+    pub size: u64,
+    pub encoding: String,
+    /// These two are JSON.
+    pub tags: String,
+    pub aliases: String,
+    pub origin_labels: Option<u64>,
+    pub pushed_at: Millis,
+    pub rollback_of: Option<u64>,
+    #[serde(skip)]
+    pub body: String,
+}
+
+impl NewRevision {
+    /// The value that a record had at its source at the time `at`.
+    pub fn from_source(record: &Record, at: Millis, pushed_at: Option<Millis>) -> Self {
+        let (encoding, body) = encode(&record.value);
+        Self {
+            id: record.id.clone(),
+            revision: None,
+            at,
+            author: Some(ORIGIN.to_owned()),
+            shop: record.shop.clone(),
+            etag: Some(record.value.etag.clone()),
+            content_type: record.value.content_type.clone(),
+            size: record.value.size,
+            encoding: encoding.to_owned(),
+            tags: json::to_string(&record.tags),
+            aliases: json::to_string(&record.aliases),
+            origin_labels: Some(record.labels_from_source().bits()),
+            pushed_at: pushed_at.unwrap_or(0),
+            rollback_of: None,
+            body: if record.value.blob.is_some() { String::new() } else { body.into_owned() },
+        }
+    }
+}
+
+/// One with a number goes in if that is free, and one without unless the history ends with its value already.
+pub fn add(collection: &str, revisions: &[&NewRevision]) -> Vec<Statement> {
+    #[derive(Serialize)]
+    struct WithBody<'a> {
+        #[serde(flatten)]
+        revision: &'a NewRevision,
+        body: Option<&'a str>,
+    }
+    let (next, last_etag) =
+        (number_for("?1", "value ->> 'id'", "0"), newest("kept.etag", "?1", "value ->> 'id'"));
+    let sql = format!(
+        "{INSERT} SELECT ?1, value ->> 'id', coalesce(value ->> 'revision', {next}), value ->> 'at', value ->> 'author', value ->> 'shop',
+           value ->> 'etag', value ->> 'content_type', value ->> 'size',
+           ?4 + length(value ->> 'tags') + length(value ->> 'aliases') + length(CAST(coalesce(value ->> 'body', ?3) AS BLOB)),
+           value ->> 'encoding', value ->> 'tags', value ->> 'aliases', value ->> 'origin_labels', value ->> 'pushed_at',
+           value ->> 'rollback_of', value ->> 'revision' IS NULL, coalesce(value ->> 'body', ?3)
+         FROM json_each(?2) WHERE value ->> 'revision' NOT NULL OR value ->> 'etag' IS NOT {last_etag} ON CONFLICT DO NOTHING"
     );
-    [count, format!("DELETE FROM revisions WHERE serial IN ({doomed})")].map(|sql| bind(Statement::new(sql)))
-}
-
-/// Follows whatever adds revisions. It keeps both bounds: on the number for each record, and on all bytes.
-pub fn trim(collection: &str, ids: &[&str], settings: &Settings) -> Vec<Statement> {
-    let doomed = "SELECT old.serial FROM json_each(?2) AS given CROSS JOIN revisions AS old
-        ON old.collection = ?1 AND old.id = given.value AND old.revision <= coalesce(
-          (SELECT records.revision FROM records WHERE records.collection = ?1 AND records.id = given.value),
-          (SELECT max(kept.revision) FROM revisions AS kept WHERE kept.collection = ?1 AND kept.id = given.value)) - ?3";
-    let by_number =
-        forget(doomed, |sql| sql.bind(collection).bind_json(&ids).bind(settings.history_revisions));
-    [by_number, evict(most_bytes(settings), MOST_EVICTED)].concat()
-}
-
-/// Deletes the oldest revisions, up to `most` of them, until the rest are within `bytes`.
-pub fn evict(bytes: u64, most: u64) -> [Statement; 2] {
-    let count = "UPDATE history_size SET (evicted, bytes) = (
-          SELECT coalesce(max(serial), evicted), coalesce(history_size.bytes - sum(weight), 0) FROM (
-            SELECT serial, weight, sum(weight) OVER (ORDER BY serial) - weight AS earlier FROM (
-              SELECT serial, bytes AS weight FROM revisions WHERE serial > 0 ORDER BY serial
-              LIMIT (SELECT min(CAST((bytes - ?1) / ?3 AS INTEGER) + 1, ?2) FROM history_size)))
-          WHERE earlier < history_size.bytes - ?1)
-        WHERE bytes > ?1";
-    [
-        Statement::new(count).bind(bytes).bind(most).bind(LEAST_BYTES),
-        Statement::new("DELETE FROM revisions WHERE serial <= (SELECT evicted FROM history_size)"),
-    ]
-}
-
-/// The shop's revisions from before `before`, and those from when its records had no shop yet.
-pub fn forget_shop(shop: &Shop, before: Millis) -> [Statement; 2] {
-    let doomed = "SELECT own.serial FROM revisions AS own WHERE own.shop = ?1 AND own.at < ?2
-        UNION ALL SELECT old.serial FROM (
-            SELECT collection, id FROM records WHERE shop = ?1 UNION SELECT collection, id FROM revisions WHERE shop = ?1) AS owned
-          CROSS JOIN revisions AS old ON old.collection = owned.collection AND old.id = owned.id WHERE +old.shop IS NULL AND old.at < ?2";
-    forget(doomed, |sql| sql.bind(shop.as_str()).bind(before))
+    in_chunks(
+        &Vec::from_iter(revisions.iter().map(|revision| (*revision, Cow::from(&revision.body)))),
+        |revision, body| json::to_raw(&WithBody { revision, body }),
+        |rows, body| {
+            Statement::new(sql.clone()).bind(collection).bind_json(&rows).bind(body).bind(LEAST_BYTES)
+        },
+    )
 }
 
 /// The newest `limit` revisions. With a `number`, only that one, and with its labels and value.
 pub fn select(collection: &str, id: &str, number: Option<u64>, limit: u64) -> Statement {
-    let columns = "shop, etag, content_type, size, encoding, iif(?3, tags, '[]') AS tags, iif(?3, aliases, '[]') AS aliases,
-        iif(?3, body, '') AS body";
+    let columns = "shop, etag, content_type, size, encoding, rollback_of, iif(?3, tags, '[]') AS tags,
+        iif(?3, aliases, '[]') AS aliases, iif(?3, body, '') AS body";
+    let current = number_of_row();
+    // A revision from before the column has its labels from its author.
     let sql = format!(
         "SELECT * FROM (
-           SELECT max(revision, {NEXT}) AS number, revised_at AS at, revised_by AS author, 1 AS is_current, {columns}
+           SELECT {current} AS number, revised_at AS at, revised_by AS author, 1 AS is_current, {ORIGIN_LABELS} AS origin_labels, {columns}
              FROM records WHERE collection = ?1 AND id = ?2 AND revision NOT NULL
-           UNION ALL SELECT * FROM (SELECT revision, at, author, 0, {columns} FROM revisions
+           UNION ALL SELECT * FROM (SELECT revision, at, author, 0, coalesce(origin_labels, 7 * (author IS 'origin')), {columns} FROM revisions
              WHERE collection = ?1 AND id = ?2 AND revision BETWEEN coalesce(?3, 0) AND coalesce(?3, 1e18) ORDER BY revision DESC LIMIT ?4))
          WHERE number = coalesce(?3, number) ORDER BY number DESC LIMIT ?4"
     );

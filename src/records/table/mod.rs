@@ -4,11 +4,13 @@
 //! to itself it may walk the table, and the whole list for each row.
 
 pub mod change;
+pub mod erasures;
 pub mod guard;
 pub mod history;
 pub mod remove;
 pub mod row;
 pub mod select;
 pub mod sweep;
+pub mod trim;
 
 pub use row::StoredRecord;

@@ -108,31 +108,39 @@ pub fn of_shop(shop: &Shop, before: Millis) -> Vec<Statement> {
     statements.map(|sql| Statement::new(format!("{doomed} {sql}")).bind(shop.as_str()).bind(before)).into()
 }
 
-/// Remembers the higher of the record's version and `version`, if there is either.
-pub fn tombstone(collection: &str, id: &str, version: Option<u64>, now: Millis) -> Statement {
-    let sql = "INSERT INTO tombstones (collection, id, version, shop, at) SELECT ?1, ?2, max(version), max(shop), ?4 FROM (
-          SELECT version, shop FROM records WHERE collection = ?1 AND id = ?2 UNION ALL SELECT CAST(?3 AS INTEGER), NULL)
-        HAVING max(version) NOT NULL
+/// An id, with a version and a shop besides those that its row may have.
+pub type Tombstone<'a> = (&'a str, Option<u64>, Option<&'a Shop>);
+
+/// Remembers each id's highest version, so that no push of it is taken again, and its shop, so that no other
+/// shop's token takes the id. The version -1 stands for none.
+pub fn tombstones(collection: &str, given: &[Tombstone], now: Millis) -> Statement {
+    let sql = "INSERT INTO tombstones (collection, id, version, shop, at)
+        SELECT ?1, value ->> 0, max(coalesce(value ->> 1, -1), coalesce(records.version, -1)), coalesce(records.shop, value ->> 2), ?3
+        FROM json_each(?2) LEFT JOIN records ON records.collection = ?1 AND records.id = value ->> 0
+        WHERE coalesce(records.id, value ->> 1, value ->> 2) NOT NULL
         ON CONFLICT (collection, id) DO UPDATE
-          SET version = max(version, excluded.version), shop = coalesce(excluded.shop, shop), at = excluded.at";
-    Statement::new(sql).bind(collection).bind(id).bind(version).bind(now)
+          SET version = max(version, excluded.version), at = excluded.at, shop = coalesce(excluded.shop,
+            iif(EXISTS (SELECT 1 FROM records WHERE records.collection = ?1 AND records.id = excluded.id), NULL, tombstones.shop))";
+    Statement::new(sql).bind(collection).bind_json(&given).bind(now)
 }
 
-/// Remembers the versions of all the shop's records.
+/// The same for all the shop's records, and for the deleted ones that only its history says were its own.
 pub fn tombstones_for_shop(shop: &Shop, now: Millis) -> Statement {
     let sql = "INSERT INTO tombstones (collection, id, version, shop, at)
-        SELECT collection, id, version, shop, ?2 FROM records WHERE shop = ?1 AND version NOT NULL
+        SELECT collection, id, coalesce(version, -1), shop, ?2 FROM records WHERE shop = ?1
+        UNION ALL SELECT collection, id, -1, shop, ?2 FROM revisions AS own WHERE shop = ?1
+          AND NOT EXISTS (SELECT 1 FROM records WHERE records.collection = own.collection AND records.id = own.id)
+          AND NOT EXISTS (SELECT 1 FROM revisions AS later
+            WHERE later.collection = own.collection AND later.id = own.id AND later.revision > own.revision)
         ON CONFLICT (collection, id) DO UPDATE SET version = max(version, excluded.version), shop = ?1, at = ?2";
     Statement::new(sql).bind(shop.as_str()).bind(now)
 }
 
-/// A config's tombstone from before the column has no `shop`.
+/// Those from `before` on stay only if the shop does. A config's tombstone from before the column has no `shop`.
 pub fn forget_tombstones(shop: &Shop, before: Millis) -> Statement {
-    Statement::new(
-        "DELETE FROM tombstones WHERE (shop = ?1 OR (collection = 'config' AND id = ?1)) AND +at < ?2",
-    )
-    .bind(shop.as_str())
-    .bind(before)
+    let sql = "DELETE FROM tombstones WHERE (shop = ?1 OR (collection = 'config' AND id = ?1))
+        AND (+at < ?2 OR NOT EXISTS (SELECT 1 FROM shops WHERE shops.shop = ?1))";
+    Statement::new(sql).bind(shop.as_str()).bind(before)
 }
 
 pub fn old_tombstones(before: Millis, most: u64) -> Statement {

@@ -6,13 +6,15 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use bytes::Bytes;
 use serde::Serialize;
+use serde_json::value::RawValue;
 
 use crate::cache::{Revision, Seq};
 use crate::names::{Shop, Tag};
 use crate::purge::Mode;
+use crate::records::labels::LabelKinds;
 use crate::records::record::Record;
 use crate::records::value::Value;
-use crate::sql::Row;
+use crate::sql::{Row, Statement};
 use crate::time::Millis;
 
 /// The columns that `StoredRecord::from_row` needs, besides `aliases` and `body`.
@@ -21,6 +23,19 @@ pub const COLUMNS: &str = "records.id, records.shop, tags, etag, content_type, s
 
 /// When the row `records` was last pushed, or null. A row from before the column has only `checked_at`.
 pub const PUSHED_AT: &str = "iif(records.pushed, coalesce(records.pushed_at, records.checked_at), NULL)";
+
+/// The labels of the row `records` that came from its source, as `LabelKinds::bits`.
+pub const ORIGIN_LABELS: &str = "iif(records.pushed,
+    coalesce(records.origin_labels & 3, 0) | 4 * (records.origin_aliases IS records.aliases), 7)";
+
+/// Whether the value of the row `records` came with a push. One from before there was history has no number.
+pub const HAS_PUSHED_VALUE: &str =
+    "(records.revision NOT NULL OR (records.pushed AND records.revised_by IS NULL))";
+
+/// Half of what D1 allows a parameter, which leaves room for one more row's escapes.
+const CHUNK_BYTES: usize = 800_000;
+/// A larger body, or the only one, travels as a parameter of its own, unescaped.
+const LARGEST_IN_CHUNK: usize = 200_000;
 
 pub struct StoredRecord {
     pub record: Record,
@@ -31,6 +46,10 @@ pub struct StoredRecord {
     pub purged: Option<Mode>,
     pub pushed_at: Option<Millis>,
     pub wanted_at: Option<Millis>,
+    /// Whether its value came with a push, so that history gets it whatever replaces it.
+    pub has_pushed_value: bool,
+    /// The run of the restore that wrote it, unless it has been pushed since.
+    pub restored_in: Option<Seq>,
 }
 
 pub fn value_in(row: &Row) -> Option<Value> {
@@ -50,6 +69,8 @@ pub fn value_in(row: &Row) -> Option<Value> {
 }
 
 pub fn record_in(row: &Row) -> Option<Record> {
+    // The first backups say this only of the aliases.
+    let aliases = LabelKinds { aliases: row.number("has_origin_aliases") == Some(1), ..LabelKinds::NONE };
     Some(Record {
         id: row.string("id")?,
         shop: row.text("shop").map(Shop::stored),
@@ -58,7 +79,7 @@ pub fn record_in(row: &Row) -> Option<Record> {
         value: value_in(row)?,
         version: row.number("version"),
         pushed: row.number("pushed")? != 0,
-        has_origin_aliases: row.number("has_origin_aliases") == Some(1),
+        origin_labels: row.number("origin_labels").map_or(aliases, LabelKinds::from_bits),
         origin_etag: row.string("origin_etag"),
         origin_modified: row.string("origin_modified"),
         committed_at: row.number("committed_at"),
@@ -75,6 +96,8 @@ impl StoredRecord {
             purged: row.number("mode").and_then(Mode::from_number),
             pushed_at: row.number("pushed_at"),
             wanted_at: row.number("wanted_at"),
+            has_pushed_value: row.number("has_pushed_value") == Some(1),
+            restored_in: row.number("restored_in"),
         })
     }
 
@@ -88,9 +111,12 @@ impl StoredRecord {
 pub struct Provenance<'a> {
     pub revised_at: Option<Millis>,
     pub revised_by: Option<&'a str>,
-    /// By default these two are the next number, and now.
+    pub rollback_of: Option<u64>,
+    /// Only a restore gives the rest. By default they are the next number, now, now and none.
     pub revision: Option<u64>,
     pub pushed_at: Option<Millis>,
+    pub checked_at: Option<Millis>,
+    pub restored_in: Option<Seq>,
 }
 
 /// A record's columns, as the statement that writes them takes them.
@@ -101,6 +127,7 @@ pub struct NewRow<'a> {
     tags: &'a [Tag],
     aliases: &'a [String],
     origin_aliases: Option<&'a [String]>,
+    origin_labels: u64,
     etag: &'a str,
     content_type: &'a str,
     size: u64,
@@ -131,7 +158,8 @@ impl<'a> NewRow<'a> {
             shop,
             tags,
             aliases,
-            origin_aliases: record.has_origin_aliases.then_some(aliases),
+            origin_aliases: record.origin_labels.aliases.then_some(aliases),
+            origin_labels: record.origin_labels.bits(),
             etag,
             content_type,
             size,
@@ -157,5 +185,51 @@ pub fn encode(value: &Value) -> (&'static str, Cow<'_, str>) {
         (Some(key), _) => ("blob", key.into()),
         (None, Some(text)) => ("text", text.into()),
         (None, None) => ("base64", BASE64.encode(&value.body).into()),
+    }
+}
+
+/// As few statements as will carry `items`, each of which comes with its body.
+///
+/// `to_json` is given the body only if that is to travel inside the row. Otherwise `statement` is given it.
+pub fn in_chunks<'a, T>(
+    items: &'a [(T, Cow<str>)],
+    to_json: impl Fn(&'a T, Option<&'a str>) -> Box<RawValue>,
+    statement: impl Fn(&[Box<RawValue>], Option<&str>) -> Statement,
+) -> Vec<Statement> {
+    let (mut statements, mut chunk, mut chunk_bytes) = (Vec::new(), Vec::new(), 0);
+    for (item, body) in items {
+        if items.len() == 1 || body.len() > LARGEST_IN_CHUNK {
+            statements.push(statement(&[to_json(item, None)], Some(body)));
+            continue;
+        }
+        let row = to_json(item, Some(body));
+        chunk_bytes += row.get().len();
+        chunk.push(row);
+        if chunk_bytes > CHUNK_BYTES {
+            statements.push(statement(&std::mem::take(&mut chunk), None));
+            chunk_bytes = 0;
+        }
+    }
+    if !chunk.is_empty() {
+        statements.push(statement(&chunk, None));
+    }
+    statements
+}
+
+#[cfg(test)]
+impl StoredRecord {
+    /// A row that nothing has happened to.
+    pub fn of(record: Record) -> Self {
+        Self {
+            record,
+            stamp: 1,
+            checked_at: 1,
+            cache_version: "v1".into(),
+            purged: None,
+            pushed_at: None,
+            wanted_at: None,
+            has_pushed_value: false,
+            restored_in: None,
+        }
     }
 }

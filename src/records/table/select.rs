@@ -1,4 +1,4 @@
-use super::row::{COLUMNS, PUSHED_AT};
+use super::row::{COLUMNS, HAS_PUSHED_VALUE, ORIGIN_LABELS, PUSHED_AT};
 use crate::names::{Shop, Tag};
 use crate::purge::log::MODE_OF_RECORD;
 use crate::sql::Statement;
@@ -15,15 +15,16 @@ fn of_name(sql: String, collection: &str, name: &str) -> Statement {
     Statement::new(sql).bind(collection).bind(name).bind(name.to_lowercase())
 }
 
-/// Its `aliases` are those that it has, or waits for another record to give up.
+/// The aliases of the row `records`, in the collection `?1`, that it has or waits for another record to give up.
+const CLAIMED_ALIASES: &str = "(SELECT json_group_array(own.value) FROM json_each(records.aliases) AS own
+    CROSS JOIN names ON names.collection = ?1 AND names.name = own.value
+    WHERE names.id = records.id OR EXISTS (SELECT 1 FROM alias_claims AS claim
+      WHERE claim.collection = ?1 AND claim.name = own.value AND claim.id = records.id))";
+
 pub fn by_name(collection: &str, name: &str) -> Statement {
     let sql = format!(
         "SELECT {COLUMNS}, body, {MODE_OF_RECORD} AS mode, {PUSHED_AT} AS pushed_at, wanted_at,
-           origin_aliases IS records.aliases AS has_origin_aliases,
-           (SELECT json_group_array(own.value) FROM json_each(records.aliases) AS own
-            CROSS JOIN names ON names.collection = ?1 AND names.name = own.value
-            WHERE names.id = records.id OR EXISTS (SELECT 1 FROM alias_claims AS claim
-              WHERE claim.collection = ?1 AND claim.name = own.value AND claim.id = records.id)) AS aliases,
+           {ORIGIN_LABELS} AS origin_labels, {CLAIMED_ALIASES} AS aliases,
            (SELECT allowed_origins FROM shops WHERE shops.shop = records.shop) AS allowed_origins
          FROM records WHERE collection = ?1 AND id = {OWNER}"
     );
@@ -48,18 +49,26 @@ pub fn allowed_origins(shop: Option<&Shop>) -> Statement {
     Statement::new("SELECT allowed_origins FROM shops WHERE shop = ?1").bind(shop.map(Shop::as_str))
 }
 
+/// A text that changes with the labels of the row `records`, with their givers, and with its first purge.
+pub fn label_state() -> String {
+    format!("json_array(records.shop, records.tags, records.aliases, {ORIGIN_LABELS}, {MODE_OF_RECORD})")
+}
+
 /// A row for each id as `given`: its record without the value, if it has one, its `deleted_version`, and
-/// the `owner` of that name.
-pub fn by_ids(collection: &str, ids: &[&str]) -> Statement {
+/// the `owner` of that name. Its purge and its `label_state` cost more rows, and come only `with_purges`.
+pub fn by_ids(collection: &str, ids: &[&str], with_purges: bool) -> Statement {
+    let label_state = label_state();
     let sql = format!(
-        "SELECT given.value AS given, {COLUMNS}, aliases, iif(encoding = 'blob', body, '') AS body,
-           {PUSHED_AT} AS pushed_at, committed_at, tombstones.version AS deleted_version,
+        "SELECT given.value AS given, {COLUMNS}, {CLAIMED_ALIASES} AS aliases, iif(encoding = 'blob', body, '') AS body,
+           {PUSHED_AT} AS pushed_at, committed_at, restored_in, {HAS_PUSHED_VALUE} AS has_pushed_value,
+           {ORIGIN_LABELS} AS origin_labels, nullif(tombstones.version, -1) AS deleted_version,
+           iif(?3, {MODE_OF_RECORD}, NULL) AS mode, iif(?3 AND records.id NOT NULL, {label_state}, NULL) AS label_state,
            coalesce(records.id, (SELECT id FROM names WHERE collection = ?1 AND name = given.value)) AS owner
          FROM json_each(?2) AS given
          LEFT JOIN records ON records.collection = ?1 AND records.id = given.value
          LEFT JOIN tombstones ON tombstones.collection = ?1 AND tombstones.id = given.value"
     );
-    Statement::new(sql).bind(collection).bind_json(&ids)
+    Statement::new(sql).bind(collection).bind_json(&ids).bind(with_purges)
 }
 
 pub fn owners(collection: &str, names: &[&str]) -> Statement {
@@ -127,7 +136,8 @@ pub const HELD_ALIASES: &str = "(SELECT json_group_array(own.value) FROM json_ea
 /// In the order of `ids`, and such that they can be pushed again.
 pub fn for_export(collection: &str, ids: &[&str], with_values: bool) -> Statement {
     let sql = format!(
-        "SELECT {COLUMNS}, iif(?3 OR encoding = 'blob', body, '') AS body, {MODE_OF_RECORD} AS mode, {HELD_ALIASES} AS aliases
+        "SELECT {COLUMNS}, iif(?3 OR encoding = 'blob', body, '') AS body, {MODE_OF_RECORD} AS mode, {HELD_ALIASES} AS aliases,
+           {ORIGIN_LABELS} AS origin_labels
          FROM json_each(?2) AS given CROSS JOIN records ON collection = ?1 AND records.id = given.value"
     );
     Statement::new(sql).bind(collection).bind_json(&ids).bind(with_values)

@@ -10,7 +10,7 @@ use crate::names::{Shop, Tag};
 use crate::purge::{Mode, Purges, log};
 use crate::records::heartbeat::Heartbeats;
 use crate::records::large::LargeValues;
-use crate::records::table::{change, history, remove};
+use crate::records::table::{change, erasures, remove, trim};
 use crate::sql::{Rows, Statement};
 use crate::time::{Millis, day_of};
 
@@ -46,7 +46,7 @@ impl Eraser {
         Self { backends, purges, keys, heartbeats, large }
     }
 
-    /// Spares keys and pushes from `before` on: a webhook can arrive after the shop has come back.
+    /// Spares keys, pushes and allowed origins from `before` on: a webhook can arrive after the shop has come back.
     /// `first` runs in the same transaction.
     pub async fn erase(
         &self,
@@ -61,6 +61,12 @@ impl Eraser {
         let mut statements = first;
         statements.push(change::exempt_pushed(shop, before));
         statements.extend(log::purge(&[Tag::shop(shop.as_str()), Tag::access(shop)], Mode::Hard, now));
+        let kind = match erasure {
+            Erasure::Uninstall => erasures::Kind::Uninstall,
+            Erasure::Delete => erasures::Kind::Delete,
+            Erasure::Redact => erasures::Kind::Redact,
+        };
+        statements.push(erasures::note(kind, &erasures::digest_of_shop(shop), before, now));
         if erasure == Erasure::Uninstall {
             let revoke = "UPDATE api_keys SET revoked_at = ?3 WHERE shop = ?1 AND created_at < ?2 AND revoked_at IS NULL";
             statements.push(of_shop(revoke, before).bind(now));
@@ -70,16 +76,16 @@ impl Eraser {
         if erasure == Erasure::Delete {
             statements.push(remove::tombstones_for_shop(shop, now));
         }
-        statements.extend(history::forget_shop(shop, before));
+        statements.extend(trim::forget_shop(shop, before));
         statements.extend(remove::of_shop(shop, before));
         let deleted_keys = statements.len();
         statements.push(of_shop(
             "DELETE FROM api_keys WHERE shop = ?1 AND created_at < ?2 RETURNING public_key",
             before,
         ));
-        let delete_shop = "DELETE FROM shops WHERE shop = ?1
+        let delete_shop = "DELETE FROM shops WHERE shop = ?1 AND coalesce(origins_at, 0) < ?2
             AND NOT EXISTS (SELECT 1 FROM api_keys WHERE shop = ?1) AND NOT EXISTS (SELECT 1 FROM records WHERE shop = ?1)";
-        statements.push(Statement::new(delete_shop).bind(shop.as_str()));
+        statements.push(of_shop(delete_shop, before));
         if erasure == Erasure::Redact {
             let delete_usage = "DELETE FROM usage WHERE shop = ?1 AND (day < ?2 OR NOT EXISTS (SELECT 1 FROM shops WHERE shop = ?1))";
             statements.push(of_shop(delete_usage, day_of(before)));

@@ -4,96 +4,17 @@ use std::collections::{HashMap, HashSet};
 
 use serde::Serialize;
 
-use crate::access::Denied;
+use super::error::PushError;
+use super::request::{Conditions, Push};
 use crate::cache::Seq;
-use crate::failure::{Fault, Invalid};
 use crate::names::Tag;
-use crate::purge::Mode;
-use crate::records::encoded_twice::{self, ENCODED_TWICE};
-use crate::records::name::Name;
-use crate::records::postgres::Cause;
-use crate::records::record::{Labels, Record};
-use crate::records::source::OriginFailure;
+use crate::purge::{Mode, Restoring};
+use crate::records::record::Record;
 use crate::records::table::guard::Expectation;
 use crate::records::table::{StoredRecord, change};
-use crate::records::value::Value;
 use crate::settings::Collection;
 use crate::text::quoted;
 use crate::time::Millis;
-use crate::usage::NoAllowance;
-
-#[derive(Clone, Default)]
-pub struct Conditions {
-    /// The ETags of `If-Match`, or `*`. Empty for no condition.
-    pub if_match: Vec<String>,
-    /// `If-None-Match: *`.
-    pub must_be_new: bool,
-    pub version: Option<u64>,
-}
-
-impl Conditions {
-    /// Whether they ask about the value that is there.
-    pub fn are_on_content(&self) -> bool {
-        self.must_be_new || !self.if_match.is_empty()
-    }
-
-    /// `present` is the ETag of that value, if there is one.
-    pub fn check_content(&self, id: &str, present: Option<&str>) -> Result<(), PushError> {
-        let matches = |given: &String| {
-            present.is_some_and(|etag| given == "*" || given.trim_start_matches("W/") == etag)
-        };
-        if !self.if_match.is_empty() && !self.if_match.iter().any(matches) {
-            return Err(PushError::PreconditionFailed(format!(
-                "If-Match: {} has changed, or does not exist; read it with the admin token for its ETag",
-                quoted(id)
-            )));
-        }
-        if self.must_be_new && present.is_some() {
-            return Err(PushError::PreconditionFailed(format!("If-None-Match: {} exists", quoted(id))));
-        }
-        Ok(())
-    }
-}
-
-pub struct Push {
-    pub record: Record,
-    pub conditions: Conditions,
-    /// The purge that covered it when it was exported.
-    pub purged: Option<Mode>,
-}
-
-impl Push {
-    pub fn new(
-        collection: &Collection,
-        id: &Name,
-        value: Value,
-        labels: Labels,
-        conditions: Conditions,
-    ) -> Result<Self, Invalid> {
-        if collection.is_config() && labels.shop.as_ref().is_some_and(|shop| shop.as_str() != id.as_str()) {
-            return Err(Invalid::new("shop: a config belongs to the shop that is its id"));
-        }
-        if encoded_twice::hides_anything(collection, &value.body) {
-            return Err(Invalid(format!("value: {ENCODED_TWICE}")));
-        }
-        Ok(Self {
-            record: Record {
-                pushed: true,
-                version: conditions.version,
-                ..Record::new(collection, id, value, labels)
-            },
-            conditions,
-            purged: None,
-        })
-    }
-
-    /// As an export gave it. A fetched copy may be of any age, so it comes back only to stand in for its source.
-    pub fn as_exported(mut self, was_fetched: bool, purged: Option<Mode>) -> Self {
-        self.record.pushed = !was_fetched;
-        self.purged = if was_fetched { purged.max(Some(Mode::Expire)) } else { purged };
-        self
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -110,58 +31,12 @@ pub struct Applied {
     pub alias_taken_from: Option<String>,
     /// Of the value as Postgres gives it back.
     pub etag: Option<String>,
-    pub warning: Option<String>,
+    pub warnings: Vec<String>,
 }
 
 impl From<Effect> for Applied {
     fn from(effect: Effect) -> Self {
-        Self { effect, alias_taken_from: None, etag: None, warning: None }
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum PushError {
-    #[error("{0}")]
-    Repeated(String),
-    #[error("{0}")]
-    AliasTaken(String),
-    #[error("{0}")]
-    Outdated(String),
-    #[error("{0}")]
-    PreconditionFailed(String),
-    #[error("other writes to the same records keep getting in first")]
-    Contended,
-    #[error(transparent)]
-    Denied(#[from] Denied),
-    /// It could not say whose a new name is.
-    #[error(transparent)]
-    Origin(#[from] OriginFailure),
-    #[error(transparent)]
-    NoAllowance(#[from] NoAllowance),
-    #[error(transparent)]
-    Database(#[from] Fault),
-    #[error(transparent)]
-    Invalid(#[from] Invalid),
-    /// With Postgres's own message.
-    #[error("{0}")]
-    RowRefused(String),
-    /// With Postgres's own message, if it is about the SQL.
-    #[error("nothing was changed: {0}{1}")]
-    Postgres(Cause, String),
-    #[error(
-        "it is not known whether Postgres has committed the change: {0}. It is safe to repeat the request"
-    )]
-    InDoubt(Cause),
-    #[error(
-        "Postgres has committed the change, but D1 could not be brought in line, so readers may still get the old \
-         value or labels. It is safe to repeat the request"
-    )]
-    OnlyInPostgres,
-}
-
-impl PushError {
-    pub fn outdated(id: &str, current: u64, given: u64) -> Self {
-        Self::Outdated(format!("version: {} is at {current} already, so {given} is not applied", quoted(id)))
+        Self { effect, alias_taken_from: None, etag: None, warnings: Vec::new() }
     }
 }
 
@@ -174,8 +49,11 @@ pub struct Survey {
     pub owners: HashMap<String, String>,
     /// The ids of rows whose object in R2 is not known to be there.
     pub lost: HashSet<String>,
+    /// By id, what `guard::expect_labels` compares. Empty unless the rows' purges were asked for.
+    pub label_states: HashMap<String, String>,
     /// The newest purge at the time.
     pub head: Seq,
+    pub restoring: Restoring,
 }
 
 #[derive(Default)]
@@ -194,7 +72,7 @@ pub struct Plan<'a> {
 pub fn plan<'a>(collection: &Collection, pushes: &'a [Push], survey: &Survey) -> Result<Plan<'a>, PushError> {
     survey.check_aliases(&Vec::from_iter(pushes.iter().filter(|push| !survey.skips(push))))?;
     let mut plan = Plan::default();
-    for push @ Push { record, conditions, purged } in pushes {
+    for push @ Push { record, conditions, purged, .. } in pushes {
         if survey.skips(push) {
             plan.applied.push(Effect::Skipped.into());
             continue;
@@ -202,10 +80,12 @@ pub fn plan<'a>(collection: &Collection, pushes: &'a [Push], survey: &Survey) ->
         let mut expectation = survey.check(&record.id, &record.value.etag, conditions)?;
         expectation.is_pinned |= !record.pushed;
         let row = survey.rows.get(&record.id);
-        let new_aliases: Vec<&String> =
-            record.aliases.iter().filter(|alias| survey.owners.get(*alias) != Some(&record.id)).collect();
+        let new_aliases = Vec::from_iter(survey.new_aliases(push));
         let same = row.filter(|row| {
-            row.record.is_same_as(record) && new_aliases.is_empty() && !survey.lost.contains(&record.id)
+            row.record.is_same_as(record)
+                && new_aliases.is_empty()
+                && push.replaced.is_none()
+                && !survey.lost.contains(&record.id)
         });
         let effect = match (row, same) {
             (None, _) => Effect::Created,
@@ -230,7 +110,7 @@ pub fn plan<'a>(collection: &Collection, pushes: &'a [Push], survey: &Survey) ->
         }
         plan.expectations.push(expectation);
         let alias_taken_from = survey.owners.get(&record.id).filter(|owner| **owner != record.id).cloned();
-        plan.applied.push(Applied { alias_taken_from, ..effect.into() });
+        plan.applied.push(Applied { alias_taken_from, warnings: push.warnings.clone(), ..effect.into() });
     }
     if !plan.changed.is_empty() {
         plan.rows += change::ROWS_OF_A_BATCH;
@@ -263,6 +143,15 @@ impl Survey {
         Ok(Expectation { id, is_pinned, stamp: row.map(|row| row.stamp), version: conditions.version, etag })
     }
 
+    /// The aliases that a push adds. One that is kept, or is the source's, is not new if the row has it or waits for it.
+    pub fn new_aliases<'a>(&self, Push { record, kept, .. }: &'a Push) -> impl Iterator<Item = &'a String> {
+        let row = self.rows.get(&record.id).filter(|_| kept.aliases || record.origin_labels.aliases);
+        record.aliases.iter().filter(move |alias| {
+            self.owners.get(*alias) != Some(&record.id)
+                && row.is_none_or(|row| !row.record.aliases.contains(alias))
+        })
+    }
+
     pub fn pushed_at(&self, id: &str) -> Option<Millis> {
         self.rows.get(id)?.pushed_at
     }
@@ -281,12 +170,13 @@ impl Survey {
                 return Err(PushError::Repeated(format!("id: {} is in the batch twice", quoted(&record.id))));
             }
         }
-        for (alias, id) in
-            pushes.iter().flat_map(|push| push.record.aliases.iter().map(|alias| (alias, &push.record.id)))
+        for (alias, Record { id, origin_labels, .. }) in
+            pushes.iter().flat_map(|push| push.record.aliases.iter().map(|alias| (alias, &push.record)))
         {
-            // A record in this batch gives up the aliases that it no longer lists.
+            // A record in this batch gives up the aliases that it no longer lists, and a source's alias can wait.
             let stored_owner =
                 self.owners.get(alias).map(String::as_str).filter(|owner| claims.get(owner) != Some(owner));
+            let stored_owner = stored_owner.filter(|_| !origin_labels.aliases);
             if let Some(owner) = claims.insert(alias, id).or(stored_owner) {
                 let (alias, id, owner) = (quoted(alias), quoted(id), quoted(owner));
                 return Err(PushError::AliasTaken(format!(
@@ -301,6 +191,7 @@ impl Survey {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::records::{Labels, Name, Value};
     use crate::settings::Settings;
 
     #[test]
@@ -336,16 +227,7 @@ mod tests {
             };
             let mut survey = Survey::default();
             if let Some((value, pushed)) = stored {
-                let (record, cache_version) = (Record { pushed, ..push(value, None).record }, String::new());
-                let row = StoredRecord {
-                    record,
-                    stamp: 1,
-                    checked_at: 1,
-                    cache_version,
-                    purged: None,
-                    pushed_at: None,
-                    wanted_at: None,
-                };
+                let row = StoredRecord::of(Record { pushed, ..push(value, None).record });
                 survey.rows.insert("a".to_owned(), row);
                 survey.owners.insert("a".to_owned(), "a".to_owned());
             }

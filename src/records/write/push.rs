@@ -3,21 +3,25 @@
 
 use std::rc::Rc;
 
-use super::plan::{Applied, Conditions, Effect, Plan, Push, PushError, Survey, plan};
-use super::reach::Reach;
-use super::survey::{survey, survey_of};
-use crate::access::Authority;
+use super::error::PushError;
+use super::plan::{Applied, Effect, Plan, Survey, plan};
+use super::reach::{Reach, WHOSE_IS_UNKNOWN};
+use super::request::{Conditions, Push};
+use super::survey::{Depth, survey, survey_of};
+use super::unsaid_labels;
 use crate::access::audit::{self, Action, Entry};
+use crate::access::{Authority, Denied};
 use crate::cache::Backends;
 use crate::names::{Shop, Tag};
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, Purges, Restoring, log};
 use crate::records::large::LargeValues;
 use crate::records::name::Name;
+use crate::records::record::Record;
 use crate::records::table::change::{self, Writing};
 use crate::records::table::guard::{self, Expectation};
-use crate::records::table::history::{self, Keeping};
+use crate::records::table::history::{self, Keeping, NewRevision};
 use crate::records::table::row::Provenance;
-use crate::records::table::{remove, select};
+use crate::records::table::{erasures, remove, select, trim};
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
 use crate::time::{DAY, Millis};
@@ -56,7 +60,7 @@ impl D1Writer {
         Self { backends, purges, allowance, large, reach }
     }
 
-    fn keeps_history(&self) -> bool {
+    pub fn keeps_history(&self) -> bool {
         self.backends.settings.history_revisions > 0
     }
 
@@ -68,13 +72,24 @@ impl D1Writer {
         by: &Authority,
         action: Action,
     ) -> Result<Vec<Applied>, PushError> {
+        // The inner option is empty if the source was asked, and had nothing to say.
+        let mut said = None;
         for attempt in 0..MOST_ATTEMPTS {
-            let (mut survey, guard) = self.admit(collection, pushes, by, attempt == 0).await?;
+            let mut survey = survey_of(&self.purges, &collection.name, pushes).await?;
+            if let ([push], None) = (pushes, &said)
+                && unsaid_labels::need_source(collection, push, &survey)
+            {
+                said = Some(self.reach.labels_at_source(collection, &push.record.id).await);
+            }
+            let settled =
+                unsaid_labels::settle(collection, pushes, &survey, said.as_ref().and_then(Option::as_ref));
+            let reach = self.admit(collection, &settled, &survey, by, attempt == 0).await?;
             self.note_lost_objects(pushes, &mut survey).await;
-            let plan = plan(collection, pushes, &survey)?;
+            let plan = plan(collection, &settled, &survey)?;
             let Transaction { statements, entry, rows } =
                 self.transaction(collection, &plan, &survey, by, action);
-            let statements = guard.into_iter().chain(statements).collect();
+            let guards = reach.into_iter().chain(unsaid_labels::guard(collection, pushes, &survey));
+            let statements = guards.chain(statements).collect();
             match self.allowance.spend(rows, audit::commit(&self.purges, statements, entry)).await? {
                 Ok(_) => return Ok(plan.applied),
                 Err(fault) if log::was_aborted(&fault) => {}
@@ -84,26 +99,26 @@ impl D1Writer {
         Err(PushError::Contended)
     }
 
-    /// What D1 holds under the pushes' names, if they are all within the token's reach, and the statement
-    /// that holds a transaction to that. With `asks_source`, new names are checked there too.
+    /// Checks that the pushes are within the token's reach, and gives the statement that holds a transaction
+    /// to that. With `asks_source`, new names are checked there too.
     pub async fn admit(
         &self,
         collection: &Rc<Collection>,
         pushes: &[Push],
+        survey: &Survey,
         by: &Authority,
         asks_source: bool,
-    ) -> Result<(Survey, Option<Statement>), PushError> {
+    ) -> Result<Option<Statement>, PushError> {
         for Push { record, .. } in pushes {
             by.check_reach(record.shop.as_ref(), &record.id)?;
         }
-        let names = Vec::from_iter(pushes.iter().flat_map(|push| push.record.names()));
-        let survey = survey_of(&self.purges, &collection.name, pushes).await?;
+        let names = Vec::from_iter(pushes.iter().flat_map(Push::chosen_names));
         let guard = self.reach.guard(collection, &names, by).await?;
         if asks_source {
             let new = names.iter().copied().filter(|name| !survey.owners.contains_key(*name));
-            self.reach.check_new_names(collection, &Vec::from_iter(new), by).await?;
+            self.reach.check_new_names(collection, &Vec::from_iter(new), survey.restoring, by).await?;
         }
-        Ok((survey, guard))
+        Ok(guard)
     }
 
     pub fn transaction(
@@ -157,6 +172,12 @@ impl D1Writer {
             )
         };
         let mut statements = vec![guard::expect(name, &plan.expectations)];
+        // The purge of an alias that the source gives has its holder checked again, unless a push gave it there.
+        let contested = plan.changed.iter().filter(|(push, _)| survey.new_aliases(push).next().is_some());
+        let contested = Vec::from_iter(contested.flat_map(|(push, _)| push.record.claims_by_source()));
+        if !contested.is_empty() {
+            statements.push(change::exempt_holders(name, &contested));
+        }
         if !plan.purged.is_empty() {
             statements.extend(log::purge(&plan.purged, Mode::Expire, now));
         }
@@ -172,19 +193,32 @@ impl D1Writer {
         let revised =
             Provenance { revised_at: Some(now), revised_by: Some(by.name()), ..Provenance::default() };
         let written = Vec::from_iter(plan.changed.iter().map(|(push, effect)| {
-            (&push.record, if is_revision(push, *effect) { revised } else { Provenance::default() })
+            (
+                &push.record,
+                if is_revision(push, *effect) {
+                    Provenance { rollback_of: push.rollback_of, ..revised }
+                } else {
+                    Provenance::default()
+                },
+            )
         }));
         // New ones too, since another push may create them first.
         let replacing = ids_where(&is_revision);
         if !replacing.is_empty() {
-            statements.push(history::keep_present(name, &replacing, Keeping::AnyValue));
+            statements.push(history::keep_present(name, &replacing, Keeping::before_change(collection)));
+            let replaced = plan.changed.iter().filter_map(|(push, _)| push.replaced.as_ref());
+            statements.extend(add_replaced(collection, replaced, survey, now));
         }
         let cache_version = &settings.cache_version;
         statements.extend(change::write(&written, Writing { collection, is_push: true, cache_version, now }));
-        let claims = Vec::from_iter(written.iter().flat_map(|(record, _)| record.claims()));
+        // A source's aliases may have to wait, but every other name must be had at once.
+        let claims = written.iter().flat_map(|(record, _)| {
+            record.claims().take(if record.origin_labels.aliases { 1 } else { usize::MAX })
+        });
+        let claims = Vec::from_iter(claims);
         statements.push(guard::expect_names(name, &claims));
         if !replacing.is_empty() {
-            statements.extend(history::trim(name, &replacing, settings));
+            statements.extend(trim::to_bounds(name, &replacing, settings));
         }
 
         let revived = ids_where(&|Push { record, .. }, effect| {
@@ -217,14 +251,17 @@ impl D1Writer {
             by.check_reach(Some(&Shop::stored(id)), id)?;
         }
         for _ in 0..MOST_ATTEMPTS {
-            let survey = survey(&self.purges, name, &[id], &[]).await?;
+            let survey = survey(&self.purges, name, &[id], &[], Depth::Rows).await?;
             let guard = self.reach.guard(collection, &[id], by).await?;
             // Nothing says whose the name is, so a limited token may neither purge it nor set its version.
             if !survey.rows.contains_key(id) && by.shops().is_some() && !collection.is_config() {
-                return Ok(false);
+                return match survey.restoring {
+                    Restoring::Essentials => Err(Denied::Restoring(WHOSE_IS_UNKNOWN).into()),
+                    _ => Ok(false),
+                };
             }
-            let (deletion, entry) = self.deletion(collection, id, conditions, &survey, by)?;
-            let first = select::by_ids(name, &[id]);
+            let (deletion, entry) = self.deletion(collection, id, conditions, None, &survey, by)?;
+            let first = select::by_ids(name, &[id], false);
             let statements = [first].into_iter().chain(guard).chain(deletion).collect();
             match audit::commit(&self.purges, statements, entry).await {
                 Err(fault) if log::was_aborted(&fault) => {}
@@ -236,11 +273,13 @@ impl D1Writer {
         Err(PushError::Contended)
     }
 
+    /// `replaced` is the row that Postgres had.
     pub fn deletion(
         &self,
         collection: &Collection,
         id: &str,
         conditions: &Conditions,
+        replaced: Option<&Record>,
         survey: &Survey,
         by: &Authority,
     ) -> Result<(Vec<Statement>, Entry), PushError> {
@@ -251,25 +290,53 @@ impl D1Writer {
             // A repeat finds the record gone, which is what it asked for, whatever its conditions.
             None => Expectation { id, is_pinned: true, stamp: None, version: None, etag: "" },
         };
-        let mut statements =
-            vec![guard::expect(name, &[expectation]), remove::tombstone(name, id, conditions.version, now)];
+        let mut statements = vec![
+            guard::expect(name, &[expectation]),
+            remove::tombstones(name, &[(id, conditions.version, None)], now),
+        ];
         statements.extend(log::purge(&[Tag::record(name, id)], Mode::Hard, now));
+        statements.push(erasures::note(
+            erasures::Kind::Record,
+            &erasures::digest_of_record(name, id),
+            now,
+            now,
+        ));
         if let Some(row) = row {
             entry.add(&format!("{name}/{id}"), row.record.shop.as_ref());
         }
-        let is_revision = row.is_some() && self.keeps_history();
+        // With no row in D1, history may still end with one that Postgres had.
+        let keeping = Keeping::before_change(collection);
+        let is_revision = (row.is_some() || keeping == Keeping::OnlyPushed) && self.keeps_history();
         if is_revision {
-            statements.push(history::keep_present(name, &[id], Keeping::AnyValue));
+            statements.push(history::keep_present(name, &[id], keeping));
+            statements.extend(add_replaced(collection, replaced.into_iter(), survey, now));
             statements.push(history::note_deletion(name, id, by.name(), now));
         }
         statements.extend(remove::by_ids(name, &[id], now));
         if is_revision {
-            statements.extend(history::trim(name, &[id], &self.backends.settings));
+            statements.extend(trim::to_bounds(name, &[id], &self.backends.settings));
         }
         Ok((statements, entry))
     }
 }
 
-pub fn tombstone_expiry(now: Millis) -> Statement {
-    remove::old_tombstones(now.saturating_sub(TOMBSTONE_LIFE), TOMBSTONES_A_DAY)
+/// Ends each record's history with the row that Postgres had, which takes from D1 the labels that only D1 has.
+pub fn add_replaced<'a>(
+    collection: &Collection,
+    rows: impl Iterator<Item = &'a Record>,
+    survey: &Survey,
+    now: Millis,
+) -> Vec<Statement> {
+    let revision = |row: &Record| match survey.rows.get(&row.id).filter(|held| held.record.pushed) {
+        Some(held) => {
+            NewRevision::from_source(&row.clone().inheriting(collection, &held.record), now, held.pushed_at)
+        }
+        None => NewRevision::from_source(row, now, None),
+    };
+    history::add(&collection.name, &Vec::from_iter(&Vec::from_iter(rows.map(revision))))
+}
+
+/// Forgets old deletions and redactions.
+pub fn expiry(now: Millis) -> [Statement; 2] {
+    [remove::old_tombstones(now.saturating_sub(TOMBSTONE_LIFE), TOMBSTONES_A_DAY), erasures::expiry(now)]
 }

@@ -4,10 +4,12 @@ use std::rc::Rc;
 
 use futures_util::future::join_all;
 
-use super::plan::PushError;
+use super::error::PushError;
 use crate::access::{Authority, Denied};
 use crate::cache::Backends;
 use crate::names::Shop;
+use crate::purge::Restoring;
+use crate::records::labels::Labels;
 use crate::records::name::Name;
 use crate::records::read::{Wanted, Waterfall};
 use crate::records::source::Answer;
@@ -17,6 +19,9 @@ use crate::sql::{Rows, Statement};
 
 /// Each is one of the invocation's 50 subrequests.
 const MOST_ASKED: usize = 20;
+
+pub(super) const WHOSE_IS_UNKNOWN: &str =
+    "a name that is not back yet may be another shop's than the token's";
 
 pub struct Reach {
     backends: Rc<Backends>,
@@ -85,11 +90,21 @@ impl Reach {
         }
     }
 
-    /// A name that D1 does not know may still be another shop's, whose record has not been fetched yet.
+    /// The labels that the source gives a record now, unless it fails or no longer has the record.
+    pub(super) async fn labels_at_source(&self, collection: &Rc<Collection>, id: &str) -> Option<Labels> {
+        let wanted = Wanted::new(&self.backends.settings, collection, Name::stored(id));
+        match self.waterfall.probe(&wanted).await.ok()?.answer {
+            Answer::Record(record) | Answer::Passing(record, _) => Some(record.labels()),
+            Answer::NotModified | Answer::Gone => None,
+        }
+    }
+
+    /// A name that D1 does not know may still be another shop's, whose record has not been fetched or restored yet.
     pub(super) async fn check_new_names(
         &self,
         collection: &Rc<Collection>,
         names: &[&str],
+        restoring: Restoring,
         by: &Authority,
     ) -> Result<(), PushError> {
         let is_own = |name: &str| {
@@ -100,6 +115,9 @@ impl Reach {
             doubtful.iter().find(|name| collection.is_config() && name.ends_with(".myshopify.com"))
         {
             return Err(Denied::outside_shops(shop).into());
+        }
+        if restoring == Restoring::Essentials && !doubtful.is_empty() {
+            return Err(Denied::Restoring(WHOSE_IS_UNKNOWN).into());
         }
         let ids = doubtful
             .iter()

@@ -2,13 +2,16 @@
 
 use std::rc::Rc;
 
-use super::batch::{Batch, Change};
-use super::commit::Committer;
-use super::plan::{Applied, Conditions, Effect, Push, PushError, Survey, plan};
+use super::error::PushError;
+use super::plan::{Applied, Effect, Survey, plan};
+use super::postgres::batch::{Batch, Change};
+use super::postgres::commit::Committer;
+use super::postgres::read_back::{Committed, ReadBack};
 use super::push::D1Writer;
 use super::reach::Reach;
-use super::read_back::{Committed, ReadBack};
-use super::survey::survey;
+use super::request::{Conditions, Push};
+use super::survey::{Depth, survey, survey_of};
+use super::unsaid_labels;
 use crate::access::Authority;
 use crate::access::audit::Action;
 use crate::cache::Backends;
@@ -17,7 +20,8 @@ use crate::names::Shop;
 use crate::purge::{Mode, Purges};
 use crate::records::large::LargeValues;
 use crate::records::name::Name;
-use crate::records::postgres::Client;
+use crate::records::postgres::{Client, Found};
+use crate::records::table::history::ROWS_OF_A_REVISION;
 use crate::settings::{Collection, Queries};
 use crate::text::quoted;
 use crate::time::{Millis, SECOND};
@@ -36,6 +40,12 @@ pub struct Writer {
     d1: Rc<D1Writer>,
     committer: Committer,
     read_back: ReadBack,
+}
+
+pub struct Deleted {
+    /// Whether there was such a record.
+    pub was_there: bool,
+    pub warning: Option<String>,
 }
 
 impl Writer {
@@ -77,19 +87,17 @@ impl Writer {
         );
         // Batches that lock their rows in one order cannot deadlock.
         news.sort_by_key(|(_, push)| &push.record.id);
-        let changes = news.iter().map(|(_, push)| change_of(push)).collect::<Result<_, _>>()?;
-        let batch = Batch { collection, queries, sql, changes, by };
-        // It is Postgres's rows that the conditions are about.
-        let bare = |(_, push): &(_, &Push)| Push {
-            record: push.record.clone(),
-            conditions: Conditions::default(),
-            purged: None,
-        };
+        let (places, news): (Vec<usize>, Vec<Push>) =
+            news.into_iter().map(|(place, push)| (place, push.clone())).unzip();
         let mut applied = Vec::from_iter(pushes.iter().map(|_| Applied::from(Effect::Skipped)));
         if !news.is_empty() {
-            let done = self.upsert(&batch, &Vec::from_iter(news.iter().map(bare)), action).await?;
-            for ((place, _), done) in news.iter().zip(done) {
-                if let Some(applied) = applied.get_mut(*place) {
+            let survey = survey_of(&self.purges, &collection.name, &news).await?;
+            let settled = unsaid_labels::settle(collection, &news, &survey, None);
+            let changes = settled.iter().map(change_of).collect::<Result<_, _>>()?;
+            let batch = Batch { collection, queries, sql, changes, by, action };
+            for (place, done) in places.into_iter().zip(self.upsert(&batch, &news, &settled, &survey).await?)
+            {
+                if let Some(applied) = applied.get_mut(place) {
                     *applied = done;
                 }
             }
@@ -97,64 +105,74 @@ impl Writer {
         Ok(applied)
     }
 
+    /// `settled` are the pushes with the labels that they have by `survey`.
     async fn upsert(
         &self,
         batch: &Batch<'_>,
         pushes: &[Push],
-        action: Action,
+        settled: &[Push],
+        survey: &Survey,
     ) -> Result<Vec<Applied>, PushError> {
-        let Batch { collection, by, .. } = *batch;
+        let Batch { collection, by, action, .. } = *batch;
         // Whatever D1 would refuse is refused before Postgres is changed, a lack of row writes too.
-        let (survey, _) = self.d1.admit(collection, pushes, by, true).await?;
+        self.d1.admit(collection, settled, survey, by, true).await?;
+        // It is Postgres's rows that the conditions are about.
+        let bare = Vec::from_iter(
+            settled.iter().map(|push| Push { conditions: Conditions::default(), ..push.clone() }),
+        );
         let booked =
-            self.d1.transaction(collection, &plan(collection, pushes, &survey)?, &survey, by, action).rows;
-        let claims = pushes.iter().filter(|push| push.record.version.is_some()).count() as u64;
-        let writing = async {
-            let upserted = self.committer.upsert(batch, &survey).await;
-            let upserted = &self.settled(upserted, batch, &survey, Mode::Expire).await?;
-            self.read_back
-                .record(&Committed { batch, pushes, upserted, before: &survey, action, booked })
-                .await
+            self.d1.transaction(collection, &plan(collection, &bare, survey)?, survey, by, action).rows;
+        let rows_before_commit = |Push { record, .. }: &Push| {
+            let held = survey.rows.get(&record.id);
+            let has_version = record.version.or(held.and_then(|held| held.record.version)).is_some();
+            let may_keep_row = self.d1.keeps_history() && !held.is_some_and(|held| held.has_pushed_value);
+            u64::from(has_version) * ROWS_OF_A_CLAIM + u64::from(may_keep_row) * ROWS_OF_A_REVISION
         };
-        self.allowance.spend(booked + claims * ROWS_OF_A_CLAIM, async { Ok(writing.await) }).await??
+        let writing = async {
+            let upserted = self.committer.upsert(batch, survey).await;
+            let upserted = &self.settled(upserted, batch, survey, Mode::Expire).await?;
+            self.read_back.record(&Committed { batch, pushes, upserted, before: survey, booked }).await
+        };
+        let rows = booked + pushes.iter().map(rows_before_commit).sum::<u64>();
+        self.allowance.spend(rows, async { Ok(writing.await) }).await??
     }
 
-    /// Says whether there was such a record.
     pub async fn delete(
         &self,
         collection: &Rc<Collection>,
         id: &Name,
         conditions: &Conditions,
         by: &Authority,
-    ) -> Result<bool, PushError> {
+    ) -> Result<Deleted, PushError> {
         let Some(queries @ Queries { delete: Some(sql), .. }) = &collection.queries else {
-            return self.d1.delete(collection, id, conditions, by).await;
+            let was_there = self.d1.delete(collection, id, conditions, by).await?;
+            return Ok(Deleted { was_there, warning: None });
         };
         let own_shop = collection.is_config().then(|| Shop::stored(id.as_str()));
         if let Some(shop) = &own_shop {
             by.check_reach(Some(shop), id.as_str())?;
         }
-        let survey = survey(&self.purges, &collection.name, &[id.as_str()], &[]).await?;
+        let survey = survey(&self.purges, &collection.name, &[id.as_str()], &[], Depth::Rows).await?;
         self.reach.guard(collection, &[id.as_str()], by).await?;
         let shop = own_shop.as_ref().or_else(|| survey.rows.get(id.as_str())?.record.shop.as_ref());
         let changes = vec![Change { id: id.as_str(), value: None, shop, conditions }];
-        let batch = Batch { collection, queries, sql, changes, by };
+        let batch = Batch { collection, queries, sql, changes, by, action: Action::Delete };
 
         let mut deleted = self.committer.delete(&batch, &survey).await;
         // With no row there was no lock, so a push of a lower version may be about to commit.
-        if matches!(deleted, Ok(false))
+        if matches!(deleted, Ok(Found::NoRow))
             && conditions.version > survey.deleted_versions.get(id.as_str()).copied()
         {
             self.backends.ports.runtime.sleep(FROM_CLAIM_TO_COMMIT).await;
             deleted = self.committer.delete(&batch, &survey).await;
         }
-        let had_row = self.settled(deleted, &batch, &survey, Mode::Hard).await?;
-        let was_there = had_row || !survey.rows.is_empty();
+        let row = self.settled(deleted, &batch, &survey, Mode::Hard).await?;
+        let was_there = !matches!(row, Found::NoRow) || !survey.rows.is_empty();
         // Otherwise nothing says whose the name is, so a limited token may not purge it.
         if was_there || !batch.is_limited() {
-            self.read_back.forget(&batch, &survey, had_row).await?;
+            self.read_back.forget(&batch, &survey, &row).await?;
         }
-        Ok(was_there)
+        Ok(Deleted { was_there, warning: self.read_back.not_kept(&row) })
     }
 
     /// A failure may show that the copies are behind Postgres, or leave it open. They are then purged with `mode`.

@@ -6,10 +6,7 @@
 use std::rc::Rc;
 
 use super::batch::Batch;
-use super::commit::Upserted;
-use super::plan::{Applied, Conditions, Effect, Push, PushError, Survey, plan};
-use super::push::{D1Writer, Transaction};
-use super::survey::survey;
+use super::commit::{Upserted, replaced};
 use crate::access::audit::{self, Action, Entry};
 use crate::cache::Backends;
 use crate::failure::Fault;
@@ -19,6 +16,12 @@ use crate::records::name::Name;
 use crate::records::postgres::{Client, Found, Talk};
 use crate::records::record::Record;
 use crate::records::table::guard;
+use crate::records::write::error::PushError;
+use crate::records::write::plan::{Applied, Effect, Survey, plan};
+use crate::records::write::push::{D1Writer, Transaction};
+use crate::records::write::request::{Conditions, Push};
+use crate::records::write::survey::{Depth, survey, survey_of};
+use crate::records::write::unsaid_labels;
 use crate::usage::PushAllowance;
 
 /// Each takes up to four of the invocation's 50 D1 queries.
@@ -42,7 +45,6 @@ pub struct Committed<'a> {
     pub upserted: &'a Upserted,
     /// What D1 held before.
     pub before: &'a Survey,
-    pub action: Action,
     /// D1's row writes that are booked for it.
     pub booked: u64,
 }
@@ -92,7 +94,7 @@ impl ReadBack {
                 Err(_) if trust == Trust::WithoutAliases => break,
                 Err(_) => trust = Trust::WithoutAliases,
             }
-            later = Some(self.look(batch).await?);
+            later = Some(self.look(batch, Depth::needed_by(committed.pushes)).await?);
             read_again = self.read(batch).await;
             let at_most = match read_again {
                 None => Trust::MayBeGone,
@@ -101,7 +103,7 @@ impl ReadBack {
             };
             trust = trust.min(at_most);
         }
-        drop(self.retire(batch, Mode::Expire, Some(committed.action)).await);
+        drop(self.retire(batch, Mode::Expire, Some(batch.action)).await);
         Err(PushError::OnlyInPostgres)
     }
 
@@ -113,17 +115,19 @@ impl ReadBack {
         rows: &[Found],
         trust: Trust,
     ) -> Result<Vec<Applied>, PushError> {
-        let Committed { batch, upserted, action, booked, .. } = *committed;
+        let Committed { batch, pushes, upserted, booked, .. } = *committed;
         let (collection, now) = (batch.collection, self.backends.now());
         let (follows, written) = decide(committed, seen, rows, trust);
-        let (survey, reach) = self.d1.admit(collection, &written, batch.by, false).await?;
+        let survey = survey_of(&self.purges, &collection.name, &written).await?;
+        let reach = self.d1.admit(collection, &written, &survey, batch.by, false).await?;
         let plan = plan(collection, &written, &survey)?;
         let Transaction { statements: writing, mut entry, rows: row_writes } =
-            self.d1.transaction(collection, &plan, &survey, batch.by, action);
+            self.d1.transaction(collection, &plan, &survey, batch.by, batch.action);
 
         let times =
             Vec::from_iter(written.iter().map(|push| (&*push.record.id, seen.pushed_at(&push.record.id))));
         let mut statements = vec![guard::expect_no_later_push(&collection.name, &times, upserted.at)];
+        statements.extend(unsaid_labels::guard(collection, pushes, seen));
         if trust == Trust::Whole && !written.is_empty() {
             let records =
                 written.iter().map(|push| &push.record).chain(seen.rows.values().map(|row| &row.record));
@@ -132,7 +136,9 @@ impl ReadBack {
         }
         statements.extend(reach.into_iter().chain(writing));
         let (mut purged, mut applied, mut planned) = (Vec::new(), Vec::new(), plan.applied.into_iter());
-        for ((change, follow), own) in batch.changes.iter().zip(follows).zip(&upserted.rows) {
+        for (place, ((change, follow), own)) in
+            batch.changes.iter().zip(follows).zip(&upserted.rows).enumerate()
+        {
             if follow == Follow::Purge || (follow == Follow::Write && trust < Trust::Whole) {
                 purged.push(Tag::record(&collection.name, change.id));
             }
@@ -141,7 +147,9 @@ impl ReadBack {
                 entry.add(&format!("{}/{}", collection.name, change.id), change.shop);
             }
             let etag = own.record().map(|record| record.value.etag.clone());
-            applied.push(Applied { etag, ..done.unwrap_or_else(|| unwritten(own)) });
+            let mut done = Applied { etag, ..done.unwrap_or_else(|| unwritten(own)) };
+            done.warnings.extend(upserted.before.get(place).and_then(|before| self.not_kept(before)));
+            applied.push(done);
         }
         if !purged.is_empty() {
             let mode = if trust == Trust::MayBeGone { Mode::Hard } else { Mode::Expire };
@@ -153,8 +161,21 @@ impl ReadBack {
         Ok(applied)
     }
 
-    /// After a delete. `had_row` is whether Postgres had one.
-    pub async fn forget(&self, batch: &Batch<'_>, before: &Survey, had_row: bool) -> Result<(), PushError> {
+    /// The warning for a replaced row that history cannot keep.
+    pub fn not_kept(&self, before: &Found) -> Option<String> {
+        let why = match before {
+            Found::Record(_) | Found::NoRow => return None,
+            Found::Large(_) | Found::TooLarge => "it is over 1 MiB, or too large for its batch",
+            Found::Unusable(why) => why,
+        };
+        self.d1
+            .keeps_history()
+            .then(|| format!("the row that was there is not in history, so this cannot be undone: {why}"))
+    }
+
+    /// After a delete, which found `row` in Postgres.
+    pub async fn forget(&self, batch: &Batch<'_>, before: &Survey, row: &Found) -> Result<(), PushError> {
+        let (had_row, replaced) = (!matches!(row, Found::NoRow), replaced(Some(row), &Found::NoRow));
         let Some(change) = batch.changes.first() else { return Ok(()) };
         let mut later = None;
         for _ in 0..EXACT_ATTEMPTS {
@@ -164,7 +185,7 @@ impl ReadBack {
             let conditions =
                 Conditions { version: change.conditions.version.max(held), ..Conditions::default() };
             let (deletion, mut entry) =
-                self.d1.deletion(batch.collection, change.id, &conditions, seen, batch.by)?;
+                self.d1.deletion(batch.collection, change.id, &conditions, replaced, seen, batch.by)?;
             if had_row && seen.rows.is_empty() {
                 entry.add(&format!("{name}/{}", change.id), change.shop);
             }
@@ -174,7 +195,7 @@ impl ReadBack {
                 Err(fault) if log::was_aborted(&fault) => {}
                 committed => return committed.map(drop).map_err(|_| PushError::OnlyInPostgres),
             }
-            later = Some(self.look(batch).await?);
+            later = Some(self.look(batch, Depth::Rows).await?);
             // A later push keeps its record, whose labels only D1 has.
             if !matches!(self.read(batch).await.as_deref(), Some([Found::NoRow])) {
                 break;
@@ -183,8 +204,8 @@ impl ReadBack {
         self.retire(batch, Mode::Hard, Some(Action::Delete)).await.map_err(|_| PushError::OnlyInPostgres)
     }
 
-    async fn look(&self, batch: &Batch<'_>) -> Result<Survey, PushError> {
-        survey(&self.purges, &batch.collection.name, &batch.ids(), &[])
+    async fn look(&self, batch: &Batch<'_>, depth: Depth) -> Result<Survey, PushError> {
+        survey(&self.purges, &batch.collection.name, &batch.ids(), &[], depth)
             .await
             .map_err(|_| PushError::OnlyInPostgres)
     }
@@ -213,7 +234,8 @@ impl ReadBack {
 fn decide(committed: &Committed, seen: &Survey, rows: &[Found], trust: Trust) -> (Vec<Follow>, Vec<Push>) {
     let Committed { batch, pushes, upserted, before, .. } = *committed;
     let (mut follows, mut written) = (Vec::new(), Vec::new());
-    for (Push { record: pushed, .. }, row) in pushes.iter().zip(rows) {
+    let pushes = unsaid_labels::settle(batch.collection, pushes, seen, None);
+    for (place, (push @ Push { record: pushed, .. }, row)) in pushes.iter().zip(rows).enumerate() {
         let (id, held) = (&*pushed.id, seen.rows.get(&pushed.id).map(|row| &row.record));
         // Only a push that came meanwhile can be later, whatever a clock that was set back may say.
         let is_overtaken = seen.pushed_at(id) != before.pushed_at(id)
@@ -231,7 +253,15 @@ fn decide(committed: &Committed, seen: &Survey, rows: &[Found], trust: Trust) ->
                     ..Record::new(batch.collection, &Name::stored(id), row.value.clone(), labels)
                 };
                 let record = record.inheriting(batch.collection, pushed);
-                written.push(Push { record, conditions: Conditions::default(), purged: None });
+                let own = upserted.rows.get(place);
+                written.push(Push {
+                    rollback_of: push.rollback_of,
+                    // The row's own were checked before the commit.
+                    has_vouched_aliases: push.has_vouched_aliases || record.origin_labels.aliases,
+                    replaced: own.and_then(|own| replaced(upserted.before.get(place), own)).cloned(),
+                    warnings: push.warnings.clone(),
+                    ..Push::of(record)
+                });
                 Follow::Write
             }
             _ => Follow::Purge,
@@ -247,7 +277,7 @@ fn unwritten(own: &Found) -> Applied {
         "the query finds no row for it"
     };
     Applied {
-        warning: Some(format!("it is committed, but {why}, so it has no revision")),
+        warnings: vec![format!("it is committed, but {why}, so it has no revision")],
         ..Effect::Updated.into()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::plan::{Conditions, PushError, Survey};
+use crate::access::audit::Action;
 use crate::access::{Authority, Denied};
 use crate::cache::Backends;
 use crate::names::Shop;
@@ -11,6 +11,9 @@ use crate::records::encoded_twice::{self, ENCODED_TWICE};
 use crate::records::name::Name;
 use crate::records::postgres::{Cause, Failure, Found, ROOM_FOR_LABELS, Step, Talk, is_call};
 use crate::records::value::LARGEST_INLINE;
+use crate::records::write::error::PushError;
+use crate::records::write::plan::Survey;
+use crate::records::write::request::Conditions;
 use crate::settings::{Collection, Queries};
 use crate::text::quoted;
 use crate::time::Millis;
@@ -35,6 +38,7 @@ pub struct Batch<'a> {
     pub sql: &'a str,
     pub changes: Vec<Change<'a>>,
     pub by: &'a Authority,
+    pub action: Action,
 }
 
 impl Batch<'_> {
@@ -63,16 +67,27 @@ impl Batch<'_> {
 
     /// What the query gives for each id.
     pub async fn read(&self, talk: &mut Talk<'_>) -> Result<Vec<Found>, Failure> {
+        self.read_but(talk, &[]).await
+    }
+
+    /// The same, but the ids in `unreadable` are not asked about.
+    pub async fn read_but(&self, talk: &mut Talk<'_>, unreadable: &[&str]) -> Result<Vec<Found>, Failure> {
         let share = BYTES_OF_A_BATCH / self.changes.len().max(1);
         let most_bytes = |change: &Change| {
             (LARGEST_INLINE + ROOM_FOR_LABELS).min(share + 2 * change.value.map_or(0, str::len))
         };
-        let steps = self.changes.iter().map(|change| Step::read(self.queries, change.id, most_bytes(change)));
-        let done = talk.run(&Vec::from_iter(steps)).await?;
-        let found = |(change, done): (&Change, _)| {
-            Found::of(self.collection, &Name::stored(change.id), done, LARGEST_INLINE)
+        let is_asked = |change: &&Change| !unreadable.contains(&change.id);
+        let steps = self
+            .changes
+            .iter()
+            .filter(is_asked)
+            .map(|change| Step::read(self.queries, change.id, most_bytes(change)));
+        let mut done = talk.run(&Vec::from_iter(steps)).await?.into_iter();
+        let found = |change: &Change| match is_asked(&change).then(|| done.next()).flatten() {
+            Some(done) => Found::of(self.collection, &Name::stored(change.id), done, LARGEST_INLINE),
+            None => Found::Unusable("the query could not read it"),
         };
-        Ok(self.changes.iter().zip(done).map(found).collect())
+        Ok(self.changes.iter().map(found).collect())
     }
 
     /// Where the row does not say whose it is, D1 must, and that has been checked.

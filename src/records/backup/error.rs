@@ -1,0 +1,26 @@
+//! Why a call of a restore was refused.
+
+use crate::failure::{Fault, Invalid};
+use crate::records::value::ValueError;
+use crate::records::write::PushError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum RestoreError {
+    #[error(
+        "this deployment already has pushed records, keys or tokens. Restore into a new D1 database, \
+         or merge, which adds only what this one lacks"
+    )]
+    NotEmpty,
+    #[error("this backup's restore has not been started, or has finished")]
+    NotStarted,
+    #[error("{0} rows of this backup are in; go on from there")]
+    OutOfStep(u64),
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error(transparent)]
+    Write(#[from] PushError),
+    #[error(transparent)]
+    Value(#[from] ValueError),
+    #[error(transparent)]
+    Database(#[from] Fault),
+}

@@ -1,0 +1,54 @@
+//! Why a push, a rollback or a delete was not applied.
+
+use crate::access::Denied;
+use crate::failure::{Fault, Invalid};
+use crate::records::postgres::Cause;
+use crate::records::source::OriginFailure;
+use crate::text::quoted;
+use crate::usage::NoAllowance;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PushError {
+    #[error("{0}")]
+    Repeated(String),
+    #[error("{0}")]
+    AliasTaken(String),
+    #[error("{0}")]
+    Outdated(String),
+    #[error("{0}")]
+    PreconditionFailed(String),
+    #[error("other writes to the same records keep getting in first")]
+    Contended,
+    #[error(transparent)]
+    Denied(#[from] Denied),
+    /// It could not say whose a new name is.
+    #[error(transparent)]
+    Origin(#[from] OriginFailure),
+    #[error(transparent)]
+    NoAllowance(#[from] NoAllowance),
+    #[error(transparent)]
+    Database(#[from] Fault),
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    /// With Postgres's own message.
+    #[error("{0}")]
+    RowRefused(String),
+    /// With Postgres's own message, if it is about the SQL.
+    #[error("nothing was changed: {0}{1}")]
+    Postgres(Cause, String),
+    #[error(
+        "it is not known whether Postgres has committed the change: {0}. It is safe to repeat the request"
+    )]
+    InDoubt(Cause),
+    #[error(
+        "Postgres has committed the change, but D1 could not be brought in line, so readers may still get the old \
+         value or labels. It is safe to repeat the request"
+    )]
+    OnlyInPostgres,
+}
+
+impl PushError {
+    pub fn outdated(id: &str, current: u64, given: u64) -> Self {
+        Self::Outdated(format!("version: {} is at {current} already, so {given} is not applied", quoted(id)))
+    }
+}
