@@ -1,6 +1,7 @@
 //! Optional work stops before D1's and the objects' daily quotas do.
 
 use serde_json::json;
+use weir::http::Response;
 use weir::ports::ObjectClass;
 use weir::time::{DAY, HOUR, MINUTE, SECOND, day_of};
 
@@ -77,4 +78,35 @@ fn a_steady_isolate_reports_once_in_20_seconds() {
         "{} reports",
         cluster.world.object_calls.get()
     );
+}
+
+#[test]
+fn a_config_that_the_origin_has_dropped_stays_404_while_writes_are_shed() {
+    // Past 90% not even its purge is written, so each isolate finds out for itself, and remembers.
+    for (rows_written, isolates) in [(80_000, 0..3), (95_000, 0..1)] {
+        let cluster = Cluster::new(3, &[], MIDNIGHT + HOUR, 1);
+        let (world, path) = (cluster.world.clone(), "/api/config?shop=a.test");
+        (0..3).for_each(|isolate| drop(cluster.send(isolate, get(path))));
+        let stats = [json!([day_of(MIDNIGHT), "quota.d1RowsWritten", rows_written])];
+        let report = json!({ "Report": { "reporter": "others", "number": 1, "tally": { "lines": [], "stats": stats } } });
+        world.call_object(ObjectClass::Meter, "usage", &report.to_string()).unwrap();
+        world.database.0.execute("UPDATE purge_state SET d1_scarce_day = ?1", [day_of(MIDNIGHT)]).unwrap();
+        *world.origin.borrow_mut() = Box::new(|_| Response::empty(404));
+        world.clock.advance(6 * MINUTE);
+        assert_eq!(cluster.send(0, get(path)).headers.get("x-cache"), Some("STALE"));
+
+        for _ in 0..5 {
+            world.clock.advance(2 * MINUTE);
+            assert!(
+                isolates.clone().all(|isolate| cluster.send(isolate, get(path)).status == 404),
+                "at {rows_written}"
+            );
+        }
+        let rows: u64 =
+            world.database.0.query_row("SELECT count(*) FROM records", [], |row| row.get(0)).unwrap();
+        assert_eq!(rows, 1, "its removal is shed");
+        *world.origin.borrow_mut() = Box::new(|_| Response::of(200, "application/json", "{}"));
+        world.clock.advance(2 * MINUTE);
+        assert_eq!(cluster.send(0, get(path)).status, 200, "the same config may come back");
+    }
 }

@@ -25,7 +25,7 @@ pub use postgres::Table;
 pub use release::Release;
 use sha2::Sha256;
 pub use stores::{KvStore, Sqlite, Storage, Written};
-pub use stream::{LARGE, streamed};
+pub use stream::{LARGE, held_back, streamed};
 use weir::access::Meter;
 use weir::api::Weir;
 use weir::failure::Fault;

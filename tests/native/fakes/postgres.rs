@@ -19,6 +19,8 @@ pub type Commits = Vec<(Millis, Option<u64>)>;
 #[derive(Default)]
 pub struct Table {
     pub commits: RefCell<BTreeMap<String, Commits>>,
+    /// By id, further columns of its row, as JSON members.
+    pub labels: RefCell<BTreeMap<String, String>>,
     /// By id, the connection that holds the row.
     locks: RefCell<BTreeMap<String, u64>>,
     connections_made: Cell<u64>,
@@ -44,11 +46,14 @@ struct Backend {
     number: u64,
     written: RefCell<BTreeMap<String, Option<u64>>>,
     is_aborted: Cell<bool>,
+    /// In a repeatable read: by id, how many commits it had when the transaction first read it.
+    seen: RefCell<Option<BTreeMap<String, usize>>>,
 }
 
 impl Backend {
     fn end_transaction(&self) {
         self.written.take();
+        self.seen.take();
         self.world.postgres.locks.borrow_mut().retain(|_, holder| *holder != self.number);
     }
 
@@ -69,16 +74,30 @@ impl Backend {
             table.clock.update(|tick| tick + 1);
             return Ok(Done { rows: 1, text: Some(table.clock.get().to_string()) });
         }
+        if sql.contains("REPEATABLE READ") {
+            self.seen.replace(Some(BTreeMap::new()));
+        }
+        let commits = table.commits.borrow().get(&id).map_or(0, Vec::len);
+        let is_outdated = self
+            .seen
+            .borrow_mut()
+            .as_mut()
+            .is_some_and(|seen| *seen.entry(id.clone()).or_insert(commits) != commits);
         if sql.contains("QUERY") {
-            let text =
-                row.map_or("none".to_owned(), |value| format!(r#"{{"value":{value},"weir_tags":"rows"}}"#));
+            let labels =
+                table.labels.borrow().get(&id).map(|members| format!(",{members}")).unwrap_or_default();
+            let text = row.map_or("none".to_owned(), |value| {
+                format!(r#"{{"value":{value},"weir_tags":"rows"{labels}}}"#)
+            });
             return Ok(Done { rows: 1, text: Some(text) });
         }
         if sql.contains("UPSERT") || sql.contains("REMOVE") {
             let value = params.get(1).map(|value| value.as_deref().unwrap().parse::<u64>());
             let value = value.transpose().map_err(|_| self.refuse("22P02"))?;
             // The real one would wait for the lock.
-            if *table.locks.borrow_mut().entry(id.clone()).or_insert(self.number) != self.number {
+            if is_outdated
+                || *table.locks.borrow_mut().entry(id.clone()).or_insert(self.number) != self.number
+            {
                 return Err(self.refuse("40001"));
             }
             self.written.borrow_mut().insert(id, value);
@@ -113,6 +132,7 @@ impl Postgres for Link {
             number,
             written: RefCell::default(),
             is_aborted: false.into(),
+            seen: RefCell::default(),
         }))))
     }
 }

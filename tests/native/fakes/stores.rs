@@ -70,6 +70,12 @@ impl KvStore {
 
 pub struct Sqlite(pub rusqlite::Connection);
 
+fn migrations() -> Vec<String> {
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/migrations")).unwrap();
+    let in_order: std::collections::BTreeSet<_> = files.map(|file| file.unwrap().path()).collect();
+    in_order.iter().map(|file| std::fs::read_to_string(file).unwrap()).collect()
+}
+
 impl Sqlite {
     pub fn migrated() -> Self {
         Self::migrated_around(0, "")
@@ -79,13 +85,21 @@ impl Sqlite {
     pub fn migrated_around(count: usize, rows: &str) -> Self {
         let connection = rusqlite::Connection::open_in_memory().unwrap();
         connection.set_prepared_statement_cache_capacity(200);
-        let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/migrations")).unwrap();
-        let in_order: std::collections::BTreeSet<_> = files.map(|file| file.unwrap().path()).collect();
-        let mut scripts: Vec<String> =
-            in_order.iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
+        let mut scripts = migrations();
         scripts.insert(count, rows.to_owned());
         scripts.iter().for_each(|script| connection.execute_batch(script).unwrap());
         Self(connection)
+    }
+
+    /// As if the Worker were bound to a new database.
+    pub fn empty(&self) {
+        let mut select = self
+            .0
+            .prepare("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'")
+            .unwrap();
+        let tables = Vec::from_iter(select.query_map([], |row| row.get::<_, String>(0)).unwrap().flatten());
+        tables.iter().for_each(|table| self.0.execute_batch(&format!("DROP TABLE {table}")).unwrap());
+        migrations().iter().for_each(|script| self.0.execute_batch(script).unwrap());
     }
 
     pub fn batch(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
@@ -113,7 +127,7 @@ impl Sqlite {
             Value::Text(text) => Sql::Text(text.clone()),
         });
         let read = |value: ValueRef| match value {
-            ValueRef::Integer(number) => Value::Number(number as u64),
+            ValueRef::Integer(number) => u64::try_from(number).map_or(Value::Null, Value::Number),
             ValueRef::Real(number) => Value::Number(number as u64),
             ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned()),
             _ => Value::Null,

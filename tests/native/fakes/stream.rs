@@ -1,5 +1,6 @@
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_channel::oneshot::Receiver;
 use weir::failure::Fault;
 use weir::http::{Body, ByteStream};
 
@@ -21,5 +22,24 @@ impl ByteStream for Chunk {
 
     fn tee(&mut self) -> Result<Box<dyn ByteStream>, Fault> {
         Ok(Box::new(Self(self.0.clone())))
+    }
+}
+
+/// A body that arrives only once `release` does. Its message must declare its length.
+pub fn held_back(bytes: impl Into<Bytes>, release: Receiver<()>) -> Body {
+    Body::Stream(Box::new(HeldBack(Chunk(Some(bytes.into())), release)))
+}
+
+struct HeldBack(Chunk, Receiver<()>);
+
+#[async_trait(?Send)]
+impl ByteStream for HeldBack {
+    async fn read_into(&mut self, buffer: &mut Vec<u8>, enough: usize) -> Result<bool, Fault> {
+        _ = (&mut self.1).await;
+        self.0.read_into(buffer, enough).await
+    }
+
+    fn tee(&mut self) -> Result<Box<dyn ByteStream>, Fault> {
+        Err(Fault::of("a body that is held back cannot be copied"))
     }
 }

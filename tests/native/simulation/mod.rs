@@ -4,7 +4,9 @@
 
 mod postgres;
 mod tenants;
+mod timeline;
 mod traffic;
+mod way_back;
 mod weather;
 
 use std::collections::BTreeMap;
@@ -73,8 +75,23 @@ fn keeps_d1_in_line_with_postgres_under_faults() {
 }
 
 #[test]
+fn keeps_the_way_back_open_under_faults() {
+    let changes = [
+        "rollback",
+        "undone delete",
+        "kept labels",
+        "slow push",
+        "limited token",
+        "redaction",
+        "restore",
+        "merge",
+    ];
+    run_seeds(way_back::run, &[&changes[..], &["HIT memory", "MISS origin", "404", "restoring"]].concat());
+}
+
+#[test]
 fn a_seed_replays_exactly() {
-    for run in [traffic::run, tenants::run, postgres::run] {
+    for run in [traffic::run, tenants::run, postgres::run, way_back::run] {
         assert_eq!(run(7), run(7));
     }
 }

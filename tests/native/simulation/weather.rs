@@ -1,12 +1,13 @@
 //! What every scenario runs under: time that passes unevenly, faults, restarts and damage.
 
 use std::pin::pin;
+use std::sync::LazyLock;
 
 use futures_util::future::{Either, select};
 use weir::http::{Request, Response};
 use weir::time::{DAY, HOUR, MINUTE, Millis, SECOND, day_of};
 
-use crate::fakes::{Cluster, Isolate, MIDNIGHT, PARTS, Part, World};
+use crate::fakes::{Cluster, Isolate, MIDNIGHT, PARTS, Part, World, text};
 
 pub const OPERATIONS_PER_SEED: u64 = 400;
 pub const PURGE_BOUND: Millis = 5 * SECOND;
@@ -14,6 +15,9 @@ pub const PURGE_BOUND: Millis = 5 * SECOND;
 pub const STRAGGLING: Millis = 13 * SECOND;
 const ISOLATES: usize = 3;
 const KV_BUDGET: u32 = 12;
+
+/// A seed that is replayed alone prints each request and its answer.
+static IS_TRACED: LazyLock<bool> = LazyLock::new(|| std::env::var("WEIR_SEED").is_ok());
 
 /// Every fourth seed is calm, so that nothing can be put down to a fault.
 pub fn is_calm(seed: u64) -> bool {
@@ -127,11 +131,21 @@ pub async fn send_within(
 ) -> Option<Response> {
     let (is_cancelled, url) = (world.chaos.one_in(50), request.url.clone());
     let limit = if is_cancelled { world.chaos.below(150) } else { bound };
-    match select(pin!(isolate.weir.handle(request)), pin!(world.clock.sleep(limit))).await {
+    let (method, sent_at) = (request.method.clone(), world.clock.now());
+    let response = match select(pin!(isolate.weir.handle(request)), pin!(world.clock.sleep(limit))).await {
         Either::Left((response, _)) => Some(response),
         Either::Right(_) if is_cancelled => None,
         Either::Right(_) => panic!("bounded: {url} took over {bound} ms"),
+    };
+    if *IS_TRACED {
+        let answer = response.as_ref().map(|response| format!("{} {}", kind_of(response), text(response)));
+        println!(
+            "{sent_at}..{} {method} {url}: {}",
+            world.clock.now(),
+            answer.as_deref().unwrap_or("cancelled")
+        );
     }
+    response
 }
 
 /// Its `X-Cache` and tier, or its status if that is not 200.

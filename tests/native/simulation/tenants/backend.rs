@@ -354,6 +354,7 @@ impl Backend {
         let post = async |path: &str, body: serde_json::Value| {
             json(&self.expect(&[200], || admin("POST", path, &body.to_string())).await)
         };
+        self.history.begin(State { is_restoring: true, ..self.history.latest() }, &[]);
         let mut done =
             post("/weir/restore", json!({ "backup": backup, "format": 1, "merge": true })).await["done"]
                 .take();
@@ -368,17 +369,13 @@ impl Backend {
             .await["done"]
                 .take();
         }
+        self.history.begin(State { is_restoring: false, ..self.history.latest() }, &[]);
         post("/weir/restore/finish", json!({ "backup": backup, "done": done })).await;
+        self.history.acknowledge(self.world.clock.now());
     }
 
     /// It goes back in, and changes nothing.
     async fn export_and_import(&self) {
-        // An import would make the origin's alias a pushed one.
-        let may_have_origin_alias =
-            |record: &Record| record.is_pushed && record.aliases.contains(FETCHED_ALIAS);
-        if self.history.all().iter().any(|state| state.records.values().any(may_have_origin_alias)) {
-            return;
-        }
         let path = format!("/records/{}", self.collection);
         let page = self.expect(&[200], || admin("GET", &path, "")).await;
         let imported = self.call(|| admin("POST", &path, text(&page))).await;

@@ -93,6 +93,9 @@ impl Checker {
                 let is_any_limited = current.iter().any(|state| !state.limited.is_empty());
                 (read.is_foreign && (is_any_limited || without_d1), "an allowed origin was refused")
             }
+            503 if read.body["code"] == "restoring" => {
+                (current.iter().any(|state| state.is_restoring), "no restore was unfinished")
+            }
             404 => {
                 let is_excused = without_d1 && (read.is("HIT") || is_unchecked(&read.response));
                 // The origin may lose a fetched record just before the push that replaces it lands.
@@ -202,7 +205,11 @@ impl Checker {
             "history's bytes"
         );
         clock.advance(2 * HOUR);
-        cluster.cron();
+        // A push that is repeated through a long outage leaves more orphans than one run removes.
+        let objects = self.world.blobs.borrow().len();
+        for _ in 0..=objects / 500 {
+            cluster.cron();
+        }
         let mut statement =
             self.world.database.0.prepare("SELECT body FROM records WHERE encoding = 'blob'").unwrap();
         let in_use: BTreeSet<String> = statement.query_map([], |row| row.get(0)).unwrap().flatten().collect();

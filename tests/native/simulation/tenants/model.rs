@@ -1,13 +1,11 @@
 //! What each name should give, and when. Nothing here knows of tiers, stamps or leases.
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use weir::time::Millis;
+pub use crate::simulation::timeline::Name;
+use crate::simulation::timeline::Timeline;
 
-use crate::simulation::weather::PURGE_BOUND;
-
-pub type Name = &'static str;
+pub type History = Timeline<State>;
 
 /// Each record belongs to the shop that is its id.
 pub const IDS: [Name; 3] = ["a.test", "b.test", "c.test"];
@@ -46,6 +44,7 @@ pub struct State {
     pub records: BTreeMap<Name, Record>,
     /// Shops that allow only their own origin.
     pub limited: BTreeSet<Name>,
+    pub is_restoring: bool,
 }
 
 impl State {
@@ -65,60 +64,5 @@ impl State {
 
     pub fn has(&self, id: Name, version: u64) -> Option<&Record> {
         self.records.get(id).filter(|record| record.version == version)
-    }
-}
-
-struct Change {
-    state: State,
-    /// The records whose earlier values may not even be served as stale.
-    firm: Vec<Name>,
-    acknowledged_at: Option<Millis>,
-}
-
-/// The backend makes one change at a time, so its states are in a line.
-pub struct History(RefCell<Vec<Change>>);
-
-impl Default for History {
-    fn default() -> Self {
-        Self(vec![Change { state: State::default(), firm: Vec::new(), acknowledged_at: Some(0) }].into())
-    }
-}
-
-impl History {
-    pub fn latest(&self) -> State {
-        self.0.borrow().last().unwrap().state.clone()
-    }
-
-    pub fn begin(&self, state: State, firm: &[Name]) {
-        self.0.borrow_mut().push(Change { state, firm: firm.to_vec(), acknowledged_at: None });
-    }
-
-    pub fn acknowledge(&self, now: Millis) {
-        self.0.borrow_mut().last_mut().unwrap().acknowledged_at = Some(now);
-    }
-
-    /// The states that a read that started at this time may see as fresh.
-    pub fn current(&self, started_at: Millis) -> Vec<State> {
-        self.since(started_at, |_| true)
-    }
-
-    /// Those from which it may see this record as stale.
-    pub fn bearable(&self, started_at: Millis, id: Name) -> Vec<State> {
-        self.since(started_at, |change| change.firm.contains(&id))
-    }
-
-    pub fn all(&self) -> Vec<State> {
-        self.since(0, |_| false)
-    }
-
-    fn since(&self, started_at: Millis, counts: impl Fn(&Change) -> bool) -> Vec<State> {
-        let changes = self.0.borrow();
-        let binds = |change: &Change| {
-            counts(change) && change.acknowledged_at.is_some_and(|at| at + PURGE_BOUND < started_at)
-        };
-        changes[changes.iter().rposition(binds).unwrap_or(0)..]
-            .iter()
-            .map(|change| change.state.clone())
-            .collect()
     }
 }
