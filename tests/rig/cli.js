@@ -29,3 +29,25 @@ export async function weir(rig, args, { env, input = "", cwd, node = [] } = {}) 
     },
   };
 }
+
+/** The same on a pseudo-terminal, which `script` provides. It types `answer` if it is asked a question. */
+export async function weirInTerminal(rig, args, answer) {
+  const command = [process.execPath, join(root, "scripts/weir.js"), ...args];
+  const line = command.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(" ");
+  const child = spawn(
+    "script",
+    process.platform === "linux" ? ["-qec", line, "/dev/null"] : ["-q", "/dev/null", ...command],
+    {
+      env: { ...process.env, WEIR_URL: addressOf(rig), WEIR_TOKEN: TOKEN },
+    },
+  );
+  let [text, hasAnswered] = ["", false];
+  child.stdout.on("data", (bytes) => {
+    text += bytes;
+    if (hasAnswered || !text.includes("[y/N]")) return;
+    hasAnswered = true;
+    child.stdin.write(`${answer}\r`);
+  });
+  const [code] = await once(child, "close");
+  return { code, text };
+}

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { after, test } from "node:test";
 import { checkPortIsFree } from "../../scripts/lib/ports.js";
 import { root } from "../rig/bundle.js";
-import { addressOf, weir } from "../rig/cli.js";
+import { addressOf, weir, weirInTerminal } from "../rig/cli.js";
 import { CONFIG, SHOP, startRig, TOKEN } from "../rig/rig.js";
 import { scratchFolder } from "../tooling/processes.js";
 
@@ -46,6 +46,21 @@ test("rollback undoes the latest change, be that of the labels alone or the orig
   assert.equal((await run("get", "undo.test")).text, "3");
   assert.equal(await restored(), 4);
   assert.equal((await run("rollback", "--json")).json.error.code, "usage");
+});
+
+test("a second rollback without a revision warns, and in a terminal asks first", async () => {
+  const value = async () => (await run("get", "twice.test")).text;
+  for (const input of ['"good"', '"bad"']) await weir(rig, ["put", "twice.test"], { input });
+  assert.deepEqual([(await weirInTerminal(rig, ["rollback", "twice.test"], "n")).code, await value()], [0, '"good"']);
+  assert.match((await run("history", "twice.test")).text, /3 .* rollback to 1/);
+
+  const declined = await weirInTerminal(rig, ["rollback", "twice.test"], "");
+  assert.match(declined.text, /went back to revision 1.*Bring back revision 2\?.*nothing was changed/s);
+  assert.deepEqual([declined.code, await value()], [1, '"good"']);
+  const piped = await run("rollback", "twice.test");
+  assert.deepEqual([piped.code, /warning: .*name the revision/.test(piped.errors), await value()], [0, true, '"bad"']);
+  assert.deepEqual([(await weirInTerminal(rig, ["rollback", "twice.test"], "y")).code, await value()], [0, '"good"']);
+  assert.equal((await run("rollback", "twice.test", "1")).errors, "");
 });
 
 test("purge, explain, stats and audit speak in words, or in JSON", async () => {

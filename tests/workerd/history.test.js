@@ -191,3 +191,20 @@ test("history costs the row writes that the docs state, and none when it is off"
   assert.deepEqual(await rig.sql("SELECT * FROM revisions"), []);
   await countedBytesAreTrue(rig);
 });
+
+test("lowering HISTORY_REVISIONS has cron delete the revisions beyond it, but a bad value does not", async (t) => {
+  const rig = await startRig(t, { isolates: 2, persist: true, vars: { ...vars, HISTORY_REVISIONS: 30 } });
+  const [kept, deleted] = [on(rig, "files/kept"), on(rig, "files/deleted")];
+  await inTurn(25, (value) => kept.put(value));
+  await inTurn(5, (value) => deleted.put(value));
+  await deleted.remove();
+  const afterCron = async (HISTORY_REVISIONS) => {
+    await rig.restart({ ...vars, HISTORY_REVISIONS });
+    await rig.cron();
+    await countedBytesAreTrue(rig);
+    return (await rig.sql("SELECT count(*) AS count FROM revisions"))[0].count;
+  };
+  assert.deepEqual([await afterCron("3O"), await afterCron(3), await afterCron(30)], [30, 5, 5]);
+  assert.deepEqual(await kept.summary(), ["25 admin 24", "24 admin 23", "23 admin 22"]);
+  assert.deepEqual(await deleted.summary(), ["6 admin deleted", "5 admin 4", "4 admin 3"]);
+});

@@ -17,16 +17,17 @@ const example = (file) => join(root, "examples/postgres", file);
 await postgres.runFile(example("schema.sql"));
 await sql(`
   CREATE TABLE docs (id text PRIMARY KEY, doc jsonb, UNIQUE (doc) DEFERRABLE INITIALLY DEFERRED);
-  CREATE TABLE gates (name text);
+  -- A sequence, since a write's transaction sees no later change to a table.
+  CREATE SEQUENCE gate_opening;
   CREATE FUNCTION wait_at(gate text) RETURNS float LANGUAGE plpgsql AS
-    'BEGIN WHILE EXISTS (SELECT FROM gates WHERE name = gate) LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN 0; END';
+    'BEGIN WHILE gate IS NOT NULL AND NOT (SELECT is_called FROM gate_opening) LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN 0; END';
   CREATE TABLE numbers (id int PRIMARY KEY, doc text);
   CREATE PROCEDURE drop_number(given int) LANGUAGE sql AS 'DELETE FROM numbers WHERE id = given';
   CREATE FUNCTION guard_number() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
     IF OLD.id = 21 THEN RAISE check_violation USING MESSAGE = 'number "21" is in use'; END IF;
     RETURN CASE WHEN OLD.id != 22 THEN OLD END; END$$;
   CREATE TRIGGER guard BEFORE DELETE ON numbers FOR EACH ROW EXECUTE FUNCTION guard_number();
-  GRANT ALL ON docs, gates, numbers TO weir`);
+  GRANT ALL ON docs, gate_opening, numbers TO weir`);
 
 const COLLECTIONS = {
   ...parseConfig(root, readFileSync(example("wrangler.toml"), "utf8")).vars.COLLECTIONS,
@@ -278,11 +279,10 @@ test("conditions are judged by Postgres's row, so of racing conditional pushes o
 });
 
 test("a lower version never replaces a higher one, though it is checked before that one is applied", async () => {
-  await sql("INSERT INTO gates VALUES ('first')");
   const slow = put("docs/versioned?version=1", { gate: "first" });
   await eventually(async () => (await postgres.busy()) === 1);
   assert.equal((await put("docs/versioned?version=2", "newer", {}, 1)).status, 201);
-  await sql("DELETE FROM gates");
+  await sql("SELECT nextval('gate_opening')");
   assert.equal((await slow).json.code, "version-outdated");
   assert.equal((await remove("docs/versioned?version=1")).status, 409);
   assert.equal(await rowOf("versioned"), '"newer"');

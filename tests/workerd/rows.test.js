@@ -15,7 +15,7 @@ const vars = (url) => ({
   COLLECTIONS: {
     files: {},
     warm: { origin: `${url}/warm/{id}`, strategy: "write-through" },
-    rows: { query: "SELECT $1", upsert: "SELECT $1, $2" },
+    rows: { query: "SELECT $1, clock_timestamp()", upsert: "SELECT $1, $2" },
   },
 });
 const postgres = await startPostgres({ after });
@@ -42,10 +42,11 @@ async function crowd(rig, size) {
     `api_keys SELECT NULL, printf('pk_%032x', n), name, 'v1.', 1, 1, '[]', 0, NULL, NULL, 1`,
     `usage SELECT name, ${today}, printf('pk_%032x', n), 1, 0, 1, ${now}`,
     `usage SELECT name, ${today - 1}, '', 1, 0, 1, ${now}`,
-    `revisions SELECT NULL, 'config', name, 1, ${now}, NULL, name, '"e"', 'application/json', 1, 1024, 'text', '[]', '[]', '1'`,
+    `revisions SELECT NULL, 'config', name, 1, ${now}, NULL, name, '"e"', 'application/json', 1, 1024, 'text', '[]', '[]', '1', 0, NULL, 0, 1`,
     "tokens SELECT NULL, name, name, name, '[]', json_array(name), 0, NULL, NULL, NULL",
     "token_shops SELECT name, name",
-    "restores SELECT name, 0, 0, 1",
+    "restores (backup, done, own_revisions, is_finished) SELECT name, 0, 0, 1",
+    `erasures SELECT 'redact', name, 0, ${now}, 0`,
     `ledger SELECT name, ${now}`,
     `webhook_deliveries SELECT name, ${now}`,
   ];
@@ -92,6 +93,19 @@ async function backUpAndRestore(rig) {
       .map((row) => ({ ...row, ...(row.id && { id: `new-${row.id}` }) }));
     ({ done } = await admin("POST", `/weir/restore/${part}`, { backup, done, rows }));
   }
+  await rig.get(0, "/api/records/files/awaited");
+  await admin("GET", "/weir/backup/records?after=end/0");
+
+  // A config that has been fetched since, a record that is lacking, and a value that R2 has lost.
+  rig.origin.fault = undefined;
+  rig.origin.configs.set("adopted.test", 1);
+  await rig.get(0, "/api/config?shop=adopted.test");
+  await admin("PUT", "/records/files/lost", undefined, { body: Buffer.alloc(2 << 20) });
+  const [lost] = await rig.sql("SELECT * FROM records WHERE id = 'lost'");
+  await (await rig.miniflare.getR2Bucket("BLOBS", "isolate-0")).delete(lost.body);
+  const config = (id) => ({ ...lost, collection: "config", id, encoding: "text", etag: '"other"', pushed_at: 0 });
+  const rows = [config("adopted.test"), config("lacking.test"), { ...lost, body: "values/mended" }];
+  ({ done } = await admin("POST", "/weir/restore/records", { backup, done, rows }));
   await admin("POST", "/weir/restore/finish", { backup, done });
 }
 

@@ -121,3 +121,36 @@ for (const [name, meanwhile, isKept] of [
     assert.equal((await rig.get(1, CONFIG)).status, isKept ? 200 : 404);
   });
 }
+
+test("a config that is read and deleted between a redaction's trigger and its delivery is erased", async (t) => {
+  const rig = await startRig(t, { isolates: 2 });
+  await rig.admin(0, "PUT", `/records/config/${SHOP}?version=1`, "pushed secret");
+  rig.origin.configs.set(SHOP, '"fetched secret"');
+  await rig.advance(MINUTE);
+  const triggered = { "x-shopify-triggered-at": new Date(rig.now()).toISOString() };
+  await rig.advance(HOUR);
+  await rig.get(1, CONFIG);
+  await rig.admin(0, "DELETE", `/records/config/${SHOP}`);
+  assert.equal((await deliver(rig, "shop/redact", { shop_domain: SHOP }, triggered)).json.action, "erased");
+  const { purges, ...tables } = await rig.tables();
+  assert.doesNotMatch(JSON.stringify(tables), /secret|fern/);
+});
+
+test("a redaction takes only its own shop's subjects out of the audit log", async (t) => {
+  const rig = await startRig(t, { isolates: 1, vars });
+  const others = [`blue${SHOP}`, `blue-${SHOP}`, `${SHOP}.au`];
+  const records = [SHOP, ...others].map((id) => ({ id, value: 1 }));
+  await rig.admin(0, "POST", "/records/config", { records });
+  await rig.admin(0, "POST", "/records/files", {
+    records: [
+      { id: "common", value: 1 },
+      { id: "own", shop: SHOP, value: 1 },
+    ],
+  });
+  await rig.admin(0, "POST", "/invalidate", { tags: [`of-${SHOP}`, others[0], others[1]] });
+  await deliver(rig, "shop/redact", { shop_domain: SHOP });
+  assert.deepEqual(
+    (await rig.admin(0, "GET", "/weir/audit")).json.entries.map(({ subjects }) => subjects),
+    [["a shop"], [`tag ${others[0]}`, `tag ${others[1]}`], ["files/common"], others.map((shop) => `config/${shop}`)],
+  );
+});

@@ -60,6 +60,7 @@ const ROUTES = {
   "GET /weir/backup/value": "admin",
   "GET /weir/backup/{part}": "admin",
   "POST /weir/restore": "admin",
+  "DELETE /weir/restore": "admin",
   "PUT /weir/restore/value": "admin",
   "POST /weir/restore/finish": "admin",
   "POST /weir/restore/{part}": "admin",
@@ -277,6 +278,30 @@ test("a token limited to shops reaches no other, by any name or route", async (t
   }
 });
 
+test("a deleted shop's ids stay out of other shops' reach, with or without versions and history", async (t) => {
+  for (const HISTORY_REVISIONS of [20, 0]) {
+    const rig = await startRig(t, { isolates: 2, vars: (url) => ({ ...vars(url), HISTORY_REVISIONS }) });
+    const put = (id, shop, value = 1) => rig.admin(0, "PUT", `/records/files/${id}?shop=${shop}`, value);
+    await put("handed-over", "b.test", 0);
+    for (const id of ["live", "deleted", "handed-over"]) await put(id, "a.test");
+    await rig.admin(0, "DELETE", "/records/files/deleted");
+    await rig.admin(0, "DELETE", "/shops/a.test");
+    const [own, other] = [await create(rig, { shops: ["a.test"] }), await create(rig, { shops: ["b.test"] })];
+    for (const id of ["live", "deleted", "handed-over"]) {
+      assert.equal((await other.call("PUT", `/records/files/${id}?shop=b.test`, 2)).status, 403, id);
+      assert.equal((await own.call("PUT", `/records/files/${id}?shop=a.test&version=0`, 2)).status, 201, id);
+    }
+  }
+});
+
+test("a limited token cannot purge another shop's id by way of its own in other letters' case", async () => {
+  for (const [id, shop] of Object.entries({ banner: "a.test", Banner: "b.test", plain: "a.test" }))
+    await shared.admin(0, "PUT", `/records/files/${id}?shop=${shop}`, 1);
+  const { call } = await create(shared, { shops: ["a.test"] });
+  const purge = async (id) => (await call("POST", "/invalidate", { records: [`files/${id}`] })).status;
+  assert.deepEqual([await purge("banner"), await purge("BANNER"), await purge("plain")], [403, 403, 200]);
+});
+
 test("a record that changes hands while a limited token's push is under way is not overwritten", async () => {
   const { call } = await create(shared, { shops: ["a.test"] });
   shared.origin.on("/teams/raced", { status: 404 });
@@ -293,6 +318,7 @@ test("no token is sent on to the site, and the site's own credentials are", asyn
   const { token } = await create(shared);
   for (const [method, path] of [
     ["POST", "/api/invalidat"],
+    ["PURGE", "/page"],
     ["GET", "/page"],
   ]) {
     for (const secret of [token, TOKEN]) {
@@ -300,9 +326,12 @@ test("no token is sent on to the site, and the site's own credentials are", asyn
         { authorization: `Bearer ${secret}` },
         { authorization: `bearer  ${secret}` },
         { "x-auth-key": secret },
+        { "x-purge-secret": secret },
+        { cookie: `theme=dark; weir=${secret}` },
+        { referer: `https://tool.example/hook?secret=${secret}&all=1` },
       ]) {
         await shared.get(0, path, { method, headers });
-        assert.ok(!JSON.stringify(shared.origin.requests.at(-1).headers).includes(secret));
+        assert.ok(!JSON.stringify(shared.origin.requests.at(-1).headers).includes(secret), Object.keys(headers)[0]);
       }
     }
   }

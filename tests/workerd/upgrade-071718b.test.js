@@ -55,8 +55,13 @@ async function assertTokensKeepTheirReach(rig) {
 for (const { stage, migrated } of stagesOf(release)) {
   test(`${stage}: history, tokens and the audit log read as they did`, async (t) => {
     const rig = await upgraded(t, release, { migrated });
-    await assertListsAreKept(rig, Object.keys(answers));
-    await assertRevisionsOpen(rig);
+    // History has newer columns, so until they are there it names the migration, as a rollback would.
+    await assertListsAreKept(
+      rig,
+      Object.keys(answers).filter((path) => migrated || !path.includes("/history/")),
+    );
+    if (migrated) await assertRevisionsOpen(rig);
+    else assert.match((await rig.admin(1, "GET", EDITED)).json.detail, /migrations apply/);
     await assertTokensKeepTheirReach(rig);
     assert.equal((await withToken(rig, tokens.unlimited, "POST", "/invalidate", { tags: ["any"] })).status, 200);
   });

@@ -1,0 +1,149 @@
+// A rollback writes to the user's table, so history must hold what Postgres really had.
+import assert from "node:assert/strict";
+import { after, test } from "node:test";
+import { weir } from "../rig/cli.js";
+import { times } from "../rig/http.js";
+import { PASSWORD, startPostgres } from "../rig/postgres.js";
+import { SECOND, startRig } from "../rig/rig.js";
+
+const postgres = await startPostgres({ after });
+const { sql } = postgres;
+await sql(`CREATE ROLE weir LOGIN PASSWORD '${PASSWORD}';
+  CREATE TABLE seats (id text PRIMARY KEY, seats text, alias text); GRANT ALL ON seats TO weir`);
+const writes = {
+  upsert: "INSERT INTO seats VALUES ($1, $2) ON CONFLICT (id) DO UPDATE SET seats = excluded.seats",
+  delete: "DELETE FROM seats WHERE id = $1",
+};
+const COLLECTIONS = {
+  seats: { query: "SELECT seats::int, alias AS weir_aliases FROM seats WHERE id = $1", ...writes },
+  texts: { query: "SELECT seats FROM seats WHERE id = $1", private_fields: "/token", ...writes },
+};
+const hyperdrives = { HYPERDRIVE: postgres.url() };
+const rig = await startRig({ after }, { isolates: 2, hyperdrives, vars: { COLLECTIONS } });
+
+function on(id) {
+  const history = `/weir/history/seats/${id}`;
+  return {
+    row: () => sql(`SELECT seats FROM seats WHERE id = '${id}'`),
+    set: (seats) =>
+      sql(`INSERT INTO seats VALUES ('${id}', '${seats}') ON CONFLICT (id) DO UPDATE SET seats = '${seats}'`),
+    read: () => rig.get(1, `/api/records/seats/${id}`),
+    push: (seats, query = "") => rig.admin(0, "PUT", `/records/seats/${id}${query}`, seats),
+    remove: () => rig.admin(0, "DELETE", `/records/seats/${id}`),
+    rollBack: async () => assert.equal((await weir(rig, ["rollback", `seats/${id}`])).code, 0),
+    /** Newest first. */
+    async values() {
+      const value = async ({ revision, deleted, by }) =>
+        `${deleted ? "deleted" : (await rig.admin(0, "GET", `${history}?revision=${revision}`)).text} by ${by}`;
+      return Promise.all((await rig.admin(0, "GET", history)).json.revisions.map(value));
+    },
+  };
+}
+const purgeAll = () => rig.admin(0, "POST", "/invalidate", { all: true });
+
+test("a rollback writes back the row that the push replaced, and not D1's older copy", async () => {
+  const record = on("stale");
+  await record.set(10);
+  await record.read();
+  await record.set(25);
+  await purgeAll();
+  await record.push(0);
+  assert.deepEqual(await record.values(), ["0 by admin", "25 by origin"]);
+  await record.rollBack();
+  assert.equal(await record.row(), "25");
+});
+
+test("a row that was changed by hand is kept even if the push is what D1 holds already", async () => {
+  const record = on("same");
+  await record.push(0);
+  await record.set(25);
+  assert.equal((await record.push(0)).json.result, "updated");
+  assert.deepEqual(await record.values(), ["0 by admin", "25 by origin", "0 by admin"]);
+});
+
+test("a push or delete of a row that nobody has read can be undone", async () => {
+  for (const [record, change] of [
+    [on("pushed"), "push"],
+    [on("deleted"), "remove"],
+  ]) {
+    await record.set(25);
+    await record[change](0);
+    assert.deepEqual(await record.values(), [`${change === "push" ? 0 : "deleted"} by admin`, "25 by origin"]);
+    await record.rollBack();
+    assert.equal(await record.row(), "25");
+  }
+});
+
+test("the replaced row is kept though D1 fails after the commit", async () => {
+  const record = on("behind");
+  await record.push(10);
+  await record.set(25);
+  await rig.fail({ "d1.batch": { mode: "fail", match: "INSERT INTO records" } });
+  assert.match((await record.push(0)).json.detail, /Postgres has committed/);
+  await rig.fail({});
+  await record.push(0);
+  assert.deepEqual(await record.values(), ["0 by admin", "25 by origin", "10 by admin"]);
+});
+
+test("a row that the query cannot read can be mended or deleted, with a warning, and its batch keeps the others", async () => {
+  const [good, bad] = [on("good"), on("unreadable")];
+  await good.set(25);
+  await bad.set("many");
+  const records = ["good", "unreadable"].map((id) => ({ id, value: 0 }));
+  const { json } = await rig.admin(0, "POST", "/records/seats", { records });
+  assert.deepEqual(
+    json.records.map(({ warnings }) => /cannot be undone/.test(warnings.join())),
+    [false, true],
+  );
+  assert.deepEqual([await good.values(), await bad.row()], [["0 by admin", "25 by origin"], "0"]);
+  await bad.set("more");
+  assert.match((await bad.remove()).json.warnings[0], /cannot be undone/);
+});
+
+test("a version can be repeated until a rollback, or a push without one, has replaced its value", async () => {
+  for (const [id, replace, expected] of [
+    ["rolled", (record) => record.rollBack(), "1"],
+    ["pushed-over", (record) => record.push(7), "7"],
+  ]) {
+    const record = on(id);
+    await record.push(1, "?version=1");
+    for (const _ of [1, 2]) assert.equal((await record.push(666, "?version=2")).status, 200);
+    await replace(record);
+    assert.deepEqual([(await record.push(666, "?version=2")).status, await record.row()], [409, expected]);
+    assert.equal((await record.push(3, "?version=3")).status, 200);
+  }
+});
+
+test("racing pushes to one row are all taken, though each must read it first", async () => {
+  const record = on("raced");
+  await record.set(100);
+  const answers = await times(16, (value) => rig.admin(value % 2, "PUT", "/records/seats/raced", value));
+  assert.deepEqual(
+    answers.filter(({ status }) => status >= 300).map(({ text }) => text),
+    [],
+  );
+  assert.equal((await record.read()).text, await record.row());
+});
+
+test("a row's alias stays the row's through a push that keeps the labels, and a rollback", async () => {
+  const [one, other] = [on("one"), on("other")];
+  await sql("INSERT INTO seats VALUES ('one', '1', 'slug'), ('other', '2', NULL)");
+  await one.read();
+  for (const value of [11, 11, 12]) await one.push(value, "?keepLabels=true");
+  await one.rollBack();
+  await sql("UPDATE seats SET alias = CASE id WHEN 'other' THEN 'slug' END WHERE id IN ('one', 'other')");
+  await purgeAll();
+  await rig.advance(5 * SECOND);
+  assert.deepEqual(
+    [(await one.read()).text, (await other.read()).text, (await on("slug").read()).text],
+    ["11", "2", "2"],
+  );
+});
+
+test("a text column that holds private fields is neither served nor written", async () => {
+  await on("text").set('{"token": "secret"}');
+  const read = await rig.get(1, "/api/records/texts/text");
+  assert.deepEqual([read.status, /::json/.test(read.text), read.text.includes("secret")], [502, true, false]);
+  const { json } = await rig.admin(0, "PUT", "/records/texts/other-text", { token: "secret" });
+  assert.deepEqual([json.code, await on("other-text").row()], ["row-refused", ""]);
+});
