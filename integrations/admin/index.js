@@ -1,19 +1,10 @@
 // `weir/admin`. types.d.ts says what each call takes and gives.
+import { historyPath, pathOf, segment } from "./paths.js";
 import { invalid, jsonIn, Transport, WeirError } from "./transport.js";
 
 /** @import { Admin, Call, Conditions, Health, Options, Pushed, PutOptions, Revision, Stats } from "./types.js" */
 
 export { WeirError };
-
-/** A URL would drop or climb out of such a segment, and so name something else. @param {string} name */
-function segment(name) {
-  if (typeof name !== "string" || ["", ".", ".."].includes(name.trim()))
-    throw invalid(`expected a name, got ${JSON.stringify(name)}`);
-  return encodeURIComponent(name);
-}
-
-/** @param {string} collection @param {string} id */
-const pathOf = (collection, id) => `${segment(collection)}/${segment(id)}`;
 
 /** A header takes bytes, and Weir reads them as UTF-8. @param {string[] | undefined} list */
 function listHeader(list) {
@@ -102,11 +93,10 @@ export function createAdmin(options) {
         .deleted,
 
     history: async (collection, id) =>
-      /** @type {{ revisions: Revision[] }} */ (await json("GET", `/weir/history/${pathOf(collection, id)}`)).revisions,
-    revision: async (collection, id, revision) =>
-      value(`/weir/history/${pathOf(collection, id)}`, { query: { revision } }),
+      /** @type {{ revisions: Revision[] }} */ (await json("GET", historyPath(collection, id))).revisions,
+    revision: async (collection, id, revision) => value(historyPath(collection, id), { query: { revision } }),
     rollback: async (collection, id, revision, given = {}) =>
-      json("POST", `/weir/history/${pathOf(collection, id)}`, { ...write(given), json: { revision } }),
+      json("POST", historyPath(collection, id), { ...write(given), json: { revision } }),
 
     keys: (query) => json("GET", "/keys", { query }),
     createKey: (key) => json("POST", "/keys", { json: key }),

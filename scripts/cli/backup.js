@@ -7,7 +7,7 @@ import { BackupFile, FORMAT, writeBackup } from "./backup-file.js";
 import { connect, remoteCommand } from "./connection.js";
 import { plain, print } from "./print.js";
 import { restore } from "./restore.js";
-import { Tally } from "./tally.js";
+import { countsInWords, Tally } from "./tally.js";
 
 /** @import { Command } from "commander" */
 /** @import { Admin } from "weir/admin" */
@@ -15,6 +15,8 @@ import { Tally } from "./tally.js";
 /** @import { Skipped } from "./tally.js" */
 
 const CHUNK_BYTES = 768 << 10;
+/** Of skipped rows with the same cause. A merge into a fleet that has moved on has thousands. */
+const MOST_SHOWN_ALIKE = 10;
 
 /** @param {Admin} admin @param {Row} row @param {Tally} tally @returns {AsyncGenerator<Line>} */
 async function* largeRecord(admin, row, tally) {
@@ -48,10 +50,13 @@ async function* linesOf(admin, part, tally) {
 
 /** @param {Admin} admin @param {string} path */
 async function backUp(admin, path) {
-  /** @type {{ format: number, parts: string[], startedAt: string }} */
-  const { format, parts, startedAt } = await admin.json("POST", "/weir/backup", { isRepeatable: true });
+  /** @type {{ format: number, parts: string[], startedAt: string, restoring?: boolean }} */
+  const { format, parts, startedAt, restoring } = await admin.json("POST", "/weir/backup", { isRepeatable: true });
   if (format !== FORMAT) throw new Stop("the Worker is of a later release than this command; update the package");
   const tally = new Tally("backing up");
+  if (restoring && existsSync(path))
+    throw new Stop(`a restore is unfinished, so a backup would lack what is not back yet. ${path} is left as it is`);
+  if (restoring) tally.warn("a restore is unfinished, so this lacks what is not back yet");
   async function* lines() {
     for (const part of parts) yield* linesOf(admin, part, tally);
   }
@@ -63,18 +68,37 @@ async function backUp(admin, path) {
 const skippedInWords = ({ part, name, reason, rows }) =>
   `Skipped in ${part}: ${[name, (rows > 1 || !name) && `${rows} ${rows > 1 ? "rows" : "row"}`].filter(Boolean).join(", ")}: ${reason}.`;
 
+/** The first few with each cause. @param {(Skipped & { rows: number })[]} skipped @param {number} most */
+function listOf(skipped, most) {
+  /** @type {Map<string, string[]>} */
+  const byCause = new Map();
+  for (const each of skipped) {
+    const cause = `${each.part} ${each.reason.replaceAll(/"(?:[^"\\]|\\.)*"(, )?|\d/g, "")}`;
+    if (!byCause.get(cause)?.push(skippedInWords(each))) byCause.set(cause, [skippedInWords(each)]);
+  }
+  const more = (/** @type {number} */ count) =>
+    count > 0 ? [`And ${count.toLocaleString("en")} more like these; --json lists them all.`] : [];
+  const lines = [...byCause.values()].flatMap((alike) => [...alike.slice(0, most), ...more(alike.length - most)]);
+  const canRollBack = skipped.some(({ reason }) => reason.includes("is revision"));
+  return canRollBack ? [...lines, "To have the backup's value after all: weir rollback RECORD REVISION"] : lines;
+}
+
 /** @param {Awaited<ReturnType<typeof restore>>} restored @param {{ merge?: boolean, json?: boolean }} options */
-function printRestored({ counts, warnings, skipped, inWords, wasFinished, stoppedBy }, options) {
-  const remarks = [...skipped.map(skippedInWords), ...warnings.map((text) => `Warning: ${text}.`)];
+function printRestored({ counts, added, warnings, skipped, inWords, wasFinished, stoppedBy }, options) {
+  const remarks = [
+    ...listOf(skipped, options.json ? Number.POSITIVE_INFINITY : MOST_SHOWN_ALIKE),
+    ...warnings.map((text) => `Warning: ${text}.`),
+  ];
   if (stoppedBy) {
     // The next run goes on after these rows, and so will not name them.
     for (const remark of remarks) say(plain(remark));
     throw stoppedBy;
   }
-  const outcome = wasFinished
-    ? "This backup has been restored here already. --merge adds what has gone since."
-    : `${options.merge ? "Added what was lacking, out of" : "Restored"} ${inWords}${skipped.length > 0 ? ", but for these:" : "."}`;
-  print(options, { counts, warnings, skipped, alreadyRestored: wasFinished }, () => [outcome, ...remarks]);
+  const done = options.merge
+    ? `Added what was lacking, out of ${inWords}. This run added ${countsInWords(added)}.`
+    : `Restored ${inWords}${skipped.length > 0 ? ", but for these:" : "."}`;
+  const outcome = wasFinished ? "This backup has been restored here already. --merge adds what has gone since." : done;
+  print(options, { counts, added, warnings, skipped, alreadyRestored: wasFinished }, () => [outcome, ...remarks]);
 }
 
 /** @param {Admin} admin @param {{ json?: boolean }} options */

@@ -4,12 +4,13 @@ import { readFileSync } from "node:fs";
 import { extname } from "node:path";
 import { createInterface } from "node:readline/promises";
 import { buffer } from "node:stream/consumers";
+import { historyPath } from "../../integrations/admin/paths.js";
 import { Stop, say } from "../lib/commands.js";
 import { commaList, connect, recordName, remoteCommand, wholeNumber } from "./connection.js";
 import { moment, plain, print, table } from "./print.js";
 
 /** @import { Command } from "commander" */
-/** @import { Pushed, Revision, Value } from "weir/admin" */
+/** @import { Admin, Pushed, Revision, Value } from "weir/admin" */
 
 const RECORD = "A record is collection/id, or a shop for its config.";
 
@@ -36,19 +37,30 @@ function printValue({ bytes, contentType, etag, text }, asJson) {
   else throw new Stop(`the value is ${contentType}, not text; redirect it to a file`);
 }
 
+const RESTORING = "a restore is unfinished, so some revisions may not be back yet";
+
+/** @param {Admin} admin @param {string} record @returns {Promise<{ revisions: Revision[], restoring?: true }>} */
+const historyOf = (admin, record) => admin.json("GET", historyPath(...recordName(record)));
+
 /**
  * What the latest change replaced, and a warning if that change was itself a way back.
- * @param {Revision[]} revisions @param {string} name
+ * @param {{ revisions: Revision[], restoring?: true }} history @param {string} name
  */
-function previous(revisions, name) {
+function previous({ revisions, restoring }, name) {
   const found = revisions.find(({ deleted, current }) => !deleted && !current);
+  // History comes back oldest first, so only an unbroken run of numbers shows that nothing is missing in between.
+  const isUnbroken =
+    found && revisions[0]?.revision === found.revision + revisions.indexOf(found) && found !== revisions[0];
+  if (restoring && !isUnbroken)
+    throw new Stop(`${RESTORING}. Finish it, or name the revision of ${name} to bring back`);
   if (!found) throw new Stop(`${name} has no earlier value in its history`);
   const latest = revisions.find(({ current }) => current);
   // A rollback by an earlier release, or a push of the old value, shows only in its ETag.
   const wentBackTo =
     latest?.rollbackOf ??
     revisions.find(({ revision, etag }) => revision < found.revision && etag === latest?.etag)?.revision;
-  if (wentBackTo === undefined || found.etag === latest?.etag) return { revision: found.revision };
+  const isSame = latest?.rollbackOf === undefined ? found.etag === latest?.etag : found.revision === wentBackTo;
+  if (wentBackTo === undefined || isSame) return { revision: found.revision };
   const warning = `the latest change went back to revision ${wentBackTo}, so this undoes that and brings back revision ${found.revision}, which it replaced. To choose, name the revision; \`weir history\` lists them`;
   return { revision: found.revision, warning };
 }
@@ -102,7 +114,8 @@ export function addRecordCommands(program) {
 
   remoteCommand(program, "history <record>", "list a record's revisions, newest first").action(
     async (record, options) => {
-      const revisions = await connect(options).history(...recordName(record));
+      const { revisions, restoring } = await historyOf(connect(options), record);
+      if (restoring) say(`warning: ${RESTORING}`);
       const rows = revisions.map(({ revision, at, by, size, deleted, restorable, rollbackOf }) => {
         const origin = rollbackOf === undefined ? "" : `rollback to ${rollbackOf}`;
         const remark = deleted ? "deleted" : restorable ? origin : "in R2; cannot be restored";
@@ -124,7 +137,9 @@ export function addRecordCommands(program) {
     .action(async (record, given, options) => {
       const [admin, name] = [connect(options), recordName(record)];
       const { revision, warning } =
-        given === undefined ? previous(await admin.history(...name), record) : { revision: given, warning: undefined };
+        given === undefined
+          ? previous(await historyOf(admin, record), record)
+          : { revision: given, warning: undefined };
       if (warning) {
         say(`warning: ${warning}`);
         if (!(await isConfirmed(`Bring back revision ${revision}?`))) throw new Stop("nothing was changed");

@@ -9,9 +9,12 @@ import { Tally } from "./tally.js";
 /** @import { Skipped } from "./tally.js" */
 /** @typedef {{ done: number, finished: boolean, batchRows: number, batchBytes: number, warnings: string[] }} Start */
 
-/** A stage is a part's rows, or the configs among the records. The file is read once for each. */
-const NEEDED_STAGES = ["redactions", "shops", "keys", "tokens", "configs", "records"];
-const LATER_STAGES = ["versions", "history", "usage"];
+/**
+ * A stage is a part's rows, or the configs among the records. The file is read once for each.
+ * Versions are needed, since they keep deleted ids from late pushes and other shops.
+ */
+const NEEDED_STAGES = ["redactions", "shops", "keys", "tokens", "configs", "records", "versions"];
+const LATER_STAGES = ["history", "usage"];
 
 /** @param {string} part @param {Row} row */
 const stageOf = (part, row) => (part === "records" && row?.collection === "config" ? "configs" : part);
@@ -77,6 +80,8 @@ async function* linesOf(file, stage) {
 class Sender {
   /** How many rows, in the order of the stages, are in. */
   done = 0;
+  /** By part, how many of those that it sent were lacking. @type {Record<string, number>} */
+  added = {};
   #admin;
   #file;
   #start;
@@ -122,10 +127,15 @@ class Sender {
   /** @param {string} part @param {Row[]} rows */
   async #sendBatch(part, rows) {
     const call = { json: { backup: this.#file.digest, done: this.done, rows }, isRepeatable: true };
-    /** @type {{ warnings: string[], skipped: Skipped[] }} */
-    const { warnings, skipped } = await this.#admin.json("POST", `/weir/restore/${encodeURIComponent(part)}`, call);
+    /** @type {{ warnings: string[], added: number, skipped: Skipped[] }} */
+    const { warnings, added, skipped } = await this.#admin.json(
+      "POST",
+      `/weir/restore/${encodeURIComponent(part)}`,
+      call,
+    );
     for (const warning of warnings) this.#tally.warn(warning);
     for (const each of skipped) this.#tally.skip(each);
+    if (added > 0) this.added[part] = (this.added[part] ?? 0) + added;
     this.#count(part, rows.length);
   }
 
@@ -174,10 +184,10 @@ export async function restore(admin, file, merge) {
     if (!(error instanceof WeirError)) throw error;
     const storefronts =
       sender.done >= outline.neededRows
-        ? "All records, keys and tokens are back, so storefronts are served"
-        : "Until then, records, keys and tokens that are not back yet get 503";
-    const detail = `${error.message}. The restore is not finished; run it again to go on from where it stopped. ${storefronts}`;
+        ? "all records, keys and tokens are back, so storefronts are served"
+        : "records, keys and tokens that are not back yet get 503";
+    const detail = `the restore is not finished, and ${storefronts}; run it again to go on from where it stopped. The cause: ${error.message}`;
     stoppedBy = new WeirError(error.code, detail, error.status, error.retryAfter);
   }
-  return { ...tally.summary(), wasFinished: start.finished, stoppedBy };
+  return { ...tally.summary(), added: sender.added, wasFinished: start.finished, stoppedBy };
 }

@@ -4,6 +4,12 @@ import { say } from "../lib/commands.js";
 
 const PAUSE_MS = 1000;
 
+/** @param {Record<string, number>} counts by part */
+export const countsInWords = (counts) =>
+  Object.entries(counts)
+    .map(([part, count]) => `${part} ${count.toLocaleString("en")}`)
+    .join(", ") || "nothing";
+
 /** Counts a backup's rows by part, and shows how far it has come. */
 export class Tally {
   /** @type {Record<string, number>} */
@@ -45,12 +51,11 @@ export class Tally {
   }
 
   summary() {
-    const inWords = Object.entries(this.#counts).map(([part, count]) => `${part} ${count.toLocaleString("en")}`);
     return {
       counts: this.#counts,
       warnings: [...this.#warnings],
       skipped: [...this.#skipped.values()],
-      inWords: inWords.join(", ") || "nothing",
+      inWords: countsInWords(this.#counts),
     };
   }
 }

@@ -11,7 +11,7 @@ use crate::cache::Backends;
 use crate::failure::Invalid;
 use crate::http::{Body, Request, Response};
 use crate::json::{self, Fields};
-use crate::purge::Purges;
+use crate::purge::{Purges, Restoring};
 use crate::records::backup::{self, FORMAT, Outline, Part, Restorer};
 use crate::records::{LargeValues, ValueError};
 use crate::sql::Value;
@@ -48,12 +48,13 @@ pub async fn start(backends: &Backends, purges: &Purges, reporter: &Reporter, by
     drop(reporter.send().await);
     drop(usage::flush(backends, purges, reporter).await);
     let now = backends.now();
-    audit::commit(purges, Vec::new(), Entry::new(Action::Backup, by, now).about("all", None)).await?;
-    let parts = Part::IN_ORDER.map(Part::name);
-    Ok(Response::json(
-        200,
-        &json!({ "success": true, "format": FORMAT, "parts": parts, "startedAt": iso_time(now) }),
-    ))
+    let entry = Entry::new(Action::Backup, by, now).about("all", None);
+    let is_restoring = audit::commit(purges, Vec::new(), entry).await?.restoring != Restoring::No;
+    let answer = json!({
+        "success": true, "format": FORMAT, "parts": Part::IN_ORDER.map(Part::name), "startedAt": iso_time(now),
+        "restoring": is_restoring,
+    });
+    Ok(Response::json(200, &answer))
 }
 
 pub async fn rows(backends: &Backends, ledger: &Ledger, request: &Request, matched: &Matched) -> Answer {
@@ -170,13 +171,14 @@ pub async fn restore_rows(
             format!("rows: at most {MOST_ROWS} and 1 MiB, or else just one"),
         ));
     }
-    let warnings = Vec::from_iter(rows.first().and_then(|row| key_warning(keys, row)));
+    let about_keys = rows.first().and_then(|row| key_warning(keys, row));
     let (earlier, count) = (done_in(&fields)?, rows.len() as u64);
-    let skipped = restorer.take(&backup_in(&fields)?, earlier, part, rows).await?;
-    Ok(Response::json(
-        200,
-        &json!({ "success": true, "done": earlier + count, "warnings": warnings, "skipped": skipped }),
-    ))
+    let batch = restorer.take(&backup_in(&fields)?, earlier, part, rows).await?;
+    let warnings = Vec::from_iter(about_keys.into_iter().chain(batch.warnings.iter().map(String::as_str)));
+    let answer = json!({
+        "success": true, "done": earlier + count, "warnings": warnings, "added": batch.added, "skipped": batch.skipped,
+    });
+    Ok(Response::json(200, &answer))
 }
 
 pub async fn finish_restore(

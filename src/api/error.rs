@@ -238,6 +238,9 @@ impl From<RestoreError> for AppError {
             }
             RestoreError::Invalid(invalid) => invalid.into(),
             RestoreError::Write(error) => error.into(),
+            RestoreError::RecordsMayFollow(ref refusal) => {
+                Self { detail: error.to_string(), ..PushError::from(refusal.clone()).into() }
+            }
             RestoreError::Value(error) => error.into(),
             RestoreError::Database(fault) => fault.into(),
         }

@@ -12,7 +12,7 @@ use crate::cache::Backends;
 use crate::failure::Invalid;
 use crate::http::{Body, Request, Response};
 use crate::names::Shop;
-use crate::records::history::{self, Content, Revision};
+use crate::records::history::{self, Content, History, Revision};
 use crate::records::write::{Push, Writer};
 use crate::records::{Labels, Name, Value};
 use crate::settings::Collection;
@@ -26,18 +26,17 @@ async fn within_reach(
     id: &Name,
     number: Option<u64>,
     by: &Authority,
-) -> Result<Vec<Revision>, AppError> {
+) -> Result<History, AppError> {
     if collection.is_config() {
         by.check_reach(Some(&Shop::stored(id.as_str())), id.as_str())?;
     }
-    let (own, others): (Vec<_>, Vec<_>) = history::revisions(backends, collection, id, number)
-        .await?
-        .into_iter()
-        .partition(|revision| by.reaches(revision.labels.shop.as_ref()));
+    let History { revisions, is_restoring } = history::revisions(backends, collection, id, number).await?;
+    let (own, others): (Vec<_>, Vec<_>) =
+        revisions.into_iter().partition(|revision| by.reaches(revision.labels.shop.as_ref()));
     if own.is_empty() && !others.is_empty() {
         Err(Denied::outside_shops(id.as_str()).into())
     } else {
-        Ok(own)
+        Ok(History { revisions: own, is_restoring })
     }
 }
 
@@ -57,9 +56,14 @@ async fn one(
     number: u64,
     by: &Authority,
 ) -> Result<Revision, AppError> {
-    let revision = within_reach(backends, collection, id, Some(number), by).await?.pop();
-    revision.ok_or_else(|| {
-        AppError::not_found(&format!("no revision {number} of {} is kept", quoted(id.as_str())))
+    let mut history = within_reach(backends, collection, id, Some(number), by).await?;
+    history.revisions.pop().ok_or_else(|| {
+        let yet = if history.is_restoring {
+            ", or a restore that is unfinished has yet to bring it back"
+        } else {
+            ""
+        };
+        AppError::not_found(&format!("no revision {number} of {} is kept{yet}", quoted(id.as_str())))
     })
 }
 
@@ -85,11 +89,13 @@ pub async fn read(backends: &Backends, request: &Request, matched: &Matched, by:
     let (collection, id) = naming::by_id(&backends.settings, matched)?;
     let query = Query::of(request, &["revision"])?;
     let Some(number) = query.optional("revision", |word| whole_number(word, 0, HIGHEST_VERSION))? else {
-        let revisions = within_reach(backends, collection, &id, None, by).await?;
-        return Ok(Response::json(
-            200,
-            &json!({ "revisions": Vec::from_iter(revisions.iter().map(describe)) }),
-        ));
+        let History { revisions, is_restoring } = within_reach(backends, collection, &id, None, by).await?;
+        let revisions = Vec::from_iter(revisions.iter().map(describe));
+        let answer = match is_restoring {
+            true => json!({ "revisions": revisions, "restoring": true }),
+            false => json!({ "revisions": revisions }),
+        };
+        return Ok(Response::json(200, &answer));
     };
     let (value, _) =
         kept(one(backends, collection, &id, number, by).await?).map_err(|why| AppError::not_found(&why))?;

@@ -103,6 +103,11 @@ impl Restoring {
             .unwrap_or_default()
     }
 
+    /// Gives a row while a restore is unfinished.
+    pub fn select() -> Statement {
+        Statement::new("SELECT 1 FROM purge_state WHERE restoring")
+    }
+
     pub fn announce(self) -> Statement {
         Statement::new("UPDATE purge_state SET restoring = ?1 WHERE restoring != ?1").bind(self as u64)
     }

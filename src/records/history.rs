@@ -8,6 +8,7 @@ use crate::cache::Backends;
 use crate::failure::Fault;
 use crate::gate::{Need, RowAllowance};
 use crate::names::{Shop, Tag};
+use crate::purge::Restoring;
 use crate::settings::Collection;
 use crate::sql::{Row, Rows};
 use crate::time::Millis;
@@ -61,15 +62,26 @@ impl Revision {
     }
 }
 
-/// Newest first. With a `number`, only that one, whole.
+pub struct History {
+    /// Newest first.
+    pub revisions: Vec<Revision>,
+    /// Whether a restore is unfinished, so that some may not be back yet.
+    pub is_restoring: bool,
+}
+
+/// With a `number`, only that revision, whole.
 pub async fn revisions(
     backends: &Backends,
     collection: &Collection,
     id: &Name,
     number: Option<u64>,
-) -> Result<Vec<Revision>, Fault> {
+) -> Result<History, Fault> {
     let select = history::select(&collection.name, id.as_str(), number, backends.settings.history_revisions);
-    Ok(Rows::of(&backends.transact(&[select]).await?, 0).iter().filter_map(Revision::from_row).collect())
+    let results = backends.transact(&[select, Restoring::select()]).await?;
+    Ok(History {
+        revisions: Rows::of(&results, 0).iter().filter_map(Revision::from_row).collect(),
+        is_restoring: !Rows::of(&results, 1).is_empty(),
+    })
 }
 
 /// Takes out of `aliases` those that another record has now, and gives them.

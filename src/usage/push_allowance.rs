@@ -35,7 +35,7 @@ pub struct PushAllowance {
 /// Rows that count as spent until they are released.
 struct Booked(u64);
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum NoAllowance {
     #[error(
         "this push needs about {wanted} of D1's daily row writes, and {left} are left before the reserve for purges and \
@@ -44,8 +44,8 @@ pub enum NoAllowance {
     )]
     Reserved { wanted: u64, left: u64, resets_at: Millis, resets_in: Millis },
     #[error(
-        "this can wait, so the last {LEFT_FOR_PUSHES} of today's D1 row writes for pushes and rollbacks are left to those. \
-         The quota is reset at {}; on the paid plan, set PLAN to paid",
+        "history and usage have had their share of today's D1 row writes, and {LEFT_FOR_PUSHES} are left for pushes and \
+         rollbacks. The quota is reset at {}; on the paid plan, set PLAN to paid",
         iso_time(*resets_at)
     )]
     CanWait { resets_at: Millis, resets_in: Millis },

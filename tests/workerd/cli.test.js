@@ -61,6 +61,11 @@ test("a second rollback without a revision warns, and in a terminal asks first",
   assert.deepEqual([piped.code, /warning: .*name the revision/.test(piped.errors), await value()], [0, true, '"bad"']);
   assert.deepEqual([(await weirInTerminal(rig, ["rollback", "twice.test"], "y")).code, await value()], [0, '"good"']);
   assert.equal((await run("rollback", "twice.test", "1")).errors, "");
+
+  for (const alias of ["www.labels.test", ""])
+    await weir(rig, ["put", "labels.test", "--alias", alias], { input: "1" });
+  const warns = async () => /warning/.test((await run("rollback", "labels.test")).errors);
+  assert.deepEqual([await warns(), await warns()], [false, true], "though only the labels differ");
 });
 
 test("purge, explain, stats and audit speak in words, or in JSON", async () => {

@@ -89,6 +89,28 @@ test("a push after the origin's move and purge does not keep the old alias alive
   assert.deepEqual([await read(a), await read(domain), await read(b), await read(domain)], ["pushed", 404, b, b]);
 });
 
+test("nor does one after the origin has dropped the shop altogether", async () => {
+  const { a, b, domain, giveTo, read } = twoShops("dropped");
+  await read(a);
+  giveTo(b);
+  rig.origin.on(`/config/${a}`, { status: 404 });
+  await purgeAll();
+  await put(a);
+  assert.deepEqual([await read(a), await read(domain)], ["pushed", 404]);
+});
+
+test("a rollback does not hand a record back to a shop that the origin no longer vouches for", async () => {
+  rig.origin.on("/teams/handed", { headers: { ...JSON_TYPE, "x-cache-shop": "a.test" }, body: "1" });
+  await rig.get(0, "/api/records/teams/handed");
+  await rig.admin(0, "PUT", "/records/teams/handed?shop=b.test", 2);
+  rig.origin.on("/teams/handed", { status: 404 });
+  const { warnings } = (await rig.admin(0, "POST", "/weir/history/teams/handed", { revision: 1 })).json;
+  assert.deepEqual(
+    [(await listed("teams", "handed")).shop, /the shop "a.test" came/.test(warnings.join())],
+    ["b.test", true],
+  );
+});
+
 test("a rollback does not bring back an alias that the origin has taken away, and says so", async () => {
   const { a, b, domain, giveTo, read } = twoShops("taken");
   await read(a);

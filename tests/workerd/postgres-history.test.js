@@ -5,6 +5,7 @@ import { weir } from "../rig/cli.js";
 import { times } from "../rig/http.js";
 import { PASSWORD, startPostgres } from "../rig/postgres.js";
 import { SECOND, startRig } from "../rig/rig.js";
+import { deliver } from "../rig/shopify.js";
 
 const postgres = await startPostgres({ after });
 const { sql } = postgres;
@@ -16,21 +17,24 @@ const writes = {
 };
 const COLLECTIONS = {
   seats: { query: "SELECT seats::int, alias AS weir_aliases FROM seats WHERE id = $1", ...writes },
+  shops: { query: "SELECT seats::int, id AS weir_shop FROM seats WHERE id = $1", ...writes },
+  deletable: { query: "SELECT seats::int FROM seats WHERE id = $1", delete: writes.delete },
   texts: { query: "SELECT seats FROM seats WHERE id = $1", private_fields: "/token", ...writes },
 };
 const hyperdrives = { HYPERDRIVE: postgres.url() };
 const rig = await startRig({ after }, { isolates: 2, hyperdrives, vars: { COLLECTIONS } });
 
-function on(id) {
-  const history = `/weir/history/seats/${id}`;
+function on(id, collection = "seats") {
+  const path = `${collection}/${id}`;
+  const history = `/weir/history/${path}`;
   return {
     row: () => sql(`SELECT seats FROM seats WHERE id = '${id}'`),
     set: (seats) =>
       sql(`INSERT INTO seats VALUES ('${id}', '${seats}') ON CONFLICT (id) DO UPDATE SET seats = '${seats}'`),
-    read: () => rig.get(1, `/api/records/seats/${id}`),
-    push: (seats, query = "") => rig.admin(0, "PUT", `/records/seats/${id}${query}`, seats),
-    remove: () => rig.admin(0, "DELETE", `/records/seats/${id}`),
-    rollBack: async () => assert.equal((await weir(rig, ["rollback", `seats/${id}`])).code, 0),
+    read: () => rig.get(1, `/api/records/${path}`),
+    push: (seats, query = "") => rig.admin(0, "PUT", `/records/${path}${query}`, seats),
+    remove: () => rig.admin(0, "DELETE", `/records/${path}`),
+    rollBack: async () => assert.equal((await weir(rig, ["rollback", path])).code, 0),
     /** Newest first. */
     async values() {
       const value = async ({ revision, deleted, by }) =>
@@ -146,4 +150,34 @@ test("a text column that holds private fields is neither served nor written", as
   assert.deepEqual([read.status, /::json/.test(read.text), read.text.includes("secret")], [502, true, false]);
   const { json } = await rig.admin(0, "PUT", "/records/texts/other-text", { token: "secret" });
   assert.deepEqual([json.code, await on("other-text").row()], ["row-refused", ""]);
+});
+
+test("a push that does not go to Postgres can be undone to D1's copy", async () => {
+  const record = on("copied", "deletable");
+  await record.set(10);
+  await record.read();
+  await record.push(0);
+  assert.deepEqual(await record.values(), ["0 by admin", "10 by origin"]);
+});
+
+test("a rollback over a change by hand says where that went", async () => {
+  const record = on("mended");
+  for (const seats of [1, 666]) await record.push(seats);
+  await record.set(30);
+  assert.match((await weir(rig, ["rollback", "seats/mended"])).text, /had been changed in Postgres/);
+});
+
+test("clearing out a redacted shop's row keeps none of it, unless the shop is back", async () => {
+  const [gone, back] = [on("gone.test", "shops"), on("back.test", "shops")];
+  for (const [record, shop_domain] of [
+    [gone, "gone.test"],
+    [back, "back.test"],
+  ]) {
+    await record.set(77);
+    await deliver(rig, "shop/redact", { shop_domain });
+    await record.read();
+  }
+  await rig.admin(0, "POST", "/keys", { shop: "back.test" });
+  for (const record of [gone, back]) await record.remove();
+  assert.deepEqual([await gone.values(), await back.values()], [[], ["deleted by admin", "77 by origin"]]);
 });

@@ -73,7 +73,7 @@ test("a merge replaces nothing, adds all that is lacking, and lists what it skip
   );
   assert.match(
     (await weir(rig, ["restore", file, "--merge"])).text,
-    /but for these:\n.*Skipped in shops: cleared.test: /s,
+    /This run added nothing.\nSkipped in shops: cleared.test: .*weir rollback RECORD/s,
   );
 });
 
@@ -89,6 +89,33 @@ test("a merge mends a value that R2 has lost, and skips nothing where nothing ha
   await rig.advance(2 * HOUR);
   await rig.cron();
   assert.ok((await rig.get(1, "/api/records/files/large")).bytes.equals(body));
+});
+
+test("a merge leaves the labels that the origin has given since, and shortens a long list", async (t) => {
+  const rig = await startRig(t, {
+    ...options,
+    vars: (url) => ({ COLLECTIONS: { teams: { origin: `${url}/teams/{id}` } } }),
+  });
+  const push = (value) =>
+    rig.admin(0, "POST", "/records/config", {
+      records: Array.from({ length: 30 }, (_, index) => ({
+        id: `s${index}.test`,
+        value,
+        aliases: value ? [] : [`www.s${index}.test`],
+      })),
+    });
+  await push(0);
+  await put(rig, "teams/t?shop=a.test", 1);
+  const file = await save(t, rig);
+  await push(1);
+  await rig.admin(0, "DELETE", "/records/teams/t");
+  const headers = { "content-type": "application/json", "x-cache-shop": "b.test", "x-cache-alias": "slug" };
+  rig.origin.on("/teams/t", { headers, body: "1" });
+  await read(rig, "teams/t");
+  const { text } = await weir(rig, ["restore", file, "--merge"]);
+  assert.match(text, /without the aliases "www.s0.test".*And 20 more like these/s);
+  const [{ shop, aliases, pushed }] = (await rig.admin(0, "GET", "/records/teams?values=false")).json.records;
+  assert.deepEqual([shop, aliases, pushed], ["b.test", ["slug"], true]);
 });
 
 test("no merge brings back a redacted shop, in this database or the next, but its later install is restored", async (t) => {

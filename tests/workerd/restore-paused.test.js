@@ -29,6 +29,8 @@ for (const shop of [SHOP, "a.test", "b.test"])
 await put(source, "files/adopted", "fern's, before it had a shop");
 await put(source, `files/adopted?shop=${SHOP}`, "fern's");
 await put(source, "files/of-b?shop=b.test", "b's");
+await put(source, "files/gone?shop=b.test&version=5", "deleted");
+await source.admin(0, "DELETE", "/records/files/gone");
 await source.admin(0, "PATCH", `/shops/${SHOP}`, { allowedOrigins: ["*"] });
 const keys = await inTurn(
   2,
@@ -43,7 +45,7 @@ const FILE = await old.save(join(folder, "released-order.jsonl"));
 /** Each begins a restore, stops it before `part`, and gives the function that finishes it. */
 const senders = {
   "today's command": async (rig, part) => {
-    const match = { keys: "INTO api_keys", records: "INSERT INTO records" }[part];
+    const match = { keys: "INTO api_keys", records: "INSERT INTO records", versions: "INTO tombstones" }[part];
     await rig.fail({ "d1.batch": { mode: "fail", match, message: "cannot store" } });
     const stopped = await weir(rig, ["restore", FILE]);
     assert.match(stopped.errors, /not back yet get 503/);
@@ -108,6 +110,30 @@ for (const [sender, pauseBefore] of Object.entries(senders)) {
     assert.equal((await put(rig, "config/a.test?version=2", "a late retry")).status, 409);
   });
 
+  test(`${sender}: a late retry in the pause does not beat the backup's version, and a condition waits`, async (t) => {
+    const rig = await startRig(t, options);
+    const finish = await pauseBefore(rig, "records");
+    assert.equal((await put(rig, "config/a.test", 1, { "if-none-match": "*" })).json.code, "restoring");
+    await put(rig, "config/a.test?version=2", "a late retry");
+    await put(rig, "config/b.test", "b.test 3");
+    await put(rig, "files/gone?version=4", "a late retry");
+    const said = await finish();
+    assert.deepEqual(await valuesOf(rig, "config/a.test"), ["a.test 3", "a late retry", "a.test 2", "a.test 1"]);
+    for (const shop of ["a.test", "b.test"]) assert.equal((await put(rig, `config/${shop}?version=2`, 0)).status, 409);
+    if (said) assert.match(said, /a.test: a lower version had been pushed.*files\/gone has been pushed here/s);
+  });
+
+  test(`${sender}: a deleted id stays out of other shops' reach until its tombstone is back`, async (t) => {
+    const rig = await startRig(t, options);
+    const finish = await pauseBefore(rig, "versions");
+    const taking = async () =>
+      (await put(rig, "files/gone?shop=a.test", 1, { authorization: `Bearer ${token}` })).status;
+    const inPause = await taking();
+    await finish();
+    assert.ok([403, 503].includes(inPause));
+    assert.equal(await taking(), 403);
+  });
+
   test(`${sender}: deletions and an uninstall in the pause hold, and no token takes a name that is on its way`, async (t) => {
     const rig = await startRig(t, options);
     const finish = await pauseBefore(rig, "keys");
@@ -150,6 +176,29 @@ test("a restore that is given up leaves unknown names 404, and can be taken up a
   assert.equal(await config(rig, "a.test"), '"a.test 3"');
 });
 
+test("a backup in the pause replaces no file and says that it is incomplete, and reads in it cost D1 little", async (t) => {
+  const rig = await startRig(t, options);
+  await senders["today's command"](rig, "records");
+  const [before, other] = [readFileSync(FILE), join(scratchFolder(t), "other")];
+  const [forced, incomplete] = [await weir(rig, ["backup", FILE, "--force"]), await weir(rig, ["backup", other])];
+  assert.deepEqual([forced.code, readFileSync(FILE).equals(before), incomplete.code], [1, true, 1]);
+  assert.match(incomplete.text, /Incomplete: a restore is unfinished/);
+
+  const statements = await rig.statementsOf(async () =>
+    assert.deepEqual(new Set(await inTurn(80, () => config(rig, "a.test"))), new Set([503])),
+  );
+  assert.equal(statements.filter(({ sql }) => sql.includes("FROM records WHERE")).length, 1);
+});
+
+test("a merge after a restore was given up looks at every row again", async (t) => {
+  const rig = await startRig(t, options);
+  await senders["today's command"](rig, "versions");
+  await weir(rig, ["restore", "--abandon"]);
+  await rig.admin(0, "DELETE", "/records/files/of-b");
+  assert.equal((await weir(rig, ["restore", FILE, "--merge", "--json"])).json.added.records, 1);
+  assert.equal((await rig.get(0, "/api/records/files/of-b")).json, "b's");
+});
+
 test("2,000 configs with 16 revisions each are served on the first free day, with room left for a rollback", async (t) => {
   const from = await startRig(t, { isolates: 1, vars: { ...options.vars, PLAN: "paid" } });
   for (let push = 0; push < 32; push++) {
@@ -166,7 +215,7 @@ test("2,000 configs with 16 revisions each are served on the first free day, wit
   const rig = await startRig(t, options);
   const first = await weir(rig, ["restore", file]);
   assert.deepEqual(
-    [first.code, /quota is reset at.*storefronts are served/s.test(first.errors)],
+    [first.code, /storefronts are served.*quota is reset at/s.test(first.errors)],
     [1, true],
     first.errors,
   );
@@ -175,6 +224,8 @@ test("2,000 configs with 16 revisions each are served on the first free day, wit
   assert.deepEqual([await config(rig, "s1999.test"), await config(rig, "unknown.test")], ["15", 404]);
   const health = (await rig.get(1, "/api/health")).json;
   assert.deepEqual([health.ok, /restore is unfinished/.test(JSON.stringify(health.notes))], [true, true]);
+  const early = await weir(rig, ["rollback", "s1999.test"]);
+  assert.deepEqual([early.code, /restore is unfinished/.test(early.errors)], [1, true], "its revision 15 is not back");
   assert.equal((await put(rig, "config/s0.test", "bad")).status, 200);
   assert.equal((await weir(rig, ["rollback", "s0.test"])).code, 0);
   assert.equal((await rig.admin(0, "GET", "/cache/stats")).json.stats.shedding.d1, false);

@@ -106,6 +106,10 @@ async function backUpAndRestore(rig) {
   const config = (id) => ({ ...lost, collection: "config", id, encoding: "text", etag: '"other"', pushed_at: 0 });
   const rows = [config("adopted.test"), config("lacking.test"), { ...lost, body: "values/mended" }];
   ({ done } = await admin("POST", "/weir/restore/records", { backup, done, rows }));
+  // Only a restore that is no merge compares versions with the records.
+  await rig.sql("UPDATE restores SET is_merge = 0 WHERE backup = ?", backup);
+  const versions = [{ collection: "files", id: "lost", version: 1, at: 0 }];
+  ({ done } = await admin("POST", "/weir/restore/versions", { backup, done, rows: versions }));
   await admin("POST", "/weir/restore/finish", { backup, done });
 }
 

@@ -3,6 +3,7 @@
 use crate::failure::{Fault, Invalid};
 use crate::records::value::ValueError;
 use crate::records::write::PushError;
+use crate::usage::NoAllowance;
 
 #[derive(Debug, thiserror::Error)]
 pub enum RestoreError {
@@ -15,6 +16,11 @@ pub enum RestoreError {
     NotStarted,
     #[error("{0} rows of this backup are in; go on from there")]
     OutOfStep(u64),
+    /// The sender has not said that it sends the records first.
+    #[error(
+        "{0}. If the records are not back yet, update the `weir` command, which now sends them first, and run it again today"
+    )]
+    RecordsMayFollow(NoAllowance),
     #[error(transparent)]
     Invalid(#[from] Invalid),
     #[error(transparent)]

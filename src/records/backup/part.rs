@@ -81,7 +81,10 @@ pub struct Batch {
     pub statements: Vec<Statement>,
     /// About how many they write.
     pub rows: u64,
+    /// How many of the batch's own were lacking. Versions, usage and redactions are not counted.
+    pub added: u64,
     pub skipped: Vec<Skipped>,
+    pub warnings: Vec<String>,
 }
 
 impl Batch {

@@ -17,7 +17,7 @@ use crate::time::Millis;
 pub enum Placement {
     /// It is written, with these of its aliases.
     Write(Vec<String>),
-    /// The row that was fetched since keeps its value, and takes the record's labels, with these of its aliases.
+    /// The row that was fetched since keeps its value and labels. It takes the record's for the rest, with these of its aliases.
     Adopt(Vec<String>),
     /// The row has this value, but R2 has lost it.
     MendBlob,
@@ -71,7 +71,6 @@ fn place_one(
     Candidate { record, pushed_at, is_deleted }: &Candidate,
     survey: &Survey,
 ) -> Placement {
-    let is_of_this_run = |row: &StoredRecord| row.restored_in.is_some() && row.restored_in == run.number;
     // The other record that has a name, if any does.
     let holder =
         |name: &String| survey.rows.get(survey.owners.get(name).filter(|owner| **owner != record.id)?);
@@ -80,7 +79,7 @@ fn place_one(
         let is_alias = holder.record.id != *name;
         let is_fetched =
             if is_alias { holder.record.labels_from_source().aliases } else { !holder.record.pushed };
-        (is_alias && is_of_this_run(holder))
+        (is_alias && run.wrote(holder))
             || (is_fetched && !run.is_merge && (*name == record.id || !record.origin_labels.aliases))
     };
     let is_free = |name: &&String| holder(name).is_none_or(|holder| gives_way(name, holder));
@@ -93,22 +92,25 @@ fn place_one(
             let is_same_value = row.record.value.etag == record.value.etag;
             if is_same_value && survey.lost.contains(&record.id) {
                 Placement::MendBlob
-            } else if is_of_this_run(row) {
+            } else if run.wrote(row) {
+                Placement::Write(aliases())
+            } else if !run.is_merge && row.record.version.is_some_and(|here| Some(here) < record.version) {
+                // It was a late retry, which is refused wherever the record is there to say so.
                 Placement::Write(aliases())
             } else if row.record.is_same_as(record) {
                 Placement::Nothing
             } else {
                 let what = if is_same_value { "other labels" } else { "another value" };
-                Placement::Leave(format!("it has {what} here, and stays so"))
+                let lacking = record.aliases.iter().filter(|alias| !row.record.aliases.contains(alias));
+                let lacking = Vec::from_iter(lacking.map(|alias| quoted(alias))).join(", ");
+                let without =
+                    if lacking.is_empty() { lacking } else { format!(", without the aliases {lacking}") };
+                Placement::Leave(format!("it has {what} here, and stays so{without}"))
             }
         }
         _ if *is_deleted => Placement::Leave("it was deleted while the restore was unfinished".to_owned()),
         _ if is_outdated => Placement::Leave("it was deleted here, at its version or a later one".to_owned()),
-        Some(row)
-            if row.record.value.etag != record.value.etag
-                && row.checked_at >= *pushed_at
-                && row.purged != Some(Mode::Hard) =>
-        {
+        Some(row) if row.checked_at >= *pushed_at && row.purged != Some(Mode::Hard) => {
             Placement::Adopt(aliases())
         }
         _ => match holder(&record.id).filter(|holder| !gives_way(&record.id, holder)) {
@@ -158,6 +160,7 @@ mod tests {
             done: 0,
             is_finished: false,
             is_merge,
+            is_given_up: false,
             number,
             started_at: 9,
             made_at: 0,
@@ -188,7 +191,7 @@ mod tests {
         let restored =
             |words, run| Some(StoredRecord { restored_in: Some(run), ..StoredRecord::of(pushed(words)) });
         // What is here and the version at which "a" was deleted; and what a restore and a merge do with "a 1 x".
-        let cases: [(&dyn Fn() -> _, _, _); 14] = [
+        let cases: [(&dyn Fn() -> _, _, _); 16] = [
             (&|| None, None, ["write [x]"; 2]),
             (&|| None, Some(1), ["write [x]"; 2]),
             (&|| None, Some(2), ["leave"; 2]),
@@ -197,6 +200,12 @@ mod tests {
             (&|| here("b 1 x"), None, ["write []"; 2]),
             (&|| here("b 1 a"), None, ["leave"; 2]),
             (&|| fetched("a 2", 5), None, ["adopt [x]"; 2]),
+            (&|| fetched("a 1", 5), None, ["adopt [x]"; 2]),
+            (
+                &|| Some(StoredRecord::of(Record { version: Some(1), ..pushed("a 2") })),
+                None,
+                ["write [x]", "leave"],
+            ),
             (&|| fetched("a 2", 4), None, ["write [x]"; 2]),
             (&|| fetched("b 1 x", 5), None, ["write [x]", "write []"]),
             (&|| fetched("x 1", 5), None, ["write [x]", "write []"]),

@@ -2,6 +2,7 @@
 
 use super::erased::{self, Erased};
 use super::part::{Batch, Fields, Part};
+use super::run::Run;
 use crate::access::token_admin;
 use crate::failure::Fault;
 use crate::json;
@@ -98,7 +99,9 @@ impl Table {
             _ => None,
         }));
         let mut newly_limited = Vec::new();
-        for Row(columns) in self.present(purges, &keys).await? {
+        let present = self.present(purges, &keys).await?;
+        let lacking = if self.compared.is_empty() { 0 } else { due.len().saturating_sub(present.len()) };
+        for Row(columns) in present {
             let here = Fields::from_iter(columns);
             let (Some(Value::Text(key)), Some(theirs)) =
                 (here.get(self.key), due.iter().find(|fields| fields.get(self.key) == here.get(self.key)))
@@ -131,6 +134,7 @@ impl Table {
         if !self.part.can_wait() {
             batch.statements.extend(log::purge(&newly_limited, Mode::Expire, now));
         }
+        batch.added = (lacking + newly_limited.len()) as u64;
         batch.rows = ROWS_OF_A_ROW * due.len() as u64;
         Ok(batch)
     }
@@ -191,4 +195,28 @@ impl Table {
         );
         Statement::new(sql).bind_json(&rows)
     }
+}
+
+/// Warns of records that were pushed during the run at a version that the backup has as deleted. They stay,
+/// since a push was acknowledged, and history has nothing to put in their place.
+pub async fn warn_of_revived(
+    purges: &Purges,
+    run: &Run,
+    versions: &[Row],
+    batch: &mut Batch,
+) -> Result<(), Fault> {
+    let sql = "SELECT collection || '/' || records.id AS name FROM json_each(?1)
+        CROSS JOIN records ON collection = value ->> 0 AND records.id = value ->> 1
+        WHERE version < value ->> 2 AND restored_in IS NOT ?2";
+    let given = Vec::from_iter(
+        versions.iter().map(|row| (row.text("collection"), row.text("id"), row.number("version"))),
+    );
+    let results = purges.commit(vec![Statement::new(sql).bind_json(&given).bind(run.number)]).await?.results;
+    batch.warnings.extend(Rows::of(&results, 0).iter().filter_map(|row| {
+        Some(format!(
+            "{} has been pushed here, though the backup has it deleted at a later version",
+            row.text("name")?
+        ))
+    }));
+    Ok(())
 }

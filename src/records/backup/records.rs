@@ -16,9 +16,9 @@ use crate::records::record::Record;
 use crate::records::table::change::{self, Writing};
 use crate::records::table::erasures::Kind;
 use crate::records::table::guard::{self, Expectation};
-use crate::records::table::history::NewRevision;
-use crate::records::table::remove;
+use crate::records::table::history::{self, Keeping, NewRevision};
 use crate::records::table::row::{self, Provenance};
+use crate::records::table::{StoredRecord, remove, trim};
 use crate::records::value::ValueError;
 use crate::records::write::{Depth, Survey, survey};
 use crate::settings::Collection;
@@ -138,12 +138,21 @@ impl RecordRestore<'_> {
                         format!("its alias {} is another record's", quoted(alias)),
                     );
                 }
+                let here = survey.rows.get(&each.record.id);
                 match placement {
                     Placement::Leave(reason) => unwritten.push((each, reason)),
-                    Placement::Adopt(_) => {
+                    Placement::Adopt(_)
+                        if here.is_some_and(|row| row.record.value.etag != each.record.value.etag) =>
+                    {
                         unwritten.push((each, "its source has given a later value, which stays".to_owned()))
                     }
-                    Placement::Write(_) | Placement::MendBlob | Placement::Nothing => {}
+                    Placement::Write(_)
+                        if here.is_some_and(|row| row.record.pushed && !self.run.wrote(row)) =>
+                    {
+                        let reason = "a lower version had been pushed here, and is now in its history";
+                        batch.warnings.push(format!("{}: {reason}", each.name()));
+                    }
+                    _ => {}
                 }
             }
         }
@@ -235,11 +244,21 @@ impl RecordRestore<'_> {
                 (Placement::Adopt(aliases), Some(fetched), _) => {
                     let record =
                         fetched.clone().inheriting(collection, &each.with_aliases(collection, aliases));
-                    adopted.push((Record { version: *version, ..record }, *each));
+                    if fetched.value.etag == value.etag {
+                        // Written whole, the row is the backup's newest revision too.
+                        let with_labels = each.record.clone().pushed_with(
+                            collection,
+                            record.labels(),
+                            record.origin_labels,
+                        );
+                        written.push((with_labels, *each));
+                    } else {
+                        adopted.push((Record { version: *version, ..record }, *each));
+                    }
                 }
                 (Placement::MendBlob, _, Some(blob)) => mended.push((&**id, blob)),
                 // Whatever took its place had no version to go on from, and a late retry must still be refused.
-                (Placement::Leave(_), ..)
+                (Placement::Leave(_) | Placement::Nothing, ..)
                     if self.erased.has_record(name, id)
                         || here.is_some_and(|here| {
                             here.pushed && here.version.is_none() && version.is_some()
@@ -278,6 +297,14 @@ impl RecordRestore<'_> {
         }
         if !written.is_empty() {
             let rows = written.iter().map(|(record, each)| (record, each.provenance(self.run)));
+            let is_pushed_here = |row: &StoredRecord| row.record.pushed && !self.run.wrote(row);
+            let replaced = written.iter().map(|(record, _)| &*record.id);
+            let replaced =
+                Vec::from_iter(replaced.filter(|id| survey.rows.get(*id).is_some_and(is_pushed_here)));
+            if !replaced.is_empty() && self.backends.settings.history_revisions > 0 {
+                batch.statements.push(history::keep_present(name, &replaced, Keeping::OnlyPushed));
+                batch.statements.extend(trim::to_bounds(name, &replaced, &self.backends.settings));
+            }
             batch.statements.extend(change::write(&Vec::from_iter(rows), writing));
             batch
                 .statements
@@ -287,6 +314,7 @@ impl RecordRestore<'_> {
         self.add_tombstones(name, &versions, batch);
         batch.rows += records().map(|record| change::rows_to_write(collection, record, None)).sum::<u64>();
         batch.rows += ROWS_OF_A_NOTE * mended.len() as u64;
+        batch.added += (records().count() + mended.len()) as u64;
     }
 
     /// Gives the written records the purges that they had in the backup, and those that have come since.

@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use super::erased::Erased;
 use super::error::RestoreError;
-use super::part::{Batch, Fields, Part, Skipped};
-use super::plain::Table;
+use super::part::{Batch, Fields, Part};
+use super::plain::{self, Table};
 use super::records::{RecordRestore, Restorable};
 use super::revisions::{self, Offered};
 use super::run::{self, Outline, Run};
@@ -73,7 +73,7 @@ impl Restorer {
             Some(run) if run.is_finished && !is_merge => {
                 return Ok(Progress { done: run.done, is_finished: true });
             }
-            Some(run) if !run.is_finished && run.needed == outline.needed => {
+            Some(run) if run.is_resumed_by(is_merge, outline) => {
                 statements.extend(log::purge(&[], Mode::Soft, now));
                 (false, run.done)
             }
@@ -121,8 +121,16 @@ impl Restorer {
         if self.purges.commit(Vec::new()).await?.restoring == Restoring::No {
             return Ok(false);
         }
-        let entry = Entry::new(Action::AbandonRestore, by, self.backends.now()).about("all", None);
-        audit::commit(&self.purges, run::end(), entry).await.map(|_| true)
+        let now = self.backends.now();
+        // The purge ends what isolates remember of the wait.
+        let statements = run::end().into_iter().chain(log::purge(&[], Mode::Soft, now)).collect();
+        audit::commit(
+            &self.purges,
+            statements,
+            Entry::new(Action::AbandonRestore, by, now).about("all", None),
+        )
+        .await
+        .map(|_| true)
     }
 
     /// Gives the name for its record's `body`. If no record comes to have it, cron removes it.
@@ -130,15 +138,15 @@ impl Restorer {
         Ok(self.large.upload(&Collection::new(""), headers, body).await?.blob)
     }
 
-    /// Takes the rows that follow the first `done`, and lists those that it skips.
-    /// A repeat of the last call changes nothing, and lists them again.
+    /// Takes the rows that follow the first `done`, and says what came of them.
+    /// A repeat of the last call changes nothing, and lists what it skipped again.
     pub async fn take(
         &self,
         backup: &str,
         done: u64,
         part: Part,
         rows: Vec<Fields>,
-    ) -> Result<Vec<Skipped>, RestoreError> {
+    ) -> Result<Batch, RestoreError> {
         let after = done + rows.len() as u64;
         let rows = Vec::from_iter(rows.into_iter().map(|fields| Row(fields.into_iter().collect())));
         for _ in 0..MOST_ATTEMPTS {
@@ -148,19 +156,23 @@ impl Restorer {
                 return Err(RestoreError::OutOfStep(run.done));
             }
             let erased = Erased::among(&self.purges, &run, part, &rows).await?;
-            let Batch { statements, rows: written, skipped } = self.plan(&run, &erased, part, &rows).await?;
+            let mut batch = self.plan(&run, &erased, part, &rows).await?;
+            let (statements, written) = (std::mem::take(&mut batch.statements), batch.rows);
             if run.done == after {
-                return Ok(skipped);
+                return Ok(batch);
             }
             if part.can_wait() && written > 0 {
-                self.allowance.check_spare(written).await.map_err(PushError::from)?;
+                self.allowance.check_spare(written).await.map_err(|refusal| match run.needed {
+                    Some(_) => RestoreError::Write(refusal.into()),
+                    None => RestoreError::RecordsMayFollow(refusal),
+                })?;
             }
             let statements =
                 [erased.guard()].into_iter().chain(statements).chain(run.advance(backup, after)).collect();
             let committing =
                 self.allowance.spend(written + change::ROWS_OF_A_BATCH, self.purges.commit(statements));
             match committing.await.map_err(PushError::from)? {
-                Ok(_) => return Ok(skipped),
+                Ok(_) => return Ok(batch),
                 Err(fault) if log::was_aborted(&fault) => {}
                 Err(fault)
                     if ["constraint failed", "cannot store"].iter().any(|text| fault.mentions(text)) =>
@@ -182,7 +194,13 @@ impl Restorer {
     ) -> Result<Batch, RestoreError> {
         let Self { backends, purges, large, .. } = self;
         match Table::of(part) {
-            Some(table) => Ok(table.restore(purges, erased, rows, backends.now()).await?),
+            Some(table) => {
+                let mut batch = table.restore(purges, erased, rows, backends.now()).await?;
+                if part == Part::Versions && !run.is_merge {
+                    plain::warn_of_revived(purges, run, rows, &mut batch).await?;
+                }
+                Ok(batch)
+            }
             None if part == Part::History => {
                 Ok(revisions::restore(backends, run, erased, &Offered::read_all(rows)?).await?)
             }

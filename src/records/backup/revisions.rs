@@ -91,7 +91,10 @@ pub async fn restore(
     }
     for (each, fate) in due.iter().zip(offer(backends, run, &due, &mut batch).await?) {
         let reason = match fate {
-            Fate::Added | Fate::ThereAlready | Fate::LaterThanRecord => continue,
+            Fate::Added | Fate::ThereAlready | Fate::LaterThanRecord => {
+                batch.added += u64::from(fate == Fate::Added);
+                continue;
+            }
             Fate::OtherHistory => "the record has a history of its own here",
             Fate::BeyondBound => "it is older than those that HISTORY_REVISIONS keeps",
         };

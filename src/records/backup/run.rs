@@ -3,7 +3,7 @@
 use crate::cache::Seq;
 use crate::json;
 use crate::purge::{Restoring, log};
-use crate::records::table::erasures;
+use crate::records::table::{StoredRecord, erasures};
 use crate::sql::{Row, Statement};
 use crate::time::{Millis, SECOND};
 
@@ -21,6 +21,8 @@ pub struct Run {
     pub done: u64,
     pub is_finished: bool,
     pub(super) is_merge: bool,
+    /// Whether it is unfinished, but nothing waits for it any more.
+    pub(super) is_given_up: bool,
     /// The purge log's number as it began, which also names it. `None` if an earlier release began it.
     pub(super) number: Option<Seq>,
     pub(super) started_at: Millis,
@@ -36,7 +38,7 @@ pub struct Run {
 impl Run {
     pub(super) fn select(backup: &str) -> Statement {
         Statement::new(
-            "SELECT restores.*, reserved_up_to FROM restores CROSS JOIN history_size WHERE backup = ?1",
+            "SELECT restores.*, reserved_up_to, restoring FROM restores CROSS JOIN history_size CROSS JOIN purge_state WHERE backup = ?1",
         )
         .bind(backup)
     }
@@ -46,6 +48,7 @@ impl Run {
             done: row.number("done")?,
             is_finished: row.number("is_finished")? == 1,
             is_merge: row.number("is_merge") == Some(1),
+            is_given_up: row.number("restoring") == Some(Restoring::No as u64),
             number: row.number("run"),
             started_at: row.number("started_at").unwrap_or(now),
             made_at: row.number("made_at").unwrap_or(0),
@@ -53,6 +56,19 @@ impl Run {
             own_revisions: row.number("own_revisions")?,
             reserved_up_to: row.number("reserved_up_to")?,
         })
+    }
+
+    /// Whether this run wrote the row, and nobody has pushed it since.
+    pub(super) fn wrote(&self, row: &StoredRecord) -> bool {
+        self.number.is_some() && row.restored_in == self.number
+    }
+
+    /// Whether a call to start goes on where this run stopped. A merge looks at every row again, unless it is
+    /// the very merge that is under way: what was in already may have been deleted since.
+    pub(super) fn is_resumed_by(&self, is_merge: bool, outline: Outline) -> bool {
+        !self.is_finished
+            && self.needed == outline.needed
+            && (!is_merge || (self.is_merge && !self.is_given_up))
     }
 
     /// Rolls the transaction back unless the run is still as it was `seen`, or there is still none.

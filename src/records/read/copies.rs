@@ -3,9 +3,13 @@
 use std::rc::Rc;
 
 use super::decide::{after_kv, backing_of, is_sound};
+use super::found::ReadError;
 use super::missing::Missing;
 use super::wanted::Wanted;
-use crate::cache::{Backends, Backing, BoundedMap, Check, Entry, KV_CACHE_TTL, Memory, Seq, Stored, Tier};
+use crate::cache::{
+    Backends, Backing, BoundedMap, Check, Entry, KV_CACHE_TTL, Memory, Outcome, Reason, Seq, Status, Stored,
+    Tier,
+};
 use crate::gate::{GateClient, KvState, Refusal};
 use crate::names::Shop;
 use crate::purge::{Fitness, Judged, Purges};
@@ -21,14 +25,16 @@ pub struct Copies {
     memory: Rc<Memory>,
     gate: Rc<GateClient>,
     missing: Missing,
+    /// The names that an unfinished restore may yet bring.
+    awaited: Missing,
     /// By collection and id, the ETags of rows that their source no longer has, but that D1 could not remove.
     dropped: BoundedMap<String>,
 }
 
 impl Copies {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, memory: Rc<Memory>, gate: Rc<GateClient>) -> Self {
-        let (missing, dropped) = (Missing::new(backends.settings.negative_ttl), BoundedMap::new(4096));
-        Self { backends, purges, memory, gate, missing, dropped }
+        let [missing, awaited] = [backends.settings.negative_ttl; 2].map(Missing::new);
+        Self { backends, purges, memory, gate, missing, awaited, dropped: BoundedMap::new(4096) }
     }
 
     pub fn in_memory(&self, wanted: &Wanted, now: Millis) -> Option<(Rc<Entry>, Check)> {
@@ -48,8 +54,18 @@ impl Copies {
         }
     }
 
-    pub fn is_missing(&self, wanted: &Wanted) -> bool {
-        self.missing.holds(&wanted.key, self.purges.head(), self.backends.now())
+    /// The answer that the name has had of late, if that was that it has no record.
+    pub fn known_absence(&self, wanted: &Wanted) -> Option<ReadError> {
+        let (head, now) = (self.purges.head(), self.backends.now());
+        if self.missing.holds(&wanted.key, head, now) {
+            return Some(ReadError::NotFound(Outcome::new(Status::Hit, Tier::Memory, Reason::Missing), head));
+        }
+        self.awaited.holds(&wanted.key, head, now).then_some(ReadError::Restoring)
+    }
+
+    pub fn note_awaited(&self, wanted: &Wanted, stamp: Seq) {
+        self.let_go(wanted);
+        self.awaited.note(&wanted.key, stamp, self.backends.now());
     }
 
     pub fn note_dropped(&self, wanted: &Wanted, record: &Record) {
@@ -77,6 +93,7 @@ impl Copies {
             Rc::make_mut(&mut copy.entry).derived = earlier.derived.clone();
         }
         self.missing.forget(&wanted.key);
+        self.awaited.forget(&wanted.key);
         self.memory.put(&wanted.key, copy.entry.clone(), self.backends.now());
         copy
     }

@@ -183,7 +183,7 @@ impl D1Tier {
             statements.push(history::keep_present(
                 collection,
                 &ids,
-                Keeping::before_change(&wanted.collection),
+                Keeping::before_delete(&wanted.collection),
             ));
             statements.push(history::note_deletion(collection, &row.record.id, ORIGIN, now));
             rows += 2 * history::ROWS_OF_A_REVISION;

@@ -1,4 +1,4 @@
-//! The memory of 404s.
+//! The memory of names that have no record, or none that a restore has brought back yet.
 
 use crate::cache::{BoundedMap, Seq};
 use crate::time::{Millis, is_within};

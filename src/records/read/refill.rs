@@ -343,7 +343,7 @@ impl Refiller {
         if recorded.snapshot().is_some_and(|snapshot| snapshot.restoring == Restoring::Essentials)
             && !self.d1.is_erased(wanted).await
         {
-            self.copies.let_go(wanted);
+            self.copies.note_awaited(wanted, stamp);
             return ReadError::Restoring;
         }
         self.copies.note_missing(wanted, stamp);

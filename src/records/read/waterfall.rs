@@ -78,7 +78,7 @@ impl Waterfall {
 
     /// Whether this isolate already knows that the name exists, or that it does not.
     pub fn is_familiar(&self, wanted: &Wanted) -> bool {
-        self.copies.last_known(wanted).is_some() || self.copies.is_missing(wanted)
+        self.copies.last_known(wanted).is_some() || self.copies.known_absence(wanted).is_some()
     }
 
     pub fn owner(&self, wanted: &Wanted) -> Owner {
@@ -115,11 +115,10 @@ impl Waterfall {
     async fn read_past_memory(&self, wanted: &Wanted) -> Result<Found, ReadError> {
         let came_at = self.backends.now();
         let horizon = came_at.saturating_sub(self.backends.settings.tag_cache_ttl);
-        if self.copies.is_missing(wanted) {
+        if self.copies.known_absence(wanted).is_some() {
             self.purges.renew(&[]).await;
-            if self.copies.is_missing(wanted) {
-                let outcome = Outcome::new(Status::Hit, Tier::Memory, Reason::Missing);
-                return Err(ReadError::NotFound(outcome, self.purges.head()));
+            if let Some(absence) = self.copies.known_absence(wanted) {
+                return Err(absence);
             }
         }
         // Time passes during a load, and a follower may have come after a purge that the leader never saw.

@@ -53,11 +53,14 @@ pub enum Keeping {
 }
 
 impl Keeping {
-    /// Before a push or delete. A copy of a row in Postgres may be outdated, and a rollback would write it there.
-    pub fn before_change(collection: &Collection) -> Self {
-        let writes =
-            collection.queries.as_ref().is_some_and(|sql| sql.upsert.is_some() || sql.delete.is_some());
-        if writes { Self::OnlyPushed } else { Self::AnyValue }
+    /// A write to Postgres keeps the row itself. D1's copy of it may be outdated, and a rollback would write that there.
+    pub fn before_push(collection: &Collection) -> Self {
+        if collection.has_upsert() { Self::OnlyPushed } else { Self::AnyValue }
+    }
+
+    pub fn before_delete(collection: &Collection) -> Self {
+        let has_delete = collection.queries.as_ref().is_some_and(|queries| queries.delete.is_some());
+        if has_delete { Self::OnlyPushed } else { Self::before_push(collection) }
     }
 }
 

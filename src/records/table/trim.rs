@@ -1,5 +1,6 @@
 //! Taking revisions out of history: by its two bounds, and with their shop.
 
+use super::erasures::digest_of_shop;
 use super::history::LEAST_BYTES;
 use crate::names::Shop;
 use crate::settings::{Plan, Settings};
@@ -103,4 +104,17 @@ pub fn forget_shop(shop: &Shop, before: Millis) -> [Statement; 2] {
            WHERE +old.shop IS NULL AND {PUSHED_AT_OF_OLD} < ?2"
     );
     forget(&doomed, |sql| sql.bind(shop.as_str()).bind(before))
+}
+
+/// The revisions of one record, if its shop was redacted after `since` and has shown no sign of being back:
+/// it has no key, and nothing that was pushed.
+pub fn forget_record_of_redacted(collection: &str, id: &str, shop: &Shop, since: Millis) -> [Statement; 2] {
+    let doomed =
+        "SELECT old.serial FROM erasures CROSS JOIN revisions AS old ON old.collection = ?1 AND old.id = ?2
+        WHERE kind = 'redact' AND digest = ?4 AND erasures.at > ?5 AND +old.shop = ?3
+          AND NOT EXISTS (SELECT 1 FROM api_keys WHERE api_keys.shop = ?3)
+          AND NOT EXISTS (SELECT 1 FROM records WHERE records.shop = ?3 AND pushed)
+          AND NOT EXISTS (SELECT 1 FROM revisions AS other WHERE other.shop = ?3 AND other.pushed_at > 0)";
+    let digest = digest_of_shop(shop);
+    forget(doomed, |sql| sql.bind(collection).bind(id).bind(shop.as_str()).bind(&*digest).bind(since))
 }

@@ -8,7 +8,7 @@ use super::plan::{Applied, Effect, Plan, Survey, plan};
 use super::reach::{Reach, WHOSE_IS_UNKNOWN};
 use super::request::{Conditions, Push};
 use super::survey::{Depth, survey, survey_of};
-use super::unsaid_labels;
+use super::unsaid_labels::{self, Said};
 use crate::access::audit::{self, Action, Entry};
 use crate::access::{Authority, Denied};
 use crate::cache::Backends;
@@ -31,6 +31,8 @@ use crate::usage::PushAllowance;
 pub const MOST_ATTEMPTS: usize = 4;
 /// Longer than any sender keeps retrying.
 const TOMBSTONE_LIFE: Millis = 30 * DAY;
+/// What Shopify gives an app to erase a shop's data.
+const TIME_TO_REDACT: Millis = 30 * DAY;
 /// At three row writes each.
 const TOMBSTONES_A_DAY: u64 = 2000;
 
@@ -72,17 +74,23 @@ impl D1Writer {
         by: &Authority,
         action: Action,
     ) -> Result<Vec<Applied>, PushError> {
-        // The inner option is empty if the source was asked, and had nothing to say.
         let mut said = None;
         for attempt in 0..MOST_ATTEMPTS {
             let mut survey = survey_of(&self.purges, &collection.name, pushes).await?;
+            let is_unjudgeable =
+                |push: &Push| push.conditions.are_on_content() && !survey.rows.contains_key(&push.record.id);
+            if survey.restoring == Restoring::Essentials && pushes.iter().any(is_unjudgeable) {
+                return Err(
+                    Denied::Restoring("the record that the condition is about may not be back yet").into()
+                );
+            }
             if let ([push], None) = (pushes, &said)
                 && unsaid_labels::need_source(collection, push, &survey)
             {
                 said = Some(self.reach.labels_at_source(collection, &push.record.id).await);
             }
             let settled =
-                unsaid_labels::settle(collection, pushes, &survey, said.as_ref().and_then(Option::as_ref));
+                unsaid_labels::settle(collection, pushes, &survey, said.as_ref().unwrap_or(&Said::Nothing));
             let reach = self.admit(collection, &settled, &survey, by, attempt == 0).await?;
             self.note_lost_objects(pushes, &mut survey).await;
             let plan = plan(collection, &settled, &survey)?;
@@ -205,7 +213,7 @@ impl D1Writer {
         // New ones too, since another push may create them first.
         let replacing = ids_where(&is_revision);
         if !replacing.is_empty() {
-            statements.push(history::keep_present(name, &replacing, Keeping::before_change(collection)));
+            statements.push(history::keep_present(name, &replacing, Keeping::before_push(collection)));
             let replaced = plan.changed.iter().filter_map(|(push, _)| push.replaced.as_ref());
             statements.extend(add_replaced(collection, replaced, survey, now));
         }
@@ -305,7 +313,7 @@ impl D1Writer {
             entry.add(&format!("{name}/{id}"), row.record.shop.as_ref());
         }
         // With no row in D1, history may still end with one that Postgres had.
-        let keeping = Keeping::before_change(collection);
+        let keeping = Keeping::before_delete(collection);
         let is_revision = (row.is_some() || keeping == Keeping::OnlyPushed) && self.keeps_history();
         if is_revision {
             statements.push(history::keep_present(name, &[id], keeping));
@@ -316,6 +324,8 @@ impl D1Writer {
         if is_revision {
             statements.extend(trim::to_bounds(name, &[id], &self.backends.settings));
         }
+        let shop = replaced.or(row.map(|row| &row.record)).and_then(|record| record.shop.as_ref());
+        statements.extend(shop.map(|shop| forget_if_redacted(name, id, shop, now)).into_iter().flatten());
         Ok((statements, entry))
     }
 }
@@ -334,6 +344,11 @@ pub fn add_replaced<'a>(
         None => NewRevision::from_source(row, now, None),
     };
     history::add(&collection.name, &Vec::from_iter(&Vec::from_iter(rows.map(revision))))
+}
+
+/// Follows a delete. A backend that clears out a redacted shop's rows must not put them back in history by that.
+pub fn forget_if_redacted(collection: &str, id: &str, shop: &Shop, now: Millis) -> [Statement; 2] {
+    trim::forget_record_of_redacted(collection, id, shop, now.saturating_sub(TIME_TO_REDACT))
 }
 
 /// Forgets old deletions and redactions.

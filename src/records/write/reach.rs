@@ -5,11 +5,11 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 
 use super::error::PushError;
+use super::unsaid_labels::Said;
 use crate::access::{Authority, Denied};
 use crate::cache::Backends;
 use crate::names::Shop;
 use crate::purge::Restoring;
-use crate::records::labels::Labels;
 use crate::records::name::Name;
 use crate::records::read::{Wanted, Waterfall};
 use crate::records::source::Answer;
@@ -90,12 +90,12 @@ impl Reach {
         }
     }
 
-    /// The labels that the source gives a record now, unless it fails or no longer has the record.
-    pub(super) async fn labels_at_source(&self, collection: &Rc<Collection>, id: &str) -> Option<Labels> {
+    pub(super) async fn labels_at_source(&self, collection: &Rc<Collection>, id: &str) -> Said {
         let wanted = Wanted::new(&self.backends.settings, collection, Name::stored(id));
-        match self.waterfall.probe(&wanted).await.ok()?.answer {
-            Answer::Record(record) | Answer::Passing(record, _) => Some(record.labels()),
-            Answer::NotModified | Answer::Gone => None,
+        match self.waterfall.probe(&wanted).await.map(|reply| reply.answer) {
+            Ok(Answer::Record(record) | Answer::Passing(record, _)) => Said::Labels(record.labels()),
+            Ok(Answer::Gone) => Said::Gone,
+            Ok(Answer::NotModified) | Err(_) => Said::Nothing,
         }
     }
 

@@ -15,6 +15,15 @@ use crate::text::quoted;
 /// The labels that say whose a record is. An outdated tag does no harm, and is not worth waiting for the source.
 const OWNERSHIP: LabelKinds = LabelKinds { shop: true, tags: false, aliases: true };
 
+/// What a record's source said when it was asked for its labels.
+pub enum Said {
+    Labels(Labels),
+    /// It no longer has the record. As on a read, that takes its aliases away and leaves the rest.
+    Gone,
+    /// It was not asked, or failed.
+    Nothing,
+}
+
 pub fn depend_on_row(push: &Push) -> bool {
     push.kept.any() || push.rollback_of.is_some()
 }
@@ -49,12 +58,12 @@ pub fn need_source(collection: &Collection, push: &Push, survey: &Survey) -> boo
         && left_to_source(collection, push, row).and(OWNERSHIP).without(undoubted).any()
 }
 
-/// The pushes with all their labels. `said` is what the source has just given, if it was asked and answered.
+/// The pushes with all their labels.
 pub fn settle<'a>(
     collection: &Collection,
     pushes: &'a [Push],
     survey: &Survey,
-    said: Option<&Labels>,
+    said: &Said,
 ) -> Cow<'a, [Push]> {
     if !pushes.iter().any(depend_on_row) {
         return pushes.into();
@@ -62,28 +71,37 @@ pub fn settle<'a>(
     pushes.iter().map(|push| settle_one(collection, push, survey, said)).collect()
 }
 
-fn settle_one(collection: &Collection, push: &Push, survey: &Survey, said: Option<&Labels>) -> Push {
+fn settle_one(collection: &Collection, push: &Push, survey: &Survey, said: &Said) -> Push {
     let mut settled = push.clone();
     if !depend_on_row(push) {
         return settled;
     }
     let row = survey.rows.get(&push.record.id);
-    let (in_row, from_source) =
-        (row.map(|row| row.record.labels()).unwrap_or_default(), left_to_source(collection, push, row));
+    let in_row = row.map(|row| row.record.labels()).unwrap_or_default();
+    let (by_source, mut from_source) =
+        (given_by_source(collection, row), left_to_source(collection, push, row));
     let mut labels = push.record.labels().with(push.kept, &in_row);
     let sources = if collection.has_source() { from_source } else { LabelKinds::NONE };
-    labels = match said {
-        Some(said) => labels.with(sources, said),
-        // The row has the source's last word. An alias that only an old revision has may be another shop's by now.
-        None => (labels.with(sources.and(LabelKinds::ALIASES), &Labels::default()))
-            .with(sources.and(given_by_source(collection, row)), &in_row),
-    };
+    if let Said::Labels(said) = said {
+        labels = labels.with(sources, said);
+    } else {
+        // The row has the last word. An alias or shop that only an old revision has may be another's by now.
+        labels = labels.with(sources.and(by_source), &in_row);
+        if sources.aliases && (!by_source.aliases || matches!(said, Said::Gone)) {
+            labels.aliases.clear();
+        }
+        if sources.shop && in_row.shop.is_some() {
+            (labels.shop, from_source.shop) = (in_row.shop, by_source.shop);
+        }
+    }
     if !collection.has_upsert() {
-        let lost = push.record.aliases.iter().filter(|alias| !labels.aliases.contains(alias));
-        settled.warnings.extend(lost.map(|alias| {
+        let aliases = push.record.aliases.iter().filter(|alias| !labels.aliases.contains(alias));
+        let shop = push.record.shop.iter().filter(|shop| sources.shop && labels.shop.as_ref() != Some(shop));
+        let lost = aliases.map(|alias| ("alias", &**alias)).chain(shop.map(|shop| ("shop", shop.as_str())));
+        settled.warnings.extend(lost.map(|(kind, label)| {
             format!(
-                "the alias {} came from the origin, which does not give it now or did not answer",
-                quoted(alias)
+                "the {kind} {} came from the origin, which does not give it now or did not answer",
+                quoted(label)
             )
         }));
     }
@@ -139,6 +157,7 @@ mod tests {
             (keeping(), ("o1", None), Some("o2"), "o1 by origin"),
             (keeping(), ("o1", purged), Some("o2"), "asked: o2 by origin"),
             (keeping(), ("o1", purged), Some(""), "asked:  by push"),
+            (keeping(), ("o1", purged), Some("404"), "asked:  by push"),
             (keeping(), ("o1", purged), None, "asked: o1 by origin"),
             (back_to("p1"), ("o1", None), Some("o2"), "p1 by push"),
             (back_to(""), ("o1", None), Some("o2"), "o1 by origin"),
@@ -151,9 +170,12 @@ mod tests {
             let row = StoredRecord { purged, ..StoredRecord::of(record(in_row)) };
             let survey = Survey { rows: [("a".to_owned(), row)].into(), ..Survey::default() };
             let asks = need_source(collection, &push, &survey);
-            let Record { aliases, origin_labels, .. } =
-                settle_one(collection, &push, &survey, at_origin.filter(|_| asks).map(labels).as_ref())
-                    .record;
+            let said = match at_origin.filter(|_| asks) {
+                Some("404") => Said::Gone,
+                Some(alias) => Said::Labels(labels(alias)),
+                None => Said::Nothing,
+            };
+            let Record { aliases, origin_labels, .. } = settle_one(collection, &push, &survey, &said).record;
             let (asked, giver) =
                 (if asks { "asked: " } else { "" }, if origin_labels.aliases { "origin" } else { "push" });
             assert_eq!(format!("{asked}{} by {giver}", aliases.join(" ")), expected, "case {index}");

@@ -11,7 +11,7 @@ use super::push::D1Writer;
 use super::reach::Reach;
 use super::request::{Conditions, Push};
 use super::survey::{Depth, survey, survey_of};
-use super::unsaid_labels;
+use super::unsaid_labels::{self, Said};
 use crate::access::Authority;
 use crate::access::audit::Action;
 use crate::cache::Backends;
@@ -92,7 +92,7 @@ impl Writer {
         let mut applied = Vec::from_iter(pushes.iter().map(|_| Applied::from(Effect::Skipped)));
         if !news.is_empty() {
             let survey = survey_of(&self.purges, &collection.name, &news).await?;
-            let settled = unsaid_labels::settle(collection, &news, &survey, None);
+            let settled = unsaid_labels::settle(collection, &news, &survey, &Said::Nothing);
             let changes = settled.iter().map(change_of).collect::<Result<_, _>>()?;
             let batch = Batch { collection, queries, sql, changes, by, action };
             for (place, done) in places.into_iter().zip(self.upsert(&batch, &news, &settled, &survey).await?)

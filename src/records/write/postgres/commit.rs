@@ -15,7 +15,7 @@ use crate::records::record::Record;
 use crate::records::table::{guard, history, remove, trim};
 use crate::records::write::error::PushError;
 use crate::records::write::plan::Survey;
-use crate::records::write::push::add_replaced;
+use crate::records::write::push::{add_replaced, forget_if_redacted};
 use crate::records::write::reach::Reach;
 use crate::sql::Statement;
 use crate::text::quoted;
@@ -159,7 +159,13 @@ impl Committer {
         if had_row || !batch.is_limited() || !survey.rows.is_empty() {
             let mut statements = self.claim_versions(batch, had_row || has_changed);
             let replaced = replaced(before.first(), &Found::NoRow);
-            statements.extend(self.keep_replaced(batch, replaced.into_iter(), survey));
+            let keeping = self.keep_replaced(batch, replaced.into_iter(), survey);
+            let owned =
+                replaced.filter(|_| !keeping.is_empty()).and_then(|row| Some((&row.id, row.shop.as_ref()?)));
+            statements.extend(keeping);
+            if let Some((id, shop)) = owned {
+                statements.extend(forget_if_redacted(&batch.collection.name, id, shop, self.backends.now()));
+            }
             self.tell_d1(statements).await?;
         }
         talk.commit().await?;

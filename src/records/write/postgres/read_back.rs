@@ -21,7 +21,7 @@ use crate::records::write::plan::{Applied, Effect, Survey, plan};
 use crate::records::write::push::{D1Writer, Transaction};
 use crate::records::write::request::{Conditions, Push};
 use crate::records::write::survey::{Depth, survey, survey_of};
-use crate::records::write::unsaid_labels;
+use crate::records::write::unsaid_labels::{self, Said};
 use crate::usage::PushAllowance;
 
 /// Each takes up to four of the invocation's 50 D1 queries.
@@ -149,6 +149,13 @@ impl ReadBack {
             let etag = own.record().map(|record| record.value.etag.clone());
             let mut done = Applied { etag, ..done.unwrap_or_else(|| unwritten(own)) };
             done.warnings.extend(upserted.before.get(place).and_then(|before| self.not_kept(before)));
+            let known = committed.before.rows.get(change.id).map(|row| &row.record.value.etag);
+            let is_news =
+                replaced(upserted.before.get(place), own).is_some_and(|row| Some(&row.value.etag) != known);
+            if is_news && batch.action == Action::Rollback {
+                let warning = "the row had been changed in Postgres, and that value is now in history";
+                done.warnings.push(warning.to_owned());
+            }
             applied.push(done);
         }
         if !purged.is_empty() {
@@ -234,7 +241,7 @@ impl ReadBack {
 fn decide(committed: &Committed, seen: &Survey, rows: &[Found], trust: Trust) -> (Vec<Follow>, Vec<Push>) {
     let Committed { batch, pushes, upserted, before, .. } = *committed;
     let (mut follows, mut written) = (Vec::new(), Vec::new());
-    let pushes = unsaid_labels::settle(batch.collection, pushes, seen, None);
+    let pushes = unsaid_labels::settle(batch.collection, pushes, seen, &Said::Nothing);
     for (place, (push @ Push { record: pushed, .. }, row)) in pushes.iter().zip(rows).enumerate() {
         let (id, held) = (&*pushed.id, seen.rows.get(&pushed.id).map(|row| &row.record));
         // Only a push that came meanwhile can be later, whatever a clock that was set back may say.

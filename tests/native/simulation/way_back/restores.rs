@@ -135,7 +135,7 @@ async fn restore(backend: &Backend, file: &File, state: State, is_merge: bool) {
             .chain(file.rows("history"))
             .filter_map(|row| row["revision"].as_u64());
         start["highestRevision"] = (numbers.max().unwrap_or(0) + 1).into();
-        start["neededRows"] = order[..5].iter().map(|part| file.rows(part).len()).sum::<usize>().into();
+        start["neededRows"] = order[..6].iter().map(|part| file.rows(part).len()).sum::<usize>().into();
         start["createdAt"] = file.created_at.clone();
     }
     let begin = || admin("POST", "/weir/restore", &start.to_string());
