@@ -5,6 +5,8 @@
 ALTER TABLE records ADD COLUMN origin_labels INTEGER;
 -- The revision that its newest one brought back, if that was a rollback.
 ALTER TABLE records ADD COLUMN rollback_of INTEGER;
+-- 1 if its last push changed it without raising its version.
+ALTER TABLE records ADD COLUMN has_inherited_version INTEGER;
 -- The run of the restore that wrote it, until it is next pushed.
 ALTER TABLE records ADD COLUMN restored_in INTEGER;
 

@@ -205,6 +205,7 @@ impl From<PushError> for AppError {
             PushError::AliasTaken(_) => Self::new(409, "alias-taken", error),
             PushError::Outdated(_) => Self::new(409, "version-outdated", error),
             PushError::PreconditionFailed(_) => Self::new(412, "precondition-failed", error),
+            PushError::NotRestorable(_) => Self::new(409, "not-restorable", error),
             PushError::Contended => Self::new(503, "contended", error).retry_after(SECOND),
             PushError::NoAllowance(
                 NoAllowance::Reserved { resets_in, .. } | NoAllowance::CanWait { resets_in, .. },

@@ -99,16 +99,18 @@ test("nor does one after the origin has dropped the shop altogether", async () =
   assert.deepEqual([await read(a), await read(domain)], ["pushed", 404]);
 });
 
-test("a rollback does not hand a record back to a shop that the origin no longer vouches for", async () => {
-  rig.origin.on("/teams/handed", { headers: { ...JSON_TYPE, "x-cache-shop": "a.test" }, body: "1" });
+test("a rollback to another shop's value is refused unless the origin still vouches for that shop", async () => {
+  const of = (shop) => ({ headers: { ...JSON_TYPE, "x-cache-shop": shop }, body: "1" });
+  rig.origin.on("/teams/handed", of("a.test"));
   await rig.get(0, "/api/records/teams/handed");
   await rig.admin(0, "PUT", "/records/teams/handed?shop=b.test", 2);
-  rig.origin.on("/teams/handed", { status: 404 });
-  const { warnings } = (await rig.admin(0, "POST", "/weir/history/teams/handed", { revision: 1 })).json;
-  assert.deepEqual(
-    [(await listed("teams", "handed")).shop, /the shop "a.test" came/.test(warnings.join())],
-    ["b.test", true],
-  );
+  const outcomes = [];
+  for (const answer of [{ status: 404 }, { status: 500 }, of("b.test"), of("a.test")]) {
+    rig.origin.on("/teams/handed", answer);
+    const { status } = await rig.admin(0, "POST", "/weir/history/teams/handed", { revision: 1 });
+    outcomes.push(`${status} ${(await listed("teams", "handed")).shop}`);
+  }
+  assert.deepEqual(outcomes, ["409 b.test", "409 b.test", "409 b.test", "200 a.test"]);
 });
 
 test("a rollback does not bring back an alias that the origin has taken away, and says so", async () => {

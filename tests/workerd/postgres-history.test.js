@@ -17,7 +17,7 @@ const writes = {
 };
 const COLLECTIONS = {
   seats: { query: "SELECT seats::int, alias AS weir_aliases FROM seats WHERE id = $1", ...writes },
-  shops: { query: "SELECT seats::int, id AS weir_shop FROM seats WHERE id = $1", ...writes },
+  shops: { query: "SELECT seats::int, id AS weir_shop, alias AS weir_aliases FROM seats WHERE id = $1", ...writes },
   deletable: { query: "SELECT seats::int FROM seats WHERE id = $1", delete: writes.delete },
   texts: { query: "SELECT seats FROM seats WHERE id = $1", private_fields: "/token", ...writes },
 };
@@ -180,4 +180,13 @@ test("clearing out a redacted shop's row keeps none of it, unless the shop is ba
   await rig.admin(0, "POST", "/keys", { shop: "back.test" });
   for (const record of [gone, back]) await record.remove();
   assert.deepEqual([await gone.values(), await back.values()], [[], ["deleted by admin", "77 by origin"]]);
+});
+
+test("a limited token may push a row that has been given another shop's former alias", async () => {
+  await sql("INSERT INTO seats VALUES ('giver.test', '1', 'domain.example'), ('taker.test', '2', NULL)");
+  await on("giver.test", "shops").read();
+  await sql("UPDATE seats SET alias = CASE id WHEN 'taker.test' THEN 'domain.example' END WHERE id LIKE '%er.test'");
+  const fields = { name: "app", scopes: ["write"], shops: ["taker.test"] };
+  const headers = { authorization: `Bearer ${(await rig.admin(0, "POST", "/weir/tokens", fields)).json.token}` };
+  assert.equal((await rig.admin(0, "PUT", "/records/shops/taker.test?shop=taker.test", 3, { headers })).status, 201);
 });

@@ -114,12 +114,16 @@ for (const [sender, pauseBefore] of Object.entries(senders)) {
     const rig = await startRig(t, options);
     const finish = await pauseBefore(rig, "records");
     assert.equal((await put(rig, "config/a.test", 1, { "if-none-match": "*" })).json.code, "restoring");
-    await put(rig, "config/a.test?version=2", "a late retry");
+    assert.equal((await rig.admin(0, "DELETE", "/records/config/a.test?version=2")).json.code, "restoring");
+    for (const shop of ["a.test", SHOP]) await put(rig, `config/${shop}?version=2`, "a late retry");
+    await put(rig, `config/${SHOP}`, "a mend by hand");
     await put(rig, "config/b.test", "b.test 3");
     await put(rig, "files/gone?version=4", "a late retry");
     const said = await finish();
     assert.deepEqual(await valuesOf(rig, "config/a.test"), ["a.test 3", "a late retry", "a.test 2", "a.test 1"]);
-    for (const shop of ["a.test", "b.test"]) assert.equal((await put(rig, `config/${shop}?version=2`, 0)).status, 409);
+    assert.equal((await valuesOf(rig, `config/${SHOP}`))[0], "a mend by hand");
+    for (const shop of ["a.test", "b.test", SHOP])
+      assert.equal((await put(rig, `config/${shop}?version=3`, 0)).status, 409, shop);
     if (said) assert.match(said, /a.test: a lower version had been pushed.*files\/gone has been pushed here/s);
   });
 

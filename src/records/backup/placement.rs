@@ -94,7 +94,10 @@ fn place_one(
                 Placement::MendBlob
             } else if run.wrote(row) {
                 Placement::Write(aliases())
-            } else if !run.is_merge && row.record.version.is_some_and(|here| Some(here) < record.version) {
+            } else if !run.is_merge
+                && !row.has_inherited_version
+                && row.record.version.is_some_and(|here| Some(here) < record.version)
+            {
                 // It was a late retry, which is refused wherever the record is there to say so.
                 Placement::Write(aliases())
             } else if row.record.is_same_as(record) {

@@ -149,7 +149,7 @@ impl RecordRestore<'_> {
                     Placement::Write(_)
                         if here.is_some_and(|row| row.record.pushed && !self.run.wrote(row)) =>
                     {
-                        let reason = "a lower version had been pushed here, and is now in its history";
+                        let reason = "a lower version had been pushed here, which the backup's has replaced";
                         batch.warnings.push(format!("{}: {reason}", each.name()));
                     }
                     _ => {}
@@ -232,8 +232,8 @@ impl RecordRestore<'_> {
         batch: &mut Batch,
     ) {
         let (name, now) = (&*collection.name, self.backends.now());
-        let (mut written, mut adopted, mut mended, mut versions) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let (mut written, mut adopted, mut mended) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut raised, mut deleted) = (Vec::new(), Vec::new());
         for (each, placement) in placed {
             let Record { id, version, shop, value, .. } = &each.record;
             let here = survey.rows.get(id).map(|row| &row.record);
@@ -257,14 +257,13 @@ impl RecordRestore<'_> {
                     }
                 }
                 (Placement::MendBlob, _, Some(blob)) => mended.push((&**id, blob)),
-                // Whatever took its place had no version to go on from, and a late retry must still be refused.
-                (Placement::Leave(_) | Placement::Nothing, ..)
-                    if self.erased.has_record(name, id)
-                        || here.is_some_and(|here| {
-                            here.pushed && here.version.is_none() && version.is_some()
-                        }) =>
-                {
-                    versions.push((&**id, *version, shop.as_ref()));
+                // A late retry of the backup's version must still be refused, whatever has taken its place.
+                (Placement::Leave(_) | Placement::Nothing, Some(here), _) if here.pushed => {
+                    let may_rise = here.version < *version && (here.version.is_none() || !self.run.is_merge);
+                    raised.extend(version.filter(|_| may_rise).map(|version| (&**id, version)));
+                }
+                (Placement::Leave(_), ..) if self.erased.has_record(name, id) => {
+                    deleted.push((&**id, *version, shop.as_ref()));
                 }
                 _ => {}
             }
@@ -311,9 +310,10 @@ impl RecordRestore<'_> {
                 .extend(self.mark_purged(collection, &Vec::from_iter(written.iter().map(|(_, each)| *each))));
         }
         batch.statements.extend(mended.iter().flat_map(|(id, blob)| change::mend_blob(name, id, blob)));
-        self.add_tombstones(name, &versions, batch);
+        batch.statements.push(change::raise_versions(name, &raised));
+        self.add_tombstones(name, &deleted, batch);
         batch.rows += records().map(|record| change::rows_to_write(collection, record, None)).sum::<u64>();
-        batch.rows += ROWS_OF_A_NOTE * mended.len() as u64;
+        batch.rows += ROWS_OF_A_NOTE * mended.len() as u64 + raised.len() as u64;
         batch.added += (records().count() + mended.len()) as u64;
     }
 

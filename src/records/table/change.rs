@@ -53,13 +53,21 @@ pub fn write(written: &[(&Record, Provenance)], writing: Writing) -> Vec<Stateme
 pub fn adopt(records: &[(&Record, Provenance)], writing: Writing) -> Vec<Statement> {
     let sql = "UPDATE records SET shop = value ->> 'shop', tags = value ->> 'tags', aliases = value ->> 'aliases',
           origin_aliases = value ->> 'origin_aliases', origin_labels = value ->> 'origin_labels',
-          version = value ->> 'version', pushed = 1, pushed_at = value ->> 'pushed_at', revised_by = 'origin'
+          version = value ->> 'version', pushed = 1, pushed_at = value ->> 'pushed_at', revised_by = 'origin',
+          restored_in = value ->> 'restored_in'
         FROM json_each(?2)
         WHERE records.rowid = (SELECT rowid FROM records AS found WHERE collection = ?1 AND found.id = value ->> 'id')";
     let rows = Vec::from_iter(records.iter().map(|record| NewRow::of(*record, "", None)));
     let mut statements = follow_labels(&Vec::from_iter(records.iter().map(|(record, _)| *record)), writing);
     statements.push(Statement::new(sql).bind(&*writing.collection.name).bind_json(&rows));
     statements
+}
+
+/// Each is an id and a version, which its row takes if its own is lower.
+pub fn raise_versions(collection: &str, versions: &[(&str, u64)]) -> Statement {
+    let sql = "UPDATE records SET version = value ->> 1 FROM json_each(?2) WHERE coalesce(version, -1) < value ->> 1
+        AND records.rowid = (SELECT rowid FROM records AS found WHERE collection = ?1 AND found.id = value ->> 0)";
+    Statement::new(sql).bind(collection).bind_json(&versions)
 }
 
 /// Points a row whose object in R2 is gone to another with the same content.
@@ -168,6 +176,7 @@ fn upserts(
            revised_by = iif({is_same_revision}, revised_by, excluded.revised_by),
            committed_at = iif(?6 IS NULL, committed_at, excluded.committed_at),
            rollback_of = iif({is_same_revision}, rollback_of, excluded.rollback_of),
+           has_inherited_version = iif(?6 IS NULL, has_inherited_version, excluded.version IS NULL OR excluded.version = version),
            restored_in = iif(?6 IS NULL, restored_in, excluded.restored_in),
            origin_aliases = excluded.origin_aliases, origin_labels = excluded.origin_labels, body = excluded.body"
     );

@@ -48,6 +48,8 @@ pub struct StoredRecord {
     pub wanted_at: Option<Millis>,
     /// Whether its value came with a push, so that history gets it whatever replaces it.
     pub has_pushed_value: bool,
+    /// Whether its last push changed it without raising its version.
+    pub has_inherited_version: bool,
     /// The run of the restore that wrote it, unless it has been pushed since.
     pub restored_in: Option<Seq>,
 }
@@ -97,6 +99,7 @@ impl StoredRecord {
             pushed_at: row.number("pushed_at"),
             wanted_at: row.number("wanted_at"),
             has_pushed_value: row.number("has_pushed_value") == Some(1),
+            has_inherited_version: row.number("has_inherited_version") == Some(1),
             restored_in: row.number("restored_in"),
         })
     }
@@ -229,6 +232,7 @@ impl StoredRecord {
             pushed_at: None,
             wanted_at: None,
             has_pushed_value: false,
+            has_inherited_version: false,
             restored_in: None,
         }
     }

@@ -17,6 +17,8 @@ pub enum PushError {
     Outdated(String),
     #[error("{0}")]
     PreconditionFailed(String),
+    #[error("{0}")]
+    NotRestorable(String),
     #[error("other writes to the same records keep getting in first")]
     Contended,
     #[error(transparent)]

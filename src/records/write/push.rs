@@ -35,6 +35,7 @@ const TOMBSTONE_LIFE: Millis = 30 * DAY;
 const TIME_TO_REDACT: Millis = 30 * DAY;
 /// At three row writes each.
 const TOMBSTONES_A_DAY: u64 = 2000;
+const UNJUDGEABLE: &str = "the record that the condition is about may not be back yet";
 
 pub struct D1Writer {
     backends: Rc<Backends>,
@@ -80,9 +81,7 @@ impl D1Writer {
             let is_unjudgeable =
                 |push: &Push| push.conditions.are_on_content() && !survey.rows.contains_key(&push.record.id);
             if survey.restoring == Restoring::Essentials && pushes.iter().any(is_unjudgeable) {
-                return Err(
-                    Denied::Restoring("the record that the condition is about may not be back yet").into()
-                );
+                return Err(Denied::Restoring(UNJUDGEABLE).into());
             }
             if let ([push], None) = (pushes, &said)
                 && unsaid_labels::need_source(collection, push, &survey)
@@ -92,6 +91,7 @@ impl D1Writer {
             let settled =
                 unsaid_labels::settle(collection, pushes, &survey, said.as_ref().unwrap_or(&Said::Nothing));
             let reach = self.admit(collection, &settled, &survey, by, attempt == 0).await?;
+            unsaid_labels::check_shops(pushes, &settled)?;
             self.note_lost_objects(pushes, &mut survey).await;
             let plan = plan(collection, &settled, &survey)?;
             let Transaction { statements, entry, rows } =
@@ -261,12 +261,20 @@ impl D1Writer {
         for _ in 0..MOST_ATTEMPTS {
             let survey = survey(&self.purges, name, &[id], &[], Depth::Rows).await?;
             let guard = self.reach.guard(collection, &[id], by).await?;
-            // Nothing says whose the name is, so a limited token may neither purge it nor set its version.
-            if !survey.rows.contains_key(id) && by.shops().is_some() && !collection.is_config() {
-                return match survey.restoring {
-                    Restoring::Essentials => Err(Denied::Restoring(WHOSE_IS_UNKNOWN).into()),
-                    _ => Ok(false),
-                };
+            if !survey.rows.contains_key(id) {
+                // Nothing says whose the name is, so a limited token may neither purge it nor set its version.
+                let is_out_of_reach = by.shops().is_some() && !collection.is_config();
+                let has_condition = conditions.are_on_content() || conditions.version.is_some();
+                match survey.restoring {
+                    Restoring::Essentials if is_out_of_reach => {
+                        return Err(Denied::Restoring(WHOSE_IS_UNKNOWN).into());
+                    }
+                    Restoring::Essentials if has_condition => {
+                        return Err(Denied::Restoring(UNJUDGEABLE).into());
+                    }
+                    _ if is_out_of_reach => return Ok(false),
+                    _ => {}
+                }
             }
             let (deletion, entry) = self.deletion(collection, id, conditions, None, &survey, by)?;
             let first = select::by_ids(name, &[id], false);

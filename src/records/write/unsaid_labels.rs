@@ -3,6 +3,7 @@
 
 use std::borrow::Cow;
 
+use super::error::PushError;
 use super::plan::Survey;
 use super::request::Push;
 use crate::purge::Restoring;
@@ -95,13 +96,11 @@ fn settle_one(collection: &Collection, push: &Push, survey: &Survey, said: &Said
         }
     }
     if !collection.has_upsert() {
-        let aliases = push.record.aliases.iter().filter(|alias| !labels.aliases.contains(alias));
-        let shop = push.record.shop.iter().filter(|shop| sources.shop && labels.shop.as_ref() != Some(shop));
-        let lost = aliases.map(|alias| ("alias", &**alias)).chain(shop.map(|shop| ("shop", shop.as_str())));
-        settled.warnings.extend(lost.map(|(kind, label)| {
+        let lost = push.record.aliases.iter().filter(|alias| !labels.aliases.contains(alias));
+        settled.warnings.extend(lost.map(|alias| {
             format!(
-                "the {kind} {} came from the origin, which does not give it now or did not answer",
-                quoted(label)
+                "the alias {} came from the origin, which does not give it now or did not answer",
+                quoted(alias)
             )
         }));
     }
@@ -113,6 +112,21 @@ fn settle_one(collection: &Collection, push: &Push, survey: &Survey, said: &Said
     settled.has_vouched_aliases = push.kept.aliases || sources.aliases;
     settled.record = settled.record.pushed_with(collection, labels, from_source);
     settled
+}
+
+/// A rollback must not put one shop's value in a record that stays another's.
+pub fn check_shops(pushes: &[Push], settled: &[Push]) -> Result<(), PushError> {
+    for (Push { record, rollback_of, .. }, settled) in pushes.iter().zip(settled) {
+        if let (Some(number), Some(shop)) = (rollback_of, &record.shop)
+            && settled.record.shop.as_ref() != Some(shop)
+        {
+            return Err(PushError::NotRestorable(format!(
+                "revision {number} was {shop}'s by the origin's word, and the origin does not say so now or did not answer. \
+                 To have its value all the same, get it and push it"
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// Holds a transaction to the labels that `settle` went by.

@@ -83,7 +83,7 @@ impl Committer {
         }
         let doubled = Cell::new(0);
         let upserting = async |talk: &mut Talk, unreadable: &[&str]| {
-            let looks = batch.is_guarded() || self.keeps_history();
+            let looks = batch.is_guarded() || batch.by.shops().is_some() || self.keeps_history();
             talk.begin(looks).await?;
             let before = if looks {
                 batch.read_but(talk, unreadable).await.map_err(Stop::Unread)?
@@ -104,7 +104,7 @@ impl Committer {
                 return Err(Failure::conflict().into());
             }
             batch.check_after(&rows, &written)?;
-            self.check_aliases(batch, &rows, survey).await?;
+            self.check_aliases(batch, &before, &rows, survey).await?;
             let replaced =
                 rows.iter().enumerate().filter_map(|(place, row)| replaced(before.get(place), row));
             let mut statements = self.claim_versions(batch, true);
@@ -223,13 +223,15 @@ impl Committer {
     async fn check_aliases(
         &self,
         batch: &Batch<'_>,
-        rows: &[Found],
+        before: &[Found],
+        after: &[Found],
         survey: &Survey,
     ) -> Result<(), PushError> {
         let mut new = Vec::new();
-        for row in rows.iter().filter_map(Found::record).filter(|_| batch.by.shops().is_some()) {
-            let held = survey.rows.get(&row.id).map_or(&[][..], |held| &held.record.aliases);
-            new.extend(row.aliases.iter().filter(|alias| !held.contains(alias)).map(String::as_str));
+        for (before, after) in before.iter().zip(after).filter(|_| batch.by.shops().is_some()) {
+            let had = before.record().map_or(&[][..], |row| &row.aliases);
+            let has = after.record().into_iter().flat_map(|row| &row.aliases);
+            new.extend(has.filter(|alias| !had.contains(alias)).map(String::as_str));
         }
         if new.is_empty() {
             return Ok(());

@@ -25,6 +25,8 @@ pub struct Backend {
     pub values: RefCell<BTreeMap<u64, Value>>,
     /// By id: the shop of a pushed record that was deleted, and when.
     pub former_shops: RefCell<BTreeMap<Name, (Name, Millis)>>,
+    /// By shop, when it was last redacted.
+    pub redactions: RefCell<BTreeMap<Name, Millis>>,
     /// While D1 is being replaced nothing is promised, so reads that start before this are not judged.
     pub judged_from: Cell<Millis>,
     pub answers: RefCell<Answers>,
@@ -34,7 +36,7 @@ pub struct Backend {
 
 impl Backend {
     pub fn start(world: Rc<World>, source: Source) -> Rc<Self> {
-        let (timeline, values, former_shops, judged_from, answers, via) = Default::default();
+        let (timeline, values, former_shops, redactions, judged_from, answers, via) = Default::default();
         let has_versions = world.chaos.one_in(2);
         let this = Rc::new(Self {
             world,
@@ -43,6 +45,7 @@ impl Backend {
             timeline,
             values,
             former_shops,
+            redactions,
             judged_from,
             answers,
             via,

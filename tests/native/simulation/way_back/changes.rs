@@ -174,13 +174,20 @@ async fn push_and_roll_back(backend: &Backend, id: Name) {
     }
 }
 
+/// Whether deleting the record may pass for clearing out a redacted shop, which keeps no revision.
+fn may_be_cleared_out(backend: &Backend, record: Record) -> bool {
+    let redacted_at = backend.redactions.borrow().get(record.shop).copied();
+    !record.is_pushed && redacted_at.is_some_and(|at| backend.world.clock.now() < at + 31 * DAY)
+}
+
 pub async fn delete(backend: &Backend, id: Name) {
     let mut state = backend.timeline.latest();
     let record = state.records.remove(id);
+    let is_kept = record.is_some_and(|record| !may_be_cleared_out(backend, record));
     state.awaited.as_mut().map(|awaited| awaited.remove(id));
     backend.commit(state, || admin("DELETE", &format!("/records/things/{id}"), "")).await;
     if let Some(record) = record {
-        if backend.source == Source::Postgres {
+        if backend.source == Source::Postgres && is_kept {
             backend.owe(record.value);
         }
         note_former_shop(backend, id, record);
@@ -195,6 +202,9 @@ fn note_former_shop(backend: &Backend, id: Name, record: Record) {
 
 async fn delete_and_undo(backend: &Backend, id: Name) {
     let Some(good) = backend.timeline.latest().records.get(id).copied() else { return };
+    if may_be_cleared_out(backend, good) {
+        return;
+    }
     delete(backend, id).await;
     roll_back(backend, id, good).await;
     backend.count("undone delete");
@@ -239,6 +249,7 @@ pub async fn redact(backend: &Backend, shop: Name) {
         value.redacted_at.get_or_insert(clock.now());
     }
     backend.former_shops.borrow_mut().retain(|_, (former, _)| *former != shop);
+    backend.redactions.borrow_mut().insert(shop, clock.now());
     checks::nothing_redacted_is_stored(backend);
     backend.count("redaction");
     // No shop is back so soon.

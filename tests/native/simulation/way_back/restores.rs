@@ -78,7 +78,8 @@ async fn back_up(backend: &Backend) -> File {
     for part in start["parts"].as_array().unwrap().iter().filter_map(Json::as_str) {
         let mut after = Some(String::new());
         while let Some(cursor) = after {
-            if is_busy && chaos.one_in(if part == "records" { 2 } else { 8 }) {
+            // A redaction after the last page of those is lost with D1, as is any other change after a backup.
+            if is_busy && part != "redactions" && chaos.one_in(if part == "records" { 2 } else { 8 }) {
                 go_on_working(backend).await;
             }
             let page = backend.ask(|| admin("GET", &format!("/weir/backup/{part}?after={cursor}"), "")).await;
