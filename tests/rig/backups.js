@@ -11,7 +11,7 @@ async function ask(rig, ...call) {
   return json;
 }
 
-/** Gives the lines of a backup without values in R2. `afterPage` is called with each page's part. */
+/** Gives the lines of a backup without values in R2. `afterPage` is given each page's part, and whether that part has ended. */
 export async function backUp(rig, { afterPage, order } = {}) {
   const { parts, startedAt } = await ask(rig, "POST", "/weir/backup");
   const lines = [];
@@ -20,7 +20,7 @@ export async function backUp(rig, { afterPage, order } = {}) {
       const { rows, next } = await ask(rig, "GET", `/weir/backup/${part}?after=${encodeURIComponent(after)}`);
       if (rows.length > 0) lines.push({ part, rows });
       after = next;
-      await afterPage?.(part);
+      await afterPage?.(part, next === null);
     }
   }
   return { lines, save: (path) => writeBackup(path, startedAt, lines).then(() => path) };

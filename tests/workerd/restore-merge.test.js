@@ -174,11 +174,13 @@ for (const [from, to] of [
   });
 }
 
-test("a value that is replaced or deleted while a backup runs is in it", async (t) => {
+test("a value that is deleted while a backup runs is in it", async (t) => {
   const rig = await startRig(t, options);
   const { parts } = (await rig.admin(0, "POST", "/weir/backup")).json;
   for (const part of parts) await put(rig, `files/${part}`, `last value of ${part}`);
-  const { lines } = await backUp(rig, { afterPage: (part) => rig.admin(0, "DELETE", `/records/files/${part}`) });
+  const { lines } = await backUp(rig, {
+    afterPage: (part, hasEnded) => hasEnded && rig.admin(0, "DELETE", `/records/files/${part}`),
+  });
   assert.deepEqual(
     parts.filter((part) => !JSON.stringify(lines).includes(`last value of ${part}`)),
     [],

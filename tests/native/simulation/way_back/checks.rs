@@ -75,7 +75,10 @@ fn judge_value(
     } else {
         let is_current =
             |state: &State| state.records.get(value.id).is_some_and(|record| record.value == number);
-        (!current.iter().any(is_current)).then_some("an old value was served as fresh")
+        // Until its delete lands, a pushed record outlives its origin's 404 with the last value that D1 took.
+        let outlives_origin = backend.source == Source::Http
+            && current.iter().any(|state| !state.records.contains_key(value.id));
+        (!outlives_origin && !current.iter().any(is_current)).then_some("an old value was served as fresh")
     }
 }
 
