@@ -126,6 +126,10 @@ impl Settings {
         self.collections.iter().find(|collection| collection.name.eq_ignore_ascii_case(name))
     }
 
+    pub fn keeps_history(&self) -> bool {
+        self.history_revisions > 0
+    }
+
     pub fn uses_postgres(&self) -> bool {
         self.collections.iter().any(|collection| collection.queries.is_some())
     }

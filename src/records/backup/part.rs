@@ -75,6 +75,9 @@ pub struct Skipped {
     reason: String,
 }
 
+/// What D1 writes for a row and its indexes, in any part but the records.
+pub const ROWS_OF_A_ROW: u64 = 3;
+
 /// What a batch of rows comes to.
 #[derive(Default)]
 pub struct Batch {

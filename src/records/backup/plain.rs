@@ -1,7 +1,7 @@
 //! Restores the parts whose rows go into a table as they are: all but records and their history.
 
 use super::erased::{self, Erased};
-use super::part::{Batch, Fields, Part};
+use super::part::{Batch, Fields, Part, ROWS_OF_A_ROW};
 use super::run::Run;
 use crate::access::token_admin;
 use crate::failure::Fault;
@@ -11,9 +11,6 @@ use crate::purge::{Mode, Purges, log};
 use crate::records::table::erasures::Kind;
 use crate::sql::{Row, Rows, Statement, Value};
 use crate::time::{DAY, Millis};
-
-/// A row and its indexes.
-const ROWS_OF_A_ROW: u64 = 3;
 
 /// Where a part's rows go.
 pub struct Table {

@@ -18,7 +18,7 @@ use crate::records::table::erasures::Kind;
 use crate::records::table::guard::{self, Expectation};
 use crate::records::table::history::{self, Keeping, NewRevision};
 use crate::records::table::row::{self, Provenance};
-use crate::records::table::{StoredRecord, remove, trim};
+use crate::records::table::{remove, trim};
 use crate::records::value::ValueError;
 use crate::records::write::{Depth, Survey, survey};
 use crate::settings::Collection;
@@ -146,9 +146,7 @@ impl RecordRestore<'_> {
                     {
                         unwritten.push((each, "its source has given a later value, which stays".to_owned()))
                     }
-                    Placement::Write(_)
-                        if here.is_some_and(|row| row.record.pushed && !self.run.wrote(row)) =>
-                    {
+                    Placement::Write(_) if here.is_some_and(|row| self.run.is_pushed_here(row)) => {
                         let reason = "a lower version had been pushed here, which the backup's has replaced";
                         batch.warnings.push(format!("{}: {reason}", each.name()));
                     }
@@ -296,11 +294,11 @@ impl RecordRestore<'_> {
         }
         if !written.is_empty() {
             let rows = written.iter().map(|(record, each)| (record, each.provenance(self.run)));
-            let is_pushed_here = |row: &StoredRecord| row.record.pushed && !self.run.wrote(row);
             let replaced = written.iter().map(|(record, _)| &*record.id);
-            let replaced =
-                Vec::from_iter(replaced.filter(|id| survey.rows.get(*id).is_some_and(is_pushed_here)));
-            if !replaced.is_empty() && self.backends.settings.history_revisions > 0 {
+            let replaced = Vec::from_iter(
+                replaced.filter(|id| survey.rows.get(*id).is_some_and(|row| self.run.is_pushed_here(row))),
+            );
+            if !replaced.is_empty() && self.backends.settings.keeps_history() {
                 batch.statements.push(history::keep_present(name, &replaced, Keeping::OnlyPushed));
                 batch.statements.extend(trim::to_bounds(name, &replaced, &self.backends.settings));
             }

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use super::erased::{self, Dates, Erased};
-use super::part::{Batch, Part};
+use super::part::{Batch, Part, ROWS_OF_A_ROW};
 use super::run::Run;
 use crate::access::ORIGIN;
 use crate::cache::Backends;
@@ -13,9 +13,6 @@ use crate::names::Shop;
 use crate::records::table::history::{self, NewRevision};
 use crate::records::table::trim;
 use crate::sql::{Row, Rows, Statement};
-
-/// A revision and its indexes.
-const ROWS_OF_A_ROW: u64 = 3;
 
 /// A revision that a backup has, and its collection.
 #[derive(Clone)]

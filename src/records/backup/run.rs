@@ -63,6 +63,11 @@ impl Run {
         self.number.is_some() && row.restored_in == self.number
     }
 
+    /// Whether the row is a push that this run did not write.
+    pub(super) fn is_pushed_here(&self, row: &StoredRecord) -> bool {
+        row.record.pushed && !self.wrote(row)
+    }
+
     /// Whether a call to start goes on where this run stopped. A merge looks at every row again, unless it is
     /// the very merge that is under way: what was in already may have been deleted since.
     pub(super) fn is_resumed_by(&self, is_merge: bool, outline: Outline) -> bool {

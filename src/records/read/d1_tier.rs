@@ -143,7 +143,7 @@ impl D1Tier {
         if !purged.is_empty() {
             statements.extend(log::purge(&purged, Mode::Expire, now));
         }
-        let replaces_push = self.backends.settings.history_revisions > 0
+        let replaces_push = self.backends.settings.keeps_history()
             && recorded
                 .row()
                 .is_some_and(|row| row.record.pushed && row.record.value.etag != record.value.etag);
@@ -178,7 +178,7 @@ impl D1Tier {
         let mut statements = guards(wanted, &row.record, Some(row), snapshot);
         let (ids, settings) = ([&*row.record.id], &self.backends.settings);
         let mut rows = change::ROWS_OF_A_WRITE;
-        let is_revision = row.record.pushed && settings.history_revisions > 0;
+        let is_revision = row.record.pushed && settings.keeps_history();
         if is_revision {
             statements.push(history::keep_present(
                 collection,

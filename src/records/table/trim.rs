@@ -11,7 +11,7 @@ const MOST_EVICTED: u64 = 10_000;
 
 /// When the record of the revision `old` had last been pushed. A row from before that column goes by its own
 /// time, if it is a push.
-pub const PUSHED_AT_OF_OLD: &str =
+const PUSHED_AT_OF_OLD: &str =
     "coalesce(old.pushed_at, iif(old.author IS 'origin' OR old.encoding = 'deleted', 0, old.at))";
 
 /// A fifth of the plan's largest database.

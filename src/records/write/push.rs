@@ -63,10 +63,6 @@ impl D1Writer {
         Self { backends, purges, allowance, large, reach }
     }
 
-    pub fn keeps_history(&self) -> bool {
-        self.backends.settings.history_revisions > 0
-    }
-
     /// All or nothing. Gives what happened to each record, in order.
     pub async fn push(
         &self,
@@ -142,7 +138,7 @@ impl D1Writer {
             plan.changed.iter().filter(|(_, effect)| *effect != Effect::Unchanged)
         {
             entry.add(&format!("{}/{}", collection.name, record.id), record.shop.as_ref());
-            if *effect == Effect::Updated && self.keeps_history() {
+            if *effect == Effect::Updated && self.backends.settings.keeps_history() {
                 rows += history::ROWS_OF_A_REVISION;
             }
         }
@@ -196,8 +192,9 @@ impl D1Writer {
             return statements;
         }
 
-        let is_revision =
-            |push: &Push, effect| self.keeps_history() && push.record.pushed && effect != Effect::Unchanged;
+        let is_revision = |push: &Push, effect| {
+            self.backends.settings.keeps_history() && push.record.pushed && effect != Effect::Unchanged
+        };
         let revised =
             Provenance { revised_at: Some(now), revised_by: Some(by.name()), ..Provenance::default() };
         let written = Vec::from_iter(plan.changed.iter().map(|(push, effect)| {
@@ -322,7 +319,8 @@ impl D1Writer {
         }
         // With no row in D1, history may still end with one that Postgres had.
         let keeping = Keeping::before_delete(collection);
-        let is_revision = (row.is_some() || keeping == Keeping::OnlyPushed) && self.keeps_history();
+        let is_revision =
+            (row.is_some() || keeping == Keeping::OnlyPushed) && self.backends.settings.keeps_history();
         if is_revision {
             statements.push(history::keep_present(name, &[id], keeping));
             statements.extend(add_replaced(collection, replaced.into_iter(), survey, now));

@@ -125,7 +125,8 @@ impl Writer {
         let rows_before_commit = |Push { record, .. }: &Push| {
             let held = survey.rows.get(&record.id);
             let has_version = record.version.or(held.and_then(|held| held.record.version)).is_some();
-            let may_keep_row = self.d1.keeps_history() && !held.is_some_and(|held| held.has_pushed_value);
+            let may_keep_row =
+                self.backends.settings.keeps_history() && !held.is_some_and(|held| held.has_pushed_value);
             u64::from(has_version) * ROWS_OF_A_CLAIM + u64::from(may_keep_row) * ROWS_OF_A_REVISION
         };
         let writing = async {

@@ -83,7 +83,8 @@ impl Committer {
         }
         let doubled = Cell::new(0);
         let upserting = async |talk: &mut Talk, unreadable: &[&str]| {
-            let looks = batch.is_guarded() || batch.by.shops().is_some() || self.keeps_history();
+            let looks =
+                batch.is_guarded() || batch.by.shops().is_some() || self.backends.settings.keeps_history();
             talk.begin(looks).await?;
             let before = if looks {
                 batch.read_but(talk, unreadable).await.map_err(Stop::Unread)?
@@ -121,7 +122,7 @@ impl Committer {
     pub async fn delete(&self, batch: &Batch<'_>, survey: &Survey) -> Result<Found, PushError> {
         let id = batch.changes.first().map_or("", |change| change.id);
         let removing = async |talk: &mut Talk, unreadable: &[&str]| {
-            talk.begin(batch.is_guarded() || self.keeps_history()).await?;
+            talk.begin(batch.is_guarded() || self.backends.settings.keeps_history()).await?;
             match batch.read_but(talk, unreadable).await {
                 Ok(before) => self.remove(talk, batch, before, survey).await,
                 Err(failure) if failure.is_about(id) => Ok(Found::NoRow),
@@ -170,10 +171,6 @@ impl Committer {
         }
         talk.commit().await?;
         Ok(before.pop().unwrap_or(Found::NoRow))
-    }
-
-    fn keeps_history(&self) -> bool {
-        self.backends.settings.history_revisions > 0
     }
 
     /// A refusal of Weir's own ends the talk, which rolls the transaction back.
@@ -289,7 +286,7 @@ impl Committer {
                 .get(&row.id)
                 .is_some_and(|held| held.has_pushed_value && held.record.value.etag == row.value.etag)
         };
-        let rows = Vec::from_iter(rows.filter(|row| self.keeps_history() && !is_kept(row)));
+        let rows = Vec::from_iter(rows.filter(|row| self.backends.settings.keeps_history() && !is_kept(row)));
         if rows.is_empty() {
             return Vec::new();
         }

@@ -175,7 +175,8 @@ impl ReadBack {
             Found::Large(_) | Found::TooLarge => "it is over 1 MiB, or too large for its batch",
             Found::Unusable(why) => why,
         };
-        self.d1
+        self.backends
+            .settings
             .keeps_history()
             .then(|| format!("the row that was there is not in history, so this cannot be undone: {why}"))
     }
