@@ -6,7 +6,8 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use crate::failure::Invalid;
-use crate::text::{self, quoted, same_word};
+use crate::text;
+use crate::text::{quoted, same_word};
 
 /// Far above real documents, and below what SQLite's JSON functions and serde accept.
 pub const MAX_DEPTH: usize = 100;

@@ -13,6 +13,7 @@
 
 pub mod access;
 pub mod api;
+pub mod app;
 pub mod cache;
 #[cfg(target_arch = "wasm32")]
 mod cloudflare;
@@ -25,11 +26,12 @@ pub mod names;
 pub mod origins;
 pub mod pages;
 pub mod ports;
-pub mod postgres;
 pub mod purge;
+pub mod quota;
 pub mod records;
 pub mod settings;
 pub mod sql;
+pub mod stores;
 pub mod text;
 pub mod time;
 pub mod usage;

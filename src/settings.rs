@@ -23,7 +23,8 @@ use reader::{Reader, is_plain_word, parse_seconds};
 use crate::failure::Invalid;
 use crate::hashes::fingerprint;
 use crate::names::{HostPattern, Shop};
-use crate::text::{self, quoted};
+use crate::text;
+use crate::text::quoted;
 use crate::time::{DAY, MINUTE, Millis, SECOND};
 
 pub const FIRST_CACHE_VERSION: &str = "v1";

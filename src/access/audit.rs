@@ -1,11 +1,11 @@
 //! Who changed what. An entry is written in its change's own transaction, and holds names alone.
 
-use super::token::{Authority, SHOPIFY};
-use crate::cache::Backends;
+use super::tokens::token::{Authority, SHOPIFY};
 use crate::failure::{Fault, Invalid};
 use crate::names::Shop;
 use crate::purge::{Mode, Purges, Synced};
 use crate::sql::{Row, Rows, Statement};
+use crate::stores::Backends;
 use crate::text::{clip, one_of};
 use crate::time::Millis;
 

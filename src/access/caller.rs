@@ -3,17 +3,18 @@ use std::rc::Rc;
 
 use super::flood::{KEYS, TOKENS};
 use super::key_cache::{KeyCache, KnownKey};
-use super::token::{Authority, Scope, TokenSecret};
+use super::keys::sealing;
 use super::token_cache::TokenCache;
-use super::token_search::holds_token;
-use super::{ApiKey, Denied, Flood, PublicKey, sealing, signature};
-use crate::cache::Backends;
+use super::tokens::search::holds_token;
+use super::tokens::token::{Authority, Scope, TokenSecret};
+use super::{ApiKey, Denied, Flood, PublicKey, signature};
 use crate::gate::RowAllowance;
 use crate::hashes::secrets_match;
 use crate::http::Request;
 use crate::names::{HostPattern, Shop};
 use crate::purge::Purges;
 use crate::settings::Readers;
+use crate::stores::Backends;
 
 pub enum Caller {
     Anonymous,

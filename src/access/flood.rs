@@ -6,11 +6,12 @@ use std::collections::HashSet;
 use std::rc::Rc;
 
 use super::Denied;
-use crate::cache::{Backends, BoundedMap, Leases, Turn};
+use crate::cache::BoundedMap;
 use crate::hashes::hash64;
 use crate::http::Request;
 use crate::purge::Purges;
 use crate::sql::{Rows, Statement};
+use crate::stores::{Backends, Leases, Turn};
 use crate::time::{MINUTE, Millis, SECOND, is_within};
 
 /// The name spaces of public keys and of tokens' hashes. No collection can have either name.

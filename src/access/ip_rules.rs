@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::IpNet;
 use serde_json::value::RawValue;
 
-use crate::json;
-use crate::text::{self, quoted, same_word};
+use crate::text::{quoted, same_word};
+use crate::{json, text};
 
 const MOST_REPORTED: usize = 20;
 

@@ -3,10 +3,11 @@
 use std::rc::Rc;
 
 use super::{ApiKey, Denied, PublicKey};
-use crate::cache::{Backends, BoundedMap, Leases, Seq, Turn};
+use crate::cache::{BoundedMap, Seq};
 use crate::names::HostPattern;
 use crate::purge::{Purges, Restoring};
 use crate::sql::{Rows, Statement};
+use crate::stores::{Backends, Leases, Turn};
 use crate::time::{Millis, SECOND, is_within};
 
 /// A key, with the origins that its shop allows.

@@ -3,11 +3,12 @@
 use std::rc::Rc;
 
 use super::Denied;
-use super::token::Token;
-use crate::cache::{Backends, BoundedMap, Seq};
+use super::tokens::token::Token;
+use crate::cache::{BoundedMap, Seq};
 use crate::gate::{Need, RowAllowance};
 use crate::purge::{Purges, Restoring};
 use crate::sql::{Rows, Statement};
+use crate::stores::Backends;
 use crate::time::{MINUTE, Millis, is_within};
 
 /// How exact a token's last-used time is.

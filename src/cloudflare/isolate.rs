@@ -10,9 +10,9 @@ use worker::wasm_bindgen_futures::future_to_promise;
 use worker::worker_sys::Context;
 use worker::{Env, web_sys};
 
-use super::env::{self, Bindings};
-use super::{edge, http, origin, runtime, shortcut};
-use crate::api::Weir;
+use super::env::Bindings;
+use super::{edge, env, http, origin, runtime, shortcut};
+use crate::app::Weir;
 use crate::ports::Ports;
 use crate::settings::{Settings, Vars};
 

@@ -8,9 +8,9 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{Object, Promise};
 use worker::{DurableObject, Env, SqlStorage, SqlStorageValue, State, durable_object, web_sys};
 
-use super::env::{self, Bindings};
+use super::env::Bindings;
 use super::js::{awaited, fault, object};
-use super::runtime;
+use super::{env, runtime};
 use crate::failure::Fault;
 use crate::ports::{ObjectClass, ObjectReply, ObjectStorage, Objects};
 use crate::settings::Settings;

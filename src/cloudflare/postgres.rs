@@ -17,8 +17,8 @@ use worker::{Socket, worker_sys};
 use super::env::{Bindings, is_hyperdrive};
 use super::js::field;
 use super::socket::{Closer, KeptOpen, open};
+use crate::ports::postgres::{Command, Done, PostgresFault, ServerError, Typing};
 use crate::ports::{Postgres, Session};
-use crate::postgres::{Command, Done, PostgresFault, ServerError, Typing};
 
 struct Wire {
     client: Client,

@@ -9,7 +9,7 @@ use worker::{Socket, worker_sys};
 
 use super::js::fault;
 use super::stream::ignore_rejection;
-use crate::postgres::PostgresFault;
+use crate::ports::postgres::PostgresFault;
 
 /// `worker`'s socket stays open when it is dropped.
 pub struct Closer(worker_sys::Socket);

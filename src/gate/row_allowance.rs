@@ -6,9 +6,9 @@ use std::rc::Rc;
 
 use super::Call;
 use super::protocol::BUDGET_SHARD;
-use crate::cache::Backends;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
+use crate::stores::Backends;
 use crate::time::{MINUTE, Millis, day_of, is_within};
 
 /// Blocks grow to this, so that a short-lived isolate wastes little and a busy one asks seldom.

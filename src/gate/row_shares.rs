@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::bounded_counts::BoundedCounts;
+use crate::quota::BoundedCounts;
 use crate::settings::Settings;
 use crate::time::{Millis, day_fraction};
 

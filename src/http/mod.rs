@@ -7,3 +7,6 @@ mod message;
 pub use body::{Body, ByteStream, ReadFailure};
 pub use headers::{Headers, split_list};
 pub use message::{Request, Response};
+
+/// The header that lists the origins to which Weir has already sent a request.
+pub const LOOP_HEADER: &str = "weir-loop";

@@ -4,8 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::cache::Backends;
 use crate::http::{Headers, Response};
+use crate::stores::Backends;
 use crate::time::Millis;
 
 /// Enough to reach the code in the HTML form.

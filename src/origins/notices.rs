@@ -7,11 +7,11 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use super::error_page::ErrorPage;
-use crate::cache::Backends;
 use crate::gate::{Need, RowAllowance};
 use crate::hashes::hash64;
 use crate::json;
 use crate::sql::{Rows, Statement};
+use crate::stores::Backends;
 use crate::time::{DAY, MINUTE, Millis, SECOND, day_of};
 
 /// An error page's notice ends unless it is raised again within this time.

@@ -4,12 +4,13 @@ use std::rc::Rc;
 
 use super::error_page::Author;
 use super::notices::{Notice, Notices, Subject};
-use crate::cache::{Backends, Reason};
+use crate::cache::Reason;
 use crate::hashes::hash64;
 use crate::http::Headers;
 use crate::names::Tag;
 use crate::purge::{Purges, log};
 use crate::sql::Rows;
+use crate::stores::Backends;
 use crate::time::Millis;
 
 pub const MEND_A_LOOP: &str = "have the site take its host and scheme from X-Forwarded-Host and X-Forwarded-Proto \

@@ -12,12 +12,13 @@ use super::proxy::{ProxyError, Route};
 use super::tiers::{Tiers, may_reach_kv};
 use super::visit::Visit;
 use super::{content, decide};
-use crate::cache::{Backends, Head, Reason, Stored, Tier};
+use crate::cache::{Head, Reason, Tier};
 use crate::gate::{GateClient, GateStatus};
 use crate::http::{Headers, ReadFailure, Request};
 use crate::names::Tag;
 use crate::origins::{ErrorPage, Origins};
 use crate::purge::{Fitness, Judged};
+use crate::stores::{Backends, Stored};
 
 pub struct PageReport {
     pub key: Option<String>,

@@ -1,13 +1,14 @@
 //! Asks the origin for a page on the cache's behalf, and works out what would be stored.
 
-use super::freshness::{self, Exchange};
-use super::proxy::{self, ProxyError};
+use super::freshness::Exchange;
+use super::proxy::ProxyError;
 use super::tiers::Start;
 use super::visit::Visit;
-use super::{assets, nonce, redirects, variants};
+use super::{assets, freshness, nonce, proxy, redirects, variants};
 use crate::cache::{Deadlines, Entry, Head, Reason};
 use crate::http::{Body, Headers, Request, Response};
-use crate::origins::{self, Origins};
+use crate::origins;
+use crate::origins::Origins;
 use crate::ports::Upstream;
 use crate::purge::Judged;
 use crate::settings::{PageSettings, Settings};

@@ -3,23 +3,22 @@
 
 use std::rc::Rc;
 
-use super::answer::{self, Dating, Served};
-use super::decide::{self, Following, Miss, Storing};
+use super::answer::{Dating, Served};
+use super::decide::{Following, Miss, Storing};
 use super::fetch::{Extras, Fetched, Question, fetch};
 use super::keep::{Fill, Keeper, Keeping, Kept};
 use super::lookup::Lookup;
 use super::predictor::{LastAnswer, Predictor};
-use super::proxy::{self, ProxyError};
+use super::proxy::ProxyError;
 use super::tiers::Tiers;
-use super::variants;
 use super::visit::Visit;
-use crate::cache::{
-    Backends, BoundedMap, Entry, Head, Lease, Leases, Outcome, Reason, Started, Status, Tier, Turn,
-};
+use super::{answer, decide, proxy, variants};
+use crate::cache::{BoundedMap, Entry, Head, Outcome, Reason, Status, Tier};
 use crate::gate::{GateClient, Standing};
 use crate::http::Response;
 use crate::origins::Origins;
 use crate::purge::Judged;
+use crate::stores::{Backends, Lease, Leases, Started, Turn};
 use crate::time::{MINUTE, Millis, SECOND, is_within};
 
 /// From the start of the count, how long a visitor may be kept waiting for the Gate.

@@ -6,20 +6,20 @@ use bytes::Bytes;
 use futures_util::future::join;
 use xxhash_rust::xxh64::xxh64;
 
-use super::decide::{self, Finding};
+use super::decide::Finding;
 use super::freshness::is_failure;
 use super::lookup::Lookup;
 use super::places::Places;
 use super::predictor::{LastAnswer, Predictor};
 use super::proxy::ProxyError;
-use super::ration::Ration;
 use super::tiers::Tiers;
 use super::visit::Visit;
-use super::{content, redirects};
-use crate::cache::{Backends, Entry, Head, Lease, Reason, Tier};
+use super::{content, decide, redirects};
+use crate::cache::{Entry, Head, Ration, Reason, Tier};
 use crate::gate::{GateClient, KvState, Standing};
 use crate::http::{Body, ReadFailure};
 use crate::purge::{Fitness, Mode};
+use crate::stores::{Backends, Lease};
 use crate::time::{Millis, SECOND};
 
 /// Reading a body must end inside the 30 s that `wait_until` gives.

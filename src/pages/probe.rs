@@ -3,8 +3,9 @@
 use url::Url;
 
 use super::directives::Directives;
-use super::freshness::{self, Exchange};
-use super::proxy::{self, ProxyError, Route};
+use super::freshness::Exchange;
+use super::proxy::{ProxyError, Route};
+use super::{freshness, proxy};
 use crate::cache::Reason;
 use crate::http::{Headers, Request};
 use crate::origins::{ErrorPage, Origins};

@@ -9,13 +9,10 @@ use super::rehost::{Hosts, authority};
 use crate::access::holds_token;
 use crate::failure::{Fault, Invalid};
 use crate::hashes::hash64;
-use crate::http::{Body, Headers, Request, Response, split_list};
+use crate::http::{Body, Headers, LOOP_HEADER, Request, Response, split_list};
 use crate::origins::{Author, BRIEFLY, ErrorPage, Origins, Subject, cached_at};
 use crate::ports::Upstream;
 use crate::settings::PageSettings;
-
-/// Lists the origins that a request has already been sent to.
-pub const LOOP_HEADER: &str = "weir-loop";
 
 const HOP_BY_HOP: [&str; 10] = [
     "connection",

@@ -5,26 +5,27 @@ use std::rc::Rc;
 
 use url::Url;
 
-use super::answer::{self, Served};
+use super::answer::Served;
 use super::explain::{PageReport, explain};
 use super::fill::Filler;
 use super::freshness::is_failure;
 use super::key::Address;
 use super::lookup::Lookup;
 use super::predictor::{LastAnswer, Predictor};
-use super::proxy::{self, ProxyError, Route};
+use super::proxy::{ProxyError, Route};
 use super::redirect_targets::RedirectTargets;
 use super::site_purges::SitePurges;
 use super::tiers::Tiers;
 use super::visit::Visit;
-use super::{cookies, decide, redirects};
-use crate::cache::{Backends, Check, Leases, Memory, Outcome, Reason, Status, Tier};
+use super::{answer, cookies, decide, proxy, redirects};
+use crate::cache::{Check, Memory, Outcome, Reason, Status, Tier};
 use crate::gate::GateClient;
 use crate::http::{Request, Response};
 use crate::names::tag_headers;
 use crate::origins::Origins;
 use crate::ports::Upstream;
 use crate::purge::{Fitness, Judged, Mode, Purges};
+use crate::stores::{Backends, Leases};
 use crate::time::SECOND;
 
 pub struct Pages {

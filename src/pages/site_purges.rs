@@ -5,12 +5,12 @@ use std::rc::Rc;
 
 use super::pending_purges::{PAUSE, PendingPurges, Site, all_pages};
 use super::proxy::Route;
-use crate::cache::Backends;
 use crate::gate::RowAllowance;
 use crate::names::Tag;
 use crate::origins::{Notice, Notices, Subject};
 use crate::purge::{Mode, Purges, log};
 use crate::sql::Statement;
+use crate::stores::Backends;
 use crate::time::Millis;
 
 /// With a pause before each, they end inside the 30 s that `wait_until` gives.

@@ -11,11 +11,12 @@ use super::pending_purges::PendingPurges;
 use super::retired::Retirements;
 use super::visit::Visit;
 use super::{assets, variants};
-use crate::cache::{Backends, Check, Entry, Head, KV_CACHE_TTL, Memory, Seq, Stored, Tier};
+use crate::cache::{Check, Entry, Head, Memory, Seq, Tier};
 use crate::gate::{GateClient, KvState, Standing};
 use crate::names::{Tag, tag_headers};
 use crate::purge::{Covered, Fitness, Judged, Mode, Purges, Verdict};
 use crate::settings::FIRST_CACHE_VERSION;
+use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 use crate::time::Millis;
 
 pub struct Tiers {

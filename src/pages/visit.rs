@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use super::cookies::{self, Cookies};
+use super::cookies::Cookies;
 use super::key::Address;
 use super::proxy::Route;
-use super::{assets, language};
+use super::{assets, cookies, language};
 use crate::cache::Reason;
 use crate::gate::Page;
 use crate::hashes::fingerprint;

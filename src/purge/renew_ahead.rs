@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use super::Purges;
-use crate::cache::Backends;
 use crate::settings::Plan;
+use crate::stores::Backends;
 use crate::time::{MINUTE, Millis, SECOND, day_of, is_within};
 
 /// With D1's deadline, the last renewal ends inside the 30 s that `wait_until` gives.

@@ -5,13 +5,15 @@ use std::rc::Rc;
 
 use futures_util::future::join;
 
-use super::log::{self, NearlySpentDays, Older, Question, Restoring};
+use super::log;
+use super::log::{NearlySpentDays, Older, Question, Restoring};
 use super::tag_cache::TagCache;
 use super::verdict::{Judged, Verdict};
-use crate::cache::{Backends, Entry, Leases, Seq, Stored, Tier, Turn};
+use crate::cache::{Entry, Seq, Tier};
 use crate::failure::Fault;
 use crate::names::Tag;
 use crate::sql::{Rows, Statement};
+use crate::stores::{Backends, Leases, Stored, Turn};
 use crate::time::{Millis, SECOND, day_of, is_within};
 
 /// A lookup can be undone by the cache starting afresh, but hardly twice running.

@@ -4,10 +4,10 @@ use super::name::Name;
 use super::record::Record;
 use super::table::{StoredRecord, select};
 use crate::access::Authority;
-use crate::cache::Backends;
 use crate::failure::Fault;
 use crate::settings::Collection;
 use crate::sql::Rows;
+use crate::stores::Backends;
 
 /// With Base64 and one more value on top, a page still fits a batch.
 const PAGE_BYTES: u64 = 3 << 20;

@@ -4,13 +4,13 @@ use super::labels::{LabelKinds, Labels};
 use super::name::Name;
 use super::table::{history, row, select, trim};
 use super::value::Value;
-use crate::cache::Backends;
 use crate::failure::Fault;
 use crate::gate::{Need, RowAllowance};
 use crate::names::{Shop, Tag};
 use crate::purge::Restoring;
 use crate::settings::Collection;
 use crate::sql::{Row, Rows};
+use crate::stores::Backends;
 use crate::time::Millis;
 
 /// The revisions that one run of cron looks at.

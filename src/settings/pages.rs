@@ -2,7 +2,8 @@ use super::reader::{Reader, parse_seconds};
 use super::{OriginUrl, Preset};
 use crate::failure::Invalid;
 use crate::names::{HostPattern, Patterns};
-use crate::text::{self, quoted};
+use crate::text;
+use crate::text::quoted;
 use crate::time::Millis;
 
 /// Campaign tags, and the click ids of the ad networks and mailers.

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use crate::failure::Invalid;
-use crate::json::{self, Fields};
+use crate::json;
+use crate::json::Fields;
 
 #[derive(Clone, PartialEq)]
 pub struct Queries {

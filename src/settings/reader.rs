@@ -1,8 +1,8 @@
 use super::presets::Defaults;
 use crate::failure::Invalid;
-use crate::json;
-use crate::text::{self, quoted};
+use crate::text::quoted;
 use crate::time::{Millis, SECOND};
+use crate::{json, text};
 
 /// Vars and secrets by name. A native TOML value is given as JSON text.
 pub type Vars = Vec<(String, String)>;

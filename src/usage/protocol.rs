@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::summary::Filter;
 use super::tally::Tally;
-use crate::cache::{Backends, Commonest, Counter};
 use crate::failure::Fault;
 use crate::ports::ObjectClass;
+use crate::stores::{Backends, Commonest, Counter};
 use crate::time::Millis;
 
 /// The object's name. The other Meters are named by public keys.

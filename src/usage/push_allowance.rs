@@ -7,12 +7,12 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use super::isolate::reporter::Reporter;
 use super::protocol::{Booking, Call, RELEASED_ROWS, ask};
-use super::reporter::Reporter;
-use crate::cache::Backends;
 use crate::failure::Fault;
 use crate::purge::Purges;
 use crate::settings::Plan;
+use crate::stores::Backends;
 use crate::time::{DAY, Millis, day_of, iso_time};
 
 /// What an isolate may push between two bookings, so that a small push costs no call.

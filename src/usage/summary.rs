@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::tally::{Bucket, Line, Tally};
-use crate::cache::Commonest;
+use crate::stores::Commonest;
 use crate::time::Millis;
 
 /// Which lines are wanted. The default is none of them.

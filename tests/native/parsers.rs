@@ -14,7 +14,8 @@ use weir::names::{Patterns, Shop};
 use weir::settings::Settings;
 use weir::text::to_utf8;
 
-use crate::fakes::{self, Cluster, MIDNIGHT, admin, get, request, text};
+use crate::fakes;
+use crate::fakes::{Cluster, MIDNIGHT, admin, get, request, text};
 
 pub fn seeded(cases: u32) -> Config {
     let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());

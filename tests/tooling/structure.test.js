@@ -7,6 +7,7 @@ import { root } from "../rig/bundle.js";
 
 const FLOORS = [
   "cloudflare",
+  "app",
   "api",
   "records",
   "pages",
@@ -15,6 +16,8 @@ const FLOORS = [
   "usage",
   "gate",
   "purge",
+  "stores",
+  "quota",
   "cache",
   "settings",
 ];

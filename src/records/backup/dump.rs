@@ -1,14 +1,14 @@
 //! Reads one page of a part. Each is a small query, so the database stays open to everyone else.
 
 use super::part::{Fields, Part};
-use crate::cache::Backends;
 use crate::failure::Fault;
 use crate::http::ByteStream;
 use crate::purge::log::MODE_OF_RECORD;
-use crate::records::large::LargeValues;
 use crate::records::table::row::{ORIGIN_LABELS, PUSHED_AT};
 use crate::records::table::select::HELD_ALIASES;
+use crate::records::value::large::LargeValues;
 use crate::sql::{Row, Rows, Statement, Value};
+use crate::stores::Backends;
 use crate::time::{NEVER, day_of};
 use crate::usage::{Filter, Ledger, Line};
 

@@ -8,7 +8,8 @@ use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::names::Shop;
 use crate::purge::Purges;
-use crate::records::table::erasures::{self, Kind, digest_of_record, digest_of_shop};
+use crate::records::table::erasures;
+use crate::records::table::erasures::{Kind, digest_of_record, digest_of_shop};
 use crate::sql::{Row, Rows, Statement};
 use crate::time::{Millis, NEVER, SECOND};
 

@@ -1,9 +1,10 @@
 //! Restores the parts whose rows go into a table as they are: all but records and their history.
 
-use super::erased::{self, Erased};
+use super::erased;
+use super::erased::Erased;
 use super::part::{Batch, Fields, Part, ROWS_OF_A_ROW};
 use super::run::Run;
-use crate::access::token_admin;
+use crate::access::tokens::admin as token_admin;
 use crate::failure::Fault;
 use crate::json;
 use crate::names::{Shop, Tag};

@@ -1,28 +1,29 @@
 //! Puts a backup's records where `placement` says. One that is not written goes to history if it can.
 
-use super::erased::{self, Erased};
+use super::erased::Erased;
 use super::error::RestoreError;
 use super::part::{Batch, Part};
 use super::placement::{Candidate, Placement, place};
-use super::revisions::{self, Fate, Offered};
+use super::revisions::{Fate, Offered};
 use super::run::Run;
-use crate::cache::Backends;
+use super::{erased, revisions};
 use crate::failure::Invalid;
 use crate::names::Tag;
 use crate::purge::{Mode, Purges, log};
 use crate::records::labels::Labels;
-use crate::records::large::LargeValues;
 use crate::records::record::Record;
-use crate::records::table::change::{self, Writing};
+use crate::records::table::change::Writing;
 use crate::records::table::erasures::Kind;
-use crate::records::table::guard::{self, Expectation};
-use crate::records::table::history::{self, Keeping, NewRevision};
-use crate::records::table::row::{self, Provenance};
-use crate::records::table::{remove, trim};
+use crate::records::table::guard::Expectation;
+use crate::records::table::history::{Keeping, NewRevision};
+use crate::records::table::row::Provenance;
+use crate::records::table::{change, guard, history, remove, row, trim};
 use crate::records::value::ValueError;
+use crate::records::value::large::LargeValues;
 use crate::records::write::{Depth, Survey, survey};
 use crate::settings::Collection;
 use crate::sql::{Row, Statement};
+use crate::stores::Backends;
 use crate::text::quoted;
 use crate::time::Millis;
 

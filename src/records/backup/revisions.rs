@@ -3,16 +3,17 @@
 
 use std::collections::HashMap;
 
-use super::erased::{self, Dates, Erased};
+use super::erased;
+use super::erased::{Dates, Erased};
 use super::part::{Batch, Part, ROWS_OF_A_ROW};
 use super::run::Run;
 use crate::access::ORIGIN;
-use crate::cache::Backends;
 use crate::failure::{Fault, Invalid};
 use crate::names::Shop;
-use crate::records::table::history::{self, NewRevision};
-use crate::records::table::trim;
+use crate::records::table::history::NewRevision;
+use crate::records::table::{history, trim};
 use crate::sql::{Row, Rows, Statement};
+use crate::stores::Backends;
 
 /// A revision that a backup has, and its collection.
 #[derive(Clone)]

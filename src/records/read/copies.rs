@@ -2,18 +2,16 @@
 
 use std::rc::Rc;
 
-use super::decide::{after_kv, backing_of, is_sound};
 use super::found::ReadError;
 use super::missing::Missing;
+use super::rules::decide::{after_kv, backing_of, is_sound};
 use super::wanted::Wanted;
-use crate::cache::{
-    Backends, Backing, BoundedMap, Check, Entry, KV_CACHE_TTL, Memory, Outcome, Reason, Seq, Status, Stored,
-    Tier,
-};
+use crate::cache::{Backing, BoundedMap, Check, Entry, Memory, Outcome, Reason, Seq, Status, Tier};
 use crate::gate::{GateClient, KvState, Refusal};
 use crate::names::Shop;
 use crate::purge::{Fitness, Judged, Purges};
 use crate::records::record::Record;
+use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 use crate::time::{HOUR, Millis};
 
 /// For how long a location keeps a record that it has read from KV. The purge log vouches for it meanwhile.

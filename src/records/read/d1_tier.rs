@@ -3,21 +3,23 @@
 
 use std::rc::Rc;
 
-use super::from_source::{self, Write};
 use super::recorded::{Recorded, Snapshot};
+use super::rules::from_source;
+use super::rules::from_source::Write;
 use super::wanted::Wanted;
 use crate::access::ORIGIN;
-use crate::cache::{AllowedOrigins, Backends, Seq};
+use crate::cache::{AllowedOrigins, Seq};
 use crate::failure::Fault;
 use crate::gate::{Need, RowAllowance};
 use crate::names::{HostPattern, Shop, Tag};
 use crate::purge::{Mode, Purges, Synced, log};
 use crate::records::record::Record;
-use crate::records::table::change::{self, Writing};
-use crate::records::table::history::{self, Keeping};
+use crate::records::table::change::Writing;
+use crate::records::table::history::Keeping;
 use crate::records::table::row::Provenance;
-use crate::records::table::{StoredRecord, erasures, guard, remove, select, trim};
+use crate::records::table::{StoredRecord, change, erasures, guard, history, remove, select, trim};
 use crate::sql::{Row, Rows, Statement};
+use crate::stores::Backends;
 use crate::usage::PushAllowance;
 
 /// The log's number, and a marker with its index.

@@ -4,15 +4,15 @@ use std::rc::Rc;
 
 use super::copies::Copies;
 use super::d1_tier::D1Tier;
-use super::from_source;
-use super::known;
 use super::recorded::Recorded;
+use super::rules::{from_source, known};
 use super::wanted::Wanted;
-use crate::cache::{KV_CACHE_TTL, Reason, Stored, Tier};
+use crate::cache::{Reason, Tier};
 use crate::origins::Origins;
 use crate::purge::{Fitness, Judged, Purges};
 use crate::records::name::Name;
 use crate::records::source::{Answer, OriginFailure, Question, Reply, Sources};
+use crate::stores::{KV_CACHE_TTL, Stored};
 
 pub struct RecordReport {
     /// Every tier's copy, as it stands.

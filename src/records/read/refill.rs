@@ -5,22 +5,22 @@ use std::rc::Rc;
 use super::backoff::{Backoff, Retry};
 use super::copies::Copies;
 use super::d1_tier::{D1Tier, Removed, Saved};
-use super::decide::{self, AfterD1, Urgency};
 use super::found::{Found, ReadError};
-use super::from_source::{self, AfterSource};
-use super::known;
 use super::recorded::Recorded;
+use super::rules::decide::{AfterD1, Urgency};
+use super::rules::from_source::AfterSource;
+use super::rules::{decide, from_source, known};
 use super::wanted::Wanted;
-use crate::cache::{
-    AllowedOrigins, Backends, Backing, BoundedMap, Entry, Leases, Outcome, Reason, Seq, Status, Tier,
-};
+use crate::cache::{AllowedOrigins, Backing, BoundedMap, Entry, Outcome, Reason, Seq, Status, Tier};
 use crate::gate::KvState;
 use crate::http::Body;
 use crate::origins::Origins;
 use crate::purge::{Fitness, Judged, Purges, Restoring, Verdict};
-use crate::records::copy::{self, CopyTerms};
+use crate::records::copy;
+use crate::records::copy::CopyTerms;
 use crate::records::record::Record;
 use crate::records::source::{IfLarge, OriginFailure, Question, Sources};
+use crate::stores::{Backends, Leases};
 use crate::time::{Millis, SECOND, is_within};
 
 pub struct Refiller {

@@ -4,23 +4,23 @@ use std::rc::Rc;
 
 use super::copies::{Copies, LONG_CACHE_TTL};
 use super::d1_tier::D1Tier;
-use super::decide::{self, AfterKv, AfterMemory, Delivery, Urgency, backing_of};
 use super::explain::{RecordReport, explain};
 use super::found::{Found, ReadError, for_follower};
 use super::refill::{FasterTiers, Refiller, longest_load};
+use super::rules::decide;
+use super::rules::decide::{AfterKv, AfterMemory, Delivery, Urgency, backing_of};
 use super::wanted::Wanted;
-use crate::cache::{
-    Backends, Backing, Leases, Memory, Outcome, Reason, RecordHead, Status, Stored, Tier, Turn,
-};
+use crate::cache::{Backing, Memory, Outcome, Reason, RecordHead, Status, Tier};
 use crate::gate::{GateClient, KvState, RowAllowance};
 use crate::http::Body;
 use crate::names::Shop;
 use crate::origins::Origins;
 use crate::purge::Purges;
-use crate::records::large::LargeValues;
 use crate::records::name::Name;
-use crate::records::postgres::Client;
+use crate::records::source::postgres::Client;
 use crate::records::source::{Answer, OriginFailure, Question, Reply, Sources};
+use crate::records::value::large::LargeValues;
+use crate::stores::{Backends, Leases, Stored, Turn};
 use crate::time::Millis;
 use crate::usage::PushAllowance;
 

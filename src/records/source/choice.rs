@@ -1,15 +1,15 @@
 use std::rc::Rc;
 
 use super::http::Http;
-use super::postgres::Postgres;
+use super::postgres::{Client, Postgres};
 use super::{Answer, OriginFailure, Question, Reply, Source};
-use crate::cache::Backends;
 use crate::names::Shop;
 use crate::origins::Origins;
-use crate::records::encoded_twice::{self, ENCODED_TWICE};
-use crate::records::large::LargeValues;
-use crate::records::postgres::Client;
+use crate::records::value::encoded_twice;
+use crate::records::value::encoded_twice::ENCODED_TWICE;
+use crate::records::value::large::LargeValues;
 use crate::settings::Collection;
+use crate::stores::Backends;
 
 /// Puts each question to its collection's kind of source, and logs the failures.
 pub struct Sources {

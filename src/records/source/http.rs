@@ -6,17 +6,17 @@ use async_trait::async_trait;
 use url::Url;
 
 use super::{Answer, IfLarge, OriginFailure, Question, Reply, Source};
-use crate::cache::Backends;
 use crate::failure::Fault;
-use crate::http::{Body, Headers, Request, Response};
-use crate::origins::{self, Author, BRIEFLY, Origins, Subject};
-use crate::pages::LOOP_HEADER;
+use crate::http::{Body, Headers, LOOP_HEADER, Request, Response};
+use crate::origins;
+use crate::origins::{Author, BRIEFLY, Origins, Subject};
 use crate::ports::Upstream;
 use crate::records::labels::Labels;
-use crate::records::large::{LargeValues, Received, receive};
 use crate::records::record::Record;
+use crate::records::value::large::{LargeValues, Received, receive};
 use crate::records::value::{Value, ValueError};
 use crate::settings::Collection;
+use crate::stores::Backends;
 
 /// In `LOOP_HEADER`, says that a request is Weir's own for a record.
 pub const LOOP_MARK: &str = "records";

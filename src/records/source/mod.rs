@@ -2,14 +2,14 @@
 
 mod choice;
 mod http;
-mod postgres;
+pub mod postgres;
 
 use async_trait::async_trait;
 pub use choice::Sources;
 pub use http::LOOP_MARK;
+use postgres::Cause;
 
 use super::name::Name;
-use super::postgres::Cause;
 use super::record::Record;
 use crate::http::Body;
 use crate::origins::ErrorPage;

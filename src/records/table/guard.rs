@@ -2,8 +2,7 @@
 
 use serde::Serialize;
 
-use super::row::PUSHED_AT;
-use super::row::StoredRecord;
+use super::row::{PUSHED_AT, StoredRecord};
 use super::select::{OWNER, label_state};
 use crate::cache::Seq;
 use crate::names::Shop;

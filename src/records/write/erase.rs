@@ -2,16 +2,17 @@
 
 use std::rc::Rc;
 
-use crate::access::audit::{self, Entry};
-use crate::access::{KeyAdmin, PublicKey, token_admin};
-use crate::cache::Backends;
+use crate::access::audit::Entry;
+use crate::access::tokens::admin as token_admin;
+use crate::access::{KeyAdmin, PublicKey, audit};
 use crate::failure::Fault;
 use crate::names::{Shop, Tag};
 use crate::purge::{Mode, Purges, log};
-use crate::records::heartbeat::Heartbeats;
-use crate::records::large::LargeValues;
+use crate::records::shops::Heartbeats;
 use crate::records::table::{change, erasures, remove, trim};
+use crate::records::value::large::LargeValues;
 use crate::sql::{Rows, Statement};
+use crate::stores::Backends;
 use crate::time::{Millis, day_of};
 
 /// Leaves most of an invocation's subrequests for other work. A Meter left behind holds only counts.

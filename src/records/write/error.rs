@@ -2,8 +2,8 @@
 
 use crate::access::Denied;
 use crate::failure::{Fault, Invalid};
-use crate::records::postgres::Cause;
 use crate::records::source::OriginFailure;
+use crate::records::source::postgres::Cause;
 use crate::text::quoted;
 use crate::usage::NoAllowance;
 

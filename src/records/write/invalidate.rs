@@ -5,8 +5,9 @@ use std::rc::Rc;
 
 use futures_util::future::join_all;
 
-use crate::access::audit::{self, Entry};
-use crate::cache::{Backends, Seq};
+use crate::access::audit;
+use crate::access::audit::Entry;
+use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::names::{Shop, Tag};
 use crate::purge::{Mode, Purges, log};
@@ -15,6 +16,7 @@ use crate::records::read::{Refetched, Wanted, Waterfall};
 use crate::records::table::{change, select};
 use crate::settings::{CONFIG, Collection, Plan, Settings};
 use crate::sql::Rows;
+use crate::stores::Backends;
 
 pub struct Invalidated {
     pub purge: Seq,

@@ -7,7 +7,6 @@ use futures_util::future::join_all;
 use super::error::PushError;
 use super::unsaid_labels::Said;
 use crate::access::{Authority, Denied};
-use crate::cache::Backends;
 use crate::names::Shop;
 use crate::purge::Restoring;
 use crate::records::name::Name;
@@ -16,6 +15,7 @@ use crate::records::source::Answer;
 use crate::records::table::{guard, select};
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
+use crate::stores::Backends;
 
 /// Each is one of the invocation's 50 subrequests.
 const MOST_ASKED: usize = 20;

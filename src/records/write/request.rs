@@ -3,11 +3,11 @@
 use super::error::PushError;
 use crate::failure::Invalid;
 use crate::purge::Mode;
-use crate::records::encoded_twice::{self, ENCODED_TWICE};
 use crate::records::labels::{LabelKinds, Labels};
 use crate::records::name::Name;
 use crate::records::record::Record;
-use crate::records::value::Value;
+use crate::records::value::encoded_twice::ENCODED_TWICE;
+use crate::records::value::{Value, encoded_twice};
 use crate::settings::Collection;
 use crate::text::quoted;
 

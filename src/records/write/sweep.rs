@@ -1,16 +1,17 @@
 //! Cron's daily pass over the records, a stretch in each run so that none reads the whole table. It
 //! expires idle fetched rows, indexes tags, and applies old purge markers so that they can be pruned.
 
-use crate::cache::{Backends, LONGEST_LIFE, Seq};
+use crate::cache::{LONGEST_LIFE, Seq};
 use crate::failure::Fault;
 use crate::gate::{Need, RowAllowance};
 use crate::json;
 use crate::names::Tag;
 use crate::purge::{Mode, Purges, log};
-use crate::records::table::sweep::{self, Pass, Place};
-use crate::records::table::{change, remove};
+use crate::records::table::sweep::{Pass, Place};
+use crate::records::table::{change, remove, sweep};
 use crate::settings::{Collection, Settings};
 use crate::sql::{Row, Rows, Statement};
+use crate::stores::Backends;
 use crate::time::{DAY, Millis, day_of};
 
 /// A fetched row expires once it has been past its max age for this long with nobody asking for it.

@@ -3,8 +3,8 @@
 
 use std::borrow::Cow;
 
+use super::d1::plan::Survey;
 use super::error::PushError;
-use super::plan::Survey;
 use super::request::Push;
 use crate::purge::Restoring;
 use crate::records::labels::{LabelKinds, Labels};

@@ -2,27 +2,28 @@
 
 use std::rc::Rc;
 
+use super::d1::plan::{Applied, Effect, Survey, plan};
+use super::d1::push::D1Writer;
+use super::d1::survey::{Depth, survey, survey_of};
 use super::error::PushError;
-use super::plan::{Applied, Effect, Survey, plan};
 use super::postgres::batch::{Batch, Change};
 use super::postgres::commit::Committer;
 use super::postgres::read_back::{Committed, ReadBack};
-use super::push::D1Writer;
 use super::reach::Reach;
 use super::request::{Conditions, Push};
-use super::survey::{Depth, survey, survey_of};
-use super::unsaid_labels::{self, Said};
+use super::unsaid_labels;
+use super::unsaid_labels::Said;
 use crate::access::Authority;
 use crate::access::audit::Action;
-use crate::cache::Backends;
 use crate::failure::Invalid;
 use crate::names::Shop;
 use crate::purge::{Mode, Purges};
-use crate::records::large::LargeValues;
 use crate::records::name::Name;
-use crate::records::postgres::{Client, Found};
+use crate::records::source::postgres::{Client, Found};
 use crate::records::table::history::ROWS_OF_A_REVISION;
+use crate::records::value::large::LargeValues;
 use crate::settings::{Collection, Queries};
+use crate::stores::Backends;
 use crate::text::quoted;
 use crate::time::{Millis, SECOND};
 use crate::usage::PushAllowance;

@@ -27,7 +27,7 @@ use sha2::Sha256;
 pub use stores::{KvStore, Sqlite, Storage, Written};
 pub use stream::{LARGE, held_back, streamed};
 use weir::access::Meter;
-use weir::api::Weir;
+use weir::app::Weir;
 use weir::failure::Fault;
 use weir::gate::Gate;
 use weir::http::{Body, Headers, Request, Response};

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use async_trait::async_trait;
+use weir::ports::postgres::{Command, Done, PostgresFault, ServerError};
 use weir::ports::{Postgres, Session};
-use weir::postgres::{Command, Done, PostgresFault, ServerError};
 use weir::time::Millis;
 
 use super::isolate::Link;

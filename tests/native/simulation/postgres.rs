@@ -8,8 +8,8 @@ use std::rc::Rc;
 use weir::http::{Request, Response};
 use weir::time::{MINUTE, Millis};
 
-use super::Answers;
-use super::weather::{self, PURGE_BOUND};
+use super::weather::PURGE_BOUND;
+use super::{Answers, weather};
 use crate::fakes::{Isolate, Part, World, admin, get, text};
 
 const COLLECTIONS: &str =

@@ -4,17 +4,17 @@ use std::rc::Rc;
 
 use crate::access::audit::Action;
 use crate::access::{Authority, Denied};
-use crate::cache::Backends;
 use crate::names::Shop;
-use crate::postgres::Done;
-use crate::records::encoded_twice::{self, ENCODED_TWICE};
+use crate::ports::postgres::Done;
 use crate::records::name::Name;
-use crate::records::postgres::{Cause, Failure, Found, ROOM_FOR_LABELS, Step, Talk, is_call};
-use crate::records::value::LARGEST_INLINE;
+use crate::records::source::postgres::{Cause, Failure, Found, ROOM_FOR_LABELS, Step, Talk, is_call};
+use crate::records::value::encoded_twice::ENCODED_TWICE;
+use crate::records::value::{LARGEST_INLINE, encoded_twice};
+use crate::records::write::d1::plan::Survey;
 use crate::records::write::error::PushError;
-use crate::records::write::plan::Survey;
 use crate::records::write::request::Conditions;
 use crate::settings::{Collection, Queries};
+use crate::stores::Backends;
 use crate::text::quoted;
 use crate::time::Millis;
 

@@ -8,16 +8,16 @@ use std::rc::Rc;
 
 use super::batch::{Batch, Change};
 use crate::access::audit::Action;
-use crate::cache::Backends;
 use crate::purge::{Purges, log};
-use crate::records::postgres::{Cause, Client, Failure, Found, Step, Talk};
 use crate::records::record::Record;
+use crate::records::source::postgres::{Cause, Client, Failure, Found, Step, Talk};
 use crate::records::table::{guard, history, remove, trim};
+use crate::records::write::d1::plan::Survey;
+use crate::records::write::d1::push::{add_replaced, forget_if_redacted};
 use crate::records::write::error::PushError;
-use crate::records::write::plan::Survey;
-use crate::records::write::push::{add_replaced, forget_if_redacted};
 use crate::records::write::reach::Reach;
 use crate::sql::Statement;
+use crate::stores::Backends;
 use crate::text::quoted;
 
 /// After so many rows that the query fails on, the rest of their batch is not read beforehand either.

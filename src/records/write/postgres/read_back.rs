@@ -7,21 +7,23 @@ use std::rc::Rc;
 
 use super::batch::Batch;
 use super::commit::{Upserted, replaced};
-use crate::access::audit::{self, Action, Entry};
-use crate::cache::Backends;
+use crate::access::audit;
+use crate::access::audit::{Action, Entry};
 use crate::failure::Fault;
 use crate::names::Tag;
 use crate::purge::{Mode, Purges, log};
 use crate::records::name::Name;
-use crate::records::postgres::{Client, Found, Talk};
 use crate::records::record::Record;
+use crate::records::source::postgres::{Client, Found, Talk};
 use crate::records::table::guard;
+use crate::records::write::d1::plan::{Applied, Effect, Survey, plan};
+use crate::records::write::d1::push::{D1Writer, Transaction};
+use crate::records::write::d1::survey::{Depth, survey, survey_of};
 use crate::records::write::error::PushError;
-use crate::records::write::plan::{Applied, Effect, Survey, plan};
-use crate::records::write::push::{D1Writer, Transaction};
 use crate::records::write::request::{Conditions, Push};
-use crate::records::write::survey::{Depth, survey, survey_of};
-use crate::records::write::unsaid_labels::{self, Said};
+use crate::records::write::unsaid_labels;
+use crate::records::write::unsaid_labels::Said;
+use crate::stores::Backends;
 use crate::usage::PushAllowance;
 
 /// Each takes up to four of the invocation's 50 D1 queries.

@@ -12,7 +12,8 @@ use weir::time::{MINUTE, SECOND};
 
 use super::model::{FETCHED_ALIAS, History, IDS, Name, PUSHED_ALIASES, Record, State};
 use crate::fakes::{Isolate, LARGE, World, admin, json, streamed, text, webhook};
-use crate::simulation::weather::{self, PURGE_BOUND, STRAGGLING};
+use crate::simulation::weather;
+use crate::simulation::weather::{PURGE_BOUND, STRAGGLING};
 
 /// More than any isolate's clock is off by.
 const SKEW: u64 = 4 * SECOND;

@@ -10,8 +10,8 @@ use weir::time::{HOUR, Millis};
 
 use super::model::{History, IDS, NAMES, Name, Record, State};
 use crate::fakes::{Cluster, Isolate, Part, World, request};
-use crate::simulation::Answers;
-use crate::simulation::weather::{self, is_unchecked, kind_of};
+use crate::simulation::weather::{is_unchecked, kind_of};
+use crate::simulation::{Answers, weather};
 
 pub struct Checker {
     world: Rc<World>,

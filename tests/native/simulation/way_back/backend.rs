@@ -9,9 +9,9 @@ use weir::time::{HOUR, MINUTE, Millis, SECOND};
 
 use super::model::{IDS, Name, Record, Source, State, Value, alias_for, first_shop};
 use crate::fakes::{Isolate, Part, World, json, text};
-use crate::simulation::Answers;
 use crate::simulation::timeline::Timeline;
-use crate::simulation::weather::{self, STRAGGLING};
+use crate::simulation::weather::STRAGGLING;
+use crate::simulation::{Answers, weather};
 
 /// More than any two isolates' clocks differ by.
 pub const SKEW: Millis = 7 * SECOND;

@@ -6,7 +6,8 @@ use weir::time::Millis;
 use super::backend::{Backend, SKEW};
 use super::model::{ALIASES, IDS, MAX_AGE, Name, Source, State};
 use crate::fakes::{Isolate, Part, admin, get, json, text};
-use crate::simulation::weather::{self, PURGE_BOUND, is_unchecked, kind_of};
+use crate::simulation::weather;
+use crate::simulation::weather::{PURGE_BOUND, is_unchecked, kind_of};
 
 #[derive(Debug)]
 pub struct Revision {

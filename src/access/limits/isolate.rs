@@ -1,0 +1,198 @@
+//! The isolate's side of the rate limits: it spends its loan, remembers a refusal, and otherwise
+//! asks the key's `Meter`, one request at a time.
+
+use std::rc::Rc;
+
+use super::windows::{Call, Decision, LOAN_TERM, Spend};
+use crate::access::{ApiKey, Denied, PublicKey, Quota};
+use crate::cache::BoundedMap;
+use crate::ports::ObjectClass;
+use crate::stores::{Backends, Leases, Started, Turn};
+use crate::time::{MINUTE, Millis, SECOND, is_within};
+
+/// How long a request queues behind others before it asks the Meter itself.
+const PATIENCE: Millis = 3 * SECOND;
+const FIRST_LOAN: u64 = 12;
+/// Requests that pay ahead beside the first. The rest of a burst waits for a loan.
+const MOST_BESIDE: usize = 7;
+
+#[derive(Clone, Copy, Default)]
+struct Account {
+    revision: u64,
+    quota: Quota,
+    /// When the Meter was asked. The loan's term runs from here, so it ends before the Meter's does.
+    asked_at: Millis,
+    answered_at: Millis,
+    is_refused: bool,
+    loan: Option<Loan>,
+}
+
+#[derive(Clone, Copy)]
+struct Loan {
+    id: u64,
+    size: u64,
+    used: u64,
+}
+
+impl Account {
+    fn has_loan_left(&self, key: &ApiKey, now: Millis) -> bool {
+        self.revision == key.revision
+            && is_within(self.asked_at, LOAN_TERM, now)
+            && self.loan.is_some_and(|loan| loan.used < loan.size)
+    }
+
+    fn quota_at(&self, now: Millis) -> Quota {
+        Quota { reset_in: (self.answered_at + self.quota.reset_in).saturating_sub(now), ..self.quota }
+    }
+}
+
+/// A request's payment to the Meter, begun before it is sure to be let in. It must be spent or refunded.
+pub struct Prepaid {
+    key: PublicKey,
+    revision: u64,
+    decision: Started<Option<Decision>>,
+}
+
+pub struct Limiter {
+    backends: Rc<Backends>,
+    accounts: BoundedMap<Account>,
+    refunded_at: BoundedMap<Millis>,
+    /// Shares whether the Meter answered.
+    calls: Leases<bool>,
+}
+
+impl Limiter {
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self {
+            backends,
+            refunded_at: BoundedMap::new(256),
+            accounts: BoundedMap::new(4096),
+            calls: Leases::new(PATIENCE + SECOND),
+        }
+    }
+
+    /// Refuses a caller who was refused and may not yet retry. Spends nothing.
+    pub fn check_refusal(&self, key: &ApiKey) -> Result<(), Denied> {
+        let now = self.backends.now();
+        let is_in_force = |account: &Account| {
+            account.is_refused
+                && account.revision == key.revision
+                && is_within(account.answered_at, account.quota.reset_in, now)
+        };
+        let refusal = self.accounts.get(key.public_key.as_str()).filter(is_in_force);
+        refusal.map_or(Ok(()), |account| Err(Denied::OverLimit(account.quota_at(now))))
+    }
+
+    /// Asks the Meter while the request waits for something else, if it would have to be asked anyway.
+    pub fn prepay(self: &Rc<Self>, key: &ApiKey) -> Option<Prepaid> {
+        let now = self.backends.now();
+        let account = self.accounts.get(key.public_key.as_str()).unwrap_or_default();
+        if account.has_loan_left(key, now) || self.check_refusal(key).is_err() {
+            return None;
+        }
+        // Whatever refused the last one, such as D1 being down, would have each request cost two calls.
+        if self.refunded_at.get(key.public_key.as_str()).is_some_and(|at| is_within(at, MINUTE, now)) {
+            return None;
+        }
+        let lead = self.calls.try_lead(key.public_key.as_str(), now);
+        let beside = |place| self.calls.try_lead(&format!("{} {place}", key.public_key.as_str()), now);
+        let (is_leading, lease) = (lead.is_some(), lead.or_else(|| (0..MOST_BESIDE).find_map(beside))?);
+        let (this, own_key) = (self.clone(), key.clone());
+        let decision = self.backends.start(async move {
+            let spend = Spend { is_ahead: true, ..Spend::of(&own_key) };
+            let decision = if is_leading {
+                this.ask_and_borrow(&own_key, spend).await
+            } else {
+                this.ask(&own_key, spend).await
+            };
+            lease.share(decision.is_some());
+            decision
+        });
+        Some(Prepaid { key: key.public_key.clone(), revision: key.revision, decision })
+    }
+
+    pub async fn refund(&self, Prepaid { key, decision, .. }: Prepaid) {
+        self.refunded_at.set(key.as_str(), self.backends.now());
+        if let Some(Decision { charged_at: Some(at), .. }) = decision.finish().await.flatten() {
+            drop(self.backends.call::<()>(ObjectClass::Meter, key.as_str(), &Call::Refund(at)).await);
+        }
+    }
+
+    /// Spends one request. There is no quota to give if the Meter is down and the request passes.
+    pub async fn spend(&self, key: &ApiKey, prepaid: Option<Prepaid>) -> Result<Option<Quota>, Denied> {
+        match prepaid {
+            Some(prepaid) if prepaid.revision == key.revision => {
+                return self.heed(prepaid.decision.finish().await.flatten());
+            }
+            // It was judged by the key's old limits.
+            Some(prepaid) => self.refund(prepaid).await,
+            None => {}
+        }
+        let arrived_at = self.backends.now();
+        loop {
+            self.check_refusal(key)?;
+            if let Some(quota) = self.spend_from_loan(key) {
+                return Ok(Some(quota));
+            }
+            let decision = match self.calls.join(key.public_key.as_str(), self.backends.now()) {
+                Turn::Lead(lease) => {
+                    let decision = self.ask_and_borrow(key, Spend::of(key)).await;
+                    lease.share(decision.is_some());
+                    decision
+                }
+                Turn::Follow(_) if !is_within(arrived_at, PATIENCE, self.backends.now()) => {
+                    self.ask(key, Spend::of(key)).await
+                }
+                Turn::Follow(flight) => match flight.wait(&self.backends, "meter").await {
+                    Some(true) => continue,
+                    Some(false) => None,
+                    None => self.ask(key, Spend::of(key)).await,
+                },
+            };
+            return self.heed(decision);
+        }
+    }
+
+    fn heed(&self, decision: Option<Decision>) -> Result<Option<Quota>, Denied> {
+        match decision {
+            Some(Decision { is_admitted: true, quota, .. }) => Ok(Some(quota)),
+            Some(Decision { quota, .. }) => Err(Denied::OverLimit(quota)),
+            None if self.backends.settings.meter_fail_closed => Err(Denied::MeterDown),
+            None => Ok(None),
+        }
+    }
+
+    fn spend_from_loan(&self, key: &ApiKey) -> Option<Quota> {
+        let now = self.backends.now();
+        self.accounts.update(key.public_key.as_str(), |account| {
+            let is_left = account.has_loan_left(key, now);
+            account.loan.as_mut().filter(|_| is_left)?.used += 1;
+            account.quota.remaining = account.quota.remaining.saturating_sub(1);
+            Some(account.quota_at(now))
+        })
+    }
+
+    async fn ask_and_borrow(&self, key: &ApiKey, spend: Spend) -> Option<Decision> {
+        let asked_at = self.backends.now();
+        let (loan, is_busy) = self.accounts.update(key.public_key.as_str(), |account| {
+            (account.loan.take(), is_within(account.asked_at, 2 * LOAN_TERM, asked_at))
+        });
+        let borrow = if is_busy { FIRST_LOAN.max(2 * loan.map_or(0, |loan| loan.used)) } else { 0 };
+        let decision =
+            self.ask(key, Spend { repay: loan.map(|loan| (loan.id, loan.used)), borrow, ..spend }).await?;
+        let account = Account {
+            revision: key.revision,
+            quota: decision.quota,
+            asked_at,
+            answered_at: self.backends.now(),
+            is_refused: !decision.is_admitted,
+            loan: decision.loan.map(|(id, size)| Loan { id, size, used: 0 }),
+        };
+        self.accounts.set(key.public_key.as_str(), account);
+        Some(decision)
+    }
+
+    async fn ask(&self, key: &ApiKey, spend: Spend) -> Option<Decision> {
+        self.backends.call(ObjectClass::Meter, key.public_key.as_str(), &Call::Spend(spend)).await.ok()
+    }
+}

@@ -1,0 +1,12 @@
+//! The routes that change or list records, shops, keys and tokens, and those that purge.
+
+pub mod audit;
+pub mod backup;
+pub mod batch;
+pub mod history;
+pub mod invalidate;
+pub mod keys;
+pub mod records;
+pub mod shops;
+pub mod tokens;
+pub mod tool_purges;

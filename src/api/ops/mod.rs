@@ -1,0 +1,9 @@
+//! The routes that say how Weir is doing.
+
+pub mod counts;
+pub mod explain;
+pub mod health;
+pub mod prometheus;
+pub mod selftest;
+pub mod stats;
+pub mod usage;

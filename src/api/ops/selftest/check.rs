@@ -1,0 +1,53 @@
+use std::fmt::Display;
+
+use serde::Serialize;
+
+use crate::stores::Backends;
+use crate::time::Millis;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Ok,
+    /// Weir works, but less well than it could.
+    Warning,
+    Failed,
+    Skipped,
+}
+
+#[derive(Serialize)]
+pub struct Check {
+    name: &'static str,
+    pub result: Verdict,
+    ms: Option<Millis>,
+    detail: String,
+    fix: Option<&'static str>,
+}
+
+impl Check {
+    pub fn ok(name: &'static str, detail: impl Display) -> Self {
+        Self { name, result: Verdict::Ok, ms: None, detail: detail.to_string(), fix: None }
+    }
+
+    pub fn skipped(name: &'static str, detail: impl Display) -> Self {
+        Self { result: Verdict::Skipped, ..Self::ok(name, detail) }
+    }
+
+    pub fn warning(name: &'static str, detail: impl Display, fix: &'static str) -> Self {
+        Self { result: Verdict::Warning, fix: Some(fix), ..Self::ok(name, detail) }
+    }
+
+    pub fn failed(name: &'static str, detail: impl Display, fix: &'static str) -> Self {
+        Self { result: Verdict::Failed, ..Self::warning(name, detail, fix) }
+    }
+
+    pub fn took(self, ms: Millis) -> Self {
+        Self { ms: Some(ms), ..self }
+    }
+}
+
+pub async fn timed<T>(backends: &Backends, work: impl Future<Output = T>) -> (T, Millis) {
+    let started_at = backends.now();
+    let result = work.await;
+    (result, backends.now().saturating_sub(started_at))
+}

@@ -1,0 +1,193 @@
+//! The checks that every public route passes to open a record, always in the same order. A refused
+//! request spends nothing of its key's limits.
+
+use std::rc::Rc;
+
+use crate::access::{Access, Caller, Limiter, Prepaid, Quota};
+use crate::api::shared::error::{AppError, write_quota};
+use crate::cache::AllowedOrigins;
+use crate::http::{LOOP_HEADER, Request, Response};
+use crate::names::Shop;
+use crate::records::{Found, LOOP_MARK, Owner, ReadError, Wanted, Waterfall};
+use crate::settings::Readers;
+use crate::stores::Backends;
+use crate::usage::{Reporter, Use};
+
+/// A record that the caller may have, and has paid for.
+pub struct Opened {
+    pub found: Found,
+    pub caller: Caller,
+    quota: Option<Quota>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Read,
+    /// Nothing is disclosed, so neither the collection's readers nor the shop's origins apply.
+    Heartbeat,
+}
+
+impl Purpose {
+    fn readers(self, wanted: &Wanted) -> Readers {
+        if self == Self::Read { wanted.collection.readers } else { Readers::Public }
+    }
+}
+
+pub struct Admission {
+    backends: Rc<Backends>,
+    waterfall: Rc<Waterfall>,
+    reporter: Rc<Reporter>,
+    access: Rc<Access>,
+    limiter: Rc<Limiter>,
+}
+
+impl Admission {
+    pub fn new(
+        backends: Rc<Backends>,
+        access: Rc<Access>,
+        waterfall: Rc<Waterfall>,
+        reporter: Rc<Reporter>,
+    ) -> Self {
+        let limiter = Rc::new(Limiter::new(backends.clone()));
+        Self { backends, waterfall, reporter, access, limiter }
+    }
+
+    pub async fn open(
+        &self,
+        request: &Request,
+        wanted: &Wanted,
+        purpose: Purpose,
+    ) -> Result<Opened, AppError> {
+        if request.headers.get(LOOP_HEADER) == Some(LOOP_MARK) {
+            return Err(AppError::new(
+                508,
+                "loop-detected",
+                "a collection's origin must name the backend, not the Worker",
+            ));
+        }
+        let readers = purpose.readers(wanted);
+        let presumed =
+            self.access.presume(request).filter(|caller| self.access.vet(caller, request, readers).is_ok());
+        let mut prepaid = presumed.and_then(|caller| self.prepay(&caller, wanted, readers));
+        let caller = self.access.identify(request).await.inspect_err(|_| self.refund(prepaid.take()))?;
+        let (found, quota) = match self.admit(request, wanted, &caller, purpose, &mut prepaid).await {
+            Ok(admitted) => admitted,
+            Err(error) => {
+                self.refund(prepaid);
+                self.meter_key(&caller, Use::Refused);
+                return Err(error);
+            }
+        };
+        let found = found.map_err(|error| {
+            self.meter_key(&caller, Use::Admitted { bytes: 0 });
+            AppError::from(error).with_quota(quota)
+        })?;
+        Ok(Opened { found, caller, quota })
+    }
+
+    /// A key that is likely to be let in pays while it waits for D1 or KV, and not afterwards.
+    fn prepay(&self, caller: &Caller, wanted: &Wanted, readers: Readers) -> Option<Prepaid> {
+        let key = caller.key()?;
+        let Owner::Likely(shop) = self.waterfall.owner(wanted) else { return None };
+        caller.check_owner(shop.as_ref(), readers).ok()?;
+        self.limiter.prepay(key)
+    }
+
+    fn refund(&self, prepaid: Option<Prepaid>) {
+        if let Some(prepaid) = prepaid {
+            let limiter = self.limiter.clone();
+            self.backends.spawn(async move { limiter.refund(prepaid).await });
+        }
+    }
+
+    /// The outer error is a refusal. The inner one is the answer to a request that was let in.
+    async fn admit(
+        &self,
+        request: &Request,
+        wanted: &Wanted,
+        caller: &Caller,
+        purpose: Purpose,
+        prepaid: &mut Option<Prepaid>,
+    ) -> Result<(Result<Found, ReadError>, Option<Quota>), AppError> {
+        let readers = purpose.readers(wanted);
+        let is_signed = self.access.vet(caller, request, readers)?;
+        // With a payment under way, a refusal may be that payment's own.
+        if let Some(key) = caller.key().filter(|_| prepaid.is_none()) {
+            self.limiter.check_refusal(key)?;
+        }
+
+        // Keys too: they are public, and a request for another shop spends nothing of their limits.
+        let is_free = matches!(caller, Caller::Admin(authority) if authority.shops().is_none())
+            || self.waterfall.is_familiar(wanted);
+        let ticket = if is_free {
+            None
+        } else {
+            Box::pin(self.access.flood.admit(request, &wanted.collection.name, wanted.name.as_str())).await?
+        };
+        if prepaid.is_none() && !is_free {
+            *prepaid = self.prepay(caller, wanted, readers);
+        }
+        let found = self.waterfall.read(wanted).await;
+        match found.as_ref().ok().and_then(Found::about) {
+            Some(about) => {
+                if let Some(ticket) = ticket {
+                    ticket.found();
+                }
+                caller.check_owner(about.shop.as_ref(), readers)?;
+                // With no list to go by the read is let in, since a failure of D1's is never fatal.
+                if let (Purpose::Read, AllowedOrigins::Listed(allowed)) = (purpose, &about.allowed_origins) {
+                    caller
+                        .check_origin(request, allowed, is_signed)
+                        .inspect_err(|_| self.meter_keyless(caller, about.shop.as_ref(), Use::Refused))?;
+                }
+            }
+            // Another shop's key must not be able to tell which shops exist.
+            None if wanted.collection.is_config() && matches!(found, Err(ReadError::NotFound(..))) => {
+                caller.check_owner(Some(&Shop::stored(wanted.name.as_str())), readers)?;
+            }
+            None => {}
+        }
+        let quota = match caller.key() {
+            Some(key) => Box::pin(self.limiter.spend(key, prepaid.take())).await?,
+            None => None,
+        };
+        Ok((found, quota))
+    }
+
+    /// Counts a read of `bytes` as usage and in the stats, and labels its response.
+    pub fn finish_read(&self, mut response: Response, opened: &Opened, bytes: u64) -> Response {
+        self.meter_key(&opened.caller, Use::Admitted { bytes });
+        self.meter_keyless(
+            &opened.caller,
+            opened.found.about().and_then(|about| about.shop.as_ref()),
+            Use::Admitted { bytes },
+        );
+        write_quota(opened.quota, &mut response.headers, self.backends.now());
+        self.backends.counters.label(&mut response.headers, opened.found.outcome);
+        response
+    }
+
+    /// A heartbeat is usage only if it has a key.
+    pub fn finish_heartbeat(&self, mut response: Response, opened: &Opened) -> Response {
+        self.meter_key(&opened.caller, Use::Admitted { bytes: 0 });
+        write_quota(opened.quota, &mut response.headers, self.backends.now());
+        response
+    }
+
+    fn meter_key(&self, caller: &Caller, used: Use) {
+        if let Some(key) = caller.key() {
+            self.reporter.count(key.shop.as_str(), key.public_key.as_str(), used, self.backends.now());
+        }
+    }
+
+    fn meter_keyless(&self, caller: &Caller, owner: Option<&Shop>, used: Use) {
+        if matches!(caller, Caller::Anonymous | Caller::AppProxy(_)) {
+            self.reporter.count(
+                owner.or(caller.shop()).map_or("", Shop::as_str),
+                "",
+                used,
+                self.backends.now(),
+            );
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! The routes that need no token: what storefronts and Shopify call.
+
+pub mod admission;
+pub mod assets;
+pub mod reads;
+pub mod shortcuts;
+pub mod webhooks;

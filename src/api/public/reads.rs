@@ -1,0 +1,142 @@
+//! The public routes that open a record: reads, the IP check and heartbeats.
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::admission::{Admission, Purpose};
+use super::shortcuts::Offer;
+use crate::access::Caller;
+use crate::api::shared::error::{Answer, AppError};
+use crate::api::shared::input::text_body;
+use crate::api::shared::naming;
+use crate::cache::RecordHead;
+use crate::http::{Body, Request, Response};
+use crate::records::encoded_twice::ENCODED_TWICE;
+use crate::records::{Heartbeat, Heartbeats, View, Wanted, Waterfall, encoded_twice};
+use crate::stores::Backends;
+use crate::time::SECOND;
+use crate::{json, records};
+
+const HEARTBEAT_BYTES: usize = 16 << 10;
+
+#[derive(Serialize)]
+struct IpVerdict<'a> {
+    allowed: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    country: Option<&'a str>,
+}
+
+/// A value that was encoded twice is refused on its way in, but may have been stored before that, or restored.
+fn not_filterable(backends: &Backends, wanted: &Wanted, body: &[u8], otherwise: &str) -> AppError {
+    if !encoded_twice::hides_anything(&wanted.collection, body) {
+        return AppError::new(403, "not-filterable", otherwise);
+    }
+    backends.warn(
+        "encoded-twice",
+        &format!("{}/{}: {ENCODED_TWICE}", wanted.collection.name, wanted.name.as_str()),
+    );
+    AppError::new(403, "not-filterable", format!("only the admin may read this value: {ENCODED_TWICE}"))
+}
+
+pub async fn read(
+    backends: &Backends,
+    admission: &Admission,
+    waterfall: &Waterfall,
+    request: &Request,
+    wanted: &Wanted,
+    repeatable: &mut Option<Offer>,
+) -> Answer {
+    let mut opened = admission.open(request, wanted, Purpose::Read).await?;
+    let entry = opened.found.entry.clone();
+    let is_admin = matches!(opened.caller, Caller::Admin(_));
+    let view = if is_admin { Some(View::whole(&entry)) } else { View::public(&entry, &wanted.collection) };
+    let View { body, etag } = view.ok_or_else(|| {
+        let why = "the collection has private fields, and this value is not JSON of up to 1 MiB, so only the admin may read it";
+        not_filterable(backends, wanted, &entry.body, why)
+    })?;
+
+    let is_open = matches!(opened.caller, Caller::Anonymous);
+    *repeatable = Offer::of(request, &entry, opened.found.outcome, &body).filter(|_| is_open);
+    let mut response = Response::empty(200);
+    let mut bytes = body.len() as u64;
+    let is_unchanged = !etag.is_empty() && request.headers.none_match_lists(&etag);
+    let headers = &mut response.headers;
+    if !etag.is_empty() {
+        headers.append("etag", etag);
+    }
+    match (opened.found.passing.take(), entry.head.record.as_ref()) {
+        _ if is_unchanged => response.status = 304,
+        (Some(passing), about) => (response.body, bytes) = (passing, about.map_or(0, |about| about.size)),
+        (None, Some(about @ RecordHead { blob: Some(key), .. })) if request.method != "HEAD" => {
+            let (stream, detour) = Box::pin(waterfall.open_blob(wanted, about, key)).await?;
+            (response.body, bytes) = (stream, about.size);
+            if let Some(outcome) = detour {
+                headers.remove("etag");
+                opened.found.outcome = outcome;
+            }
+        }
+        (None, _) => response.body = Body::Bytes(body),
+    }
+    if !is_unchanged {
+        headers.append("content-type", entry.head.headers.get("content-type").unwrap_or_default().to_owned());
+    }
+    // Browsers must ask every time, or a purge would not reach them.
+    headers.append("cache-control", if is_open { "no-cache" } else { "private, no-cache" });
+    headers.append("age", (backends.now().saturating_sub(entry.head.deadlines.born_at) / SECOND).to_string());
+    // A record may be HTML or SVG, and must not run as a page of this origin.
+    headers.append("content-security-policy", "sandbox");
+
+    Ok(admission.finish_read(
+        response,
+        &opened,
+        if is_unchanged || request.method == "HEAD" { 0 } else { bytes },
+    ))
+}
+
+pub async fn check_ip(backends: &Backends, admission: &Admission, request: &Request) -> Answer {
+    let wanted = naming::by_query(&backends.settings, request)?;
+    let opened = admission.open(request, &wanted, Purpose::Read).await?;
+    let rules = records::ip_rules(&opened.found.entry, |rules| {
+        for rule in &rules.skipped {
+            backends.warn("ip-rule-skipped", &format!("{}: {rule}", wanted.name.as_str()));
+        }
+    });
+    let rules = rules.ok_or_else(|| {
+        let why = "the config is over 1 MiB, so its IP rules cannot be read";
+        not_filterable(backends, &wanted, &opened.found.entry.body, why)
+    })?;
+    let country = request.country();
+    let reason = rules.judge(request.client_ip(), country.as_deref());
+    let body = json::to_string(&IpVerdict { allowed: reason.is_none(), reason, country: country.as_deref() });
+    let bytes = body.len() as u64;
+    Ok(admission.finish_read(
+        Response::of(200, records::JSON, body).with("cache-control", "private, no-store"),
+        &opened,
+        bytes,
+    ))
+}
+
+pub async fn heartbeat(
+    backends: &Backends,
+    admission: &Admission,
+    heartbeats: &Heartbeats,
+    mut request: Request,
+) -> Answer {
+    let mut heartbeat = Heartbeat::parse(&text_body(backends, &mut request, HEARTBEAT_BYTES).await?)?;
+    let wanted =
+        Wanted { may_write_kv: false, ..naming::config(&backends.settings, heartbeat.shop.clone())? };
+    let success = Response::json(200, &json!({ "success": true })).with("cache-control", "no-store");
+    let opened = match admission.open(&request, &wanted, Purpose::Heartbeat).await {
+        // A shop whose config cannot be had just now is still alive.
+        Err(error) if error.outcome.is_some() && !error.is_not_found() => {
+            return if heartbeats.note(&heartbeat).await == Ok(true) { Ok(success) } else { Err(error) };
+        }
+        opened => opened?,
+    };
+    heartbeat.shop = opened.found.about().and_then(|about| about.shop.clone()).unwrap_or(heartbeat.shop);
+    // A failure is logged, and the next heartbeat makes up for it.
+    drop(heartbeats.note(&heartbeat).await);
+    Ok(admission.finish_heartbeat(success, &opened))
+}

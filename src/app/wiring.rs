@@ -1,0 +1,130 @@
+//! Builds the services that one isolate holds.
+
+use std::rc::Rc;
+
+use crate::access::{Access, KeyAdmin};
+use crate::api::admin::invalidate::Invalidator;
+use crate::api::ops::health::Health;
+use crate::api::public::admission::Admission;
+use crate::api::public::shortcuts::Shortcuts;
+use crate::cache::Memory;
+use crate::gate::{GateClient, RowAllowance};
+use crate::origins::{Notices, Origins};
+use crate::pages::{Pages, SitePurges};
+use crate::ports::Ports;
+use crate::purge::{Purges, RenewAhead};
+use crate::records::backup::Restorer;
+use crate::records::postgres::Client;
+use crate::records::write::{Eraser, Reach, Writer};
+use crate::records::{Heartbeats, LargeValues, Waterfall};
+use crate::settings::Settings;
+use crate::stores::Backends;
+use crate::usage::{Ledger, PushAllowance, Reporter};
+
+/// Everything that one isolate holds.
+pub struct Weir {
+    pub(super) backends: Rc<Backends>,
+    pub(super) purges: Rc<Purges>,
+    pub(super) renew_ahead: Rc<RenewAhead>,
+    pub(super) gate: Rc<GateClient>,
+    pub(super) rows: Rc<RowAllowance>,
+    pub(super) reporter: Rc<Reporter>,
+    pub(super) notices: Rc<Notices>,
+    pub(super) origins: Rc<Origins>,
+    pub(super) ledger: Ledger,
+    pub(super) key_admin: Rc<KeyAdmin>,
+    pub(super) pages: Pages,
+    pub(super) large: Rc<LargeValues>,
+    pub(super) postgres: Rc<Client>,
+    pub(super) waterfall: Rc<Waterfall>,
+    pub(super) heartbeats: Rc<Heartbeats>,
+    pub(super) reach: Rc<Reach>,
+    pub(super) writer: Writer,
+    pub(super) invalidator: Invalidator,
+    pub(super) restorer: Restorer,
+    pub(super) eraser: Eraser,
+    pub(super) access: Rc<Access>,
+    pub(super) admission: Admission,
+    pub(super) shortcuts: Shortcuts,
+    pub(super) health: Health,
+}
+
+impl Weir {
+    pub fn new(ports: Ports, settings: Settings) -> Self {
+        let memory = Rc::new(Memory::new(&settings));
+        let backends = Rc::new(Backends::new(ports, settings));
+        for problem in &backends.settings.problems {
+            backends.warn("bad-setting", &problem.0);
+        }
+        let purges = Rc::new(Purges::new(backends.clone()));
+        let gate = Rc::new(GateClient::new(backends.clone(), purges.clone()));
+        let rows = Rc::new(RowAllowance::new(backends.clone(), purges.clone()));
+        let renew_ahead = Rc::new(RenewAhead::new(backends.clone(), purges.clone()));
+        let reporter = Rc::new(Reporter::new(backends.clone(), purges.clone(), renew_ahead.clone()));
+        let key_admin = Rc::new(KeyAdmin::new(backends.clone(), purges.clone()));
+        let large = Rc::new(LargeValues::new(backends.clone()));
+        let heartbeats = Rc::new(Heartbeats::new(backends.clone(), rows.clone()));
+        let notices = Rc::new(Notices::new(backends.clone(), rows.clone()));
+        let origins = Rc::new(Origins::new(backends.clone(), purges.clone(), notices.clone()));
+        let site_purges =
+            Rc::new(SitePurges::new(backends.clone(), purges.clone(), rows.clone(), notices.clone()));
+        let postgres = Rc::new(Client::new(backends.clone(), reporter.clone()));
+        let allowance = Rc::new(PushAllowance::new(backends.clone(), purges.clone(), reporter.clone()));
+        let waterfall = Waterfall::new(
+            origins.clone(),
+            purges.clone(),
+            memory.clone(),
+            gate.clone(),
+            (rows.clone(), allowance.clone()),
+            large.clone(),
+            postgres.clone(),
+        );
+        let waterfall = Rc::new(waterfall);
+        let access = Rc::new(Access::new(backends.clone(), purges.clone(), rows.clone()));
+        let reach = Rc::new(Reach::new(backends.clone(), waterfall.clone()));
+        Self {
+            ledger: Ledger::new(backends.clone(), reporter.clone()),
+            writer: Writer::new(
+                backends.clone(),
+                purges.clone(),
+                allowance.clone(),
+                large.clone(),
+                reach.clone(),
+                postgres.clone(),
+            ),
+            invalidator: Invalidator {
+                backends: backends.clone(),
+                purges: purges.clone(),
+                waterfall: waterfall.clone(),
+                reach: reach.clone(),
+            },
+            restorer: Restorer::new(backends.clone(), purges.clone(), allowance, large.clone()),
+            pages: Pages::new(origins.clone(), purges.clone(), memory, gate.clone(), site_purges),
+            eraser: Eraser::new(
+                backends.clone(),
+                purges.clone(),
+                key_admin.clone(),
+                heartbeats.clone(),
+                large.clone(),
+            ),
+            admission: Admission::new(backends.clone(), access.clone(), waterfall.clone(), reporter.clone()),
+            shortcuts: Shortcuts::new(purges.clone(), reporter.clone()),
+            health: Health::new(postgres.clone()),
+            backends,
+            purges,
+            renew_ahead,
+            gate,
+            rows,
+            reporter,
+            notices,
+            origins,
+            key_admin,
+            large,
+            postgres,
+            waterfall,
+            heartbeats,
+            reach,
+            access,
+        }
+    }
+}

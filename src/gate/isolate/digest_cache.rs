@@ -1,0 +1,139 @@
+//! An isolate's copy of the digest, which it shares with its location through the Cache API.
+//!
+//! An old digest lacks the newest pages. That costs a hit, and never gives a wrong answer.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use crate::cache::{Deadlines, Entry, Head, Seq};
+use crate::gate::digest::{Digest, ShortHash};
+use crate::gate::protocol::{BUDGET_SHARD, Call, Counted};
+use crate::hashes::hash64;
+use crate::ports::ObjectClass;
+use crate::purge::Purges;
+use crate::stores::{Backends, Stored};
+use crate::time::{DAY, MINUTE, Millis, is_within};
+
+/// KV may take this long to show a write, so a younger digest costs nothing.
+const SHORTEST_TRUST: Millis = MINUTE;
+const LONGEST_TRUST: Millis = 15 * MINUTE;
+/// In between, a digest is trusted until the budget's pace would have added one page for so many in it.
+const PAGES_FOR_EACH_MISSING: u64 = 50;
+/// A smaller budget may be spent faster than its pace.
+const SLOWEST_PACE: u32 = 900;
+
+struct Held {
+    digest: Digest,
+    asked_at: Millis,
+    trust: Millis,
+}
+
+pub struct HeldDigest {
+    backends: Rc<Backends>,
+    purges: Rc<Purges>,
+    held: RefCell<Option<Held>>,
+    /// The newest purge that another isolate of the location is known to have seen.
+    shared_stamp: Cell<Seq>,
+    fetched_at: Cell<Option<Millis>>,
+}
+
+impl HeldDigest {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
+        Self {
+            backends,
+            purges,
+            held: RefCell::new(None),
+            shared_stamp: Cell::new(0),
+            fetched_at: Cell::new(None),
+        }
+    }
+
+    /// Whether it is within this fraction of the time for which it is trusted.
+    fn is_young(&self, divisor: u64) -> bool {
+        let held = self.held.borrow();
+        held.as_ref().is_some_and(|held| is_within(held.asked_at, held.trust / divisor, self.backends.now()))
+    }
+
+    pub fn is_due(&self) -> bool {
+        !self.is_young(4)
+    }
+
+    pub fn rules_out(&self, key: &str) -> bool {
+        self.is_young(1)
+            && self.held.borrow().as_ref().is_some_and(|held| held.digest.rules_out(hash64(key) as ShortHash))
+    }
+
+    pub fn note_stored(&self, key: &str) {
+        if let Some(held) = self.held.borrow_mut().as_mut() {
+            held.digest.insert(hash64(key) as ShortHash);
+        }
+    }
+
+    /// The stamp for a fill that begins now. It is worth having before the isolate has heard from D1.
+    pub fn stamp(&self) -> Seq {
+        self.purges.head().max(self.shared_stamp.get())
+    }
+
+    fn hold(&self, digest: Digest, asked_at: Millis) -> Millis {
+        let between_writes = DAY / u64::from(self.backends.settings.kv_daily_writes.max(SLOWEST_PACE));
+        let trust = (digest.keys() as u64 * between_writes / PAGES_FOR_EACH_MISSING)
+            .clamp(SHORTEST_TRUST, LONGEST_TRUST);
+        self.held.replace(Some(Held { digest, asked_at, trust }));
+        asked_at + trust
+    }
+
+    fn key(&self) -> String {
+        format!("{}:digest", self.backends.settings.cache_version)
+    }
+
+    /// Takes the Gate's digest, and leaves it for the location's other isolates behind the response.
+    pub fn adopt(&self, digest: Digest, asked_at: Millis, host: &str) {
+        let body = digest.0.clone().into();
+        let until = self.hold(digest, asked_at);
+        // Without one, a new isolate asks D1 before the Gate, and so learns that the Gate is to be spared.
+        if self.purges.objects_are_nearly_spent() {
+            return;
+        }
+        let deadlines = Deadlines {
+            fetched_at: asked_at,
+            born_at: asked_at,
+            fresh_until: until,
+            stale_until: until,
+            fallback_until: until,
+            keep_until: until,
+        };
+        let head = Head { key: self.key(), stamp: self.stamp(), deadlines, ..Head::default() };
+        let (backends, host, entry) = (self.backends.clone(), host.to_owned(), Entry::new(head, body));
+        self.backends.spawn(async move { backends.edge_put(&host, &entry.head.key, &entry).await });
+    }
+
+    /// For a count that goes to another shard than the one that has the digest.
+    pub fn fetch_behind(self: &Rc<Self>, host: &str) {
+        let now = self.backends.now();
+        if self.is_young(2) || self.fetched_at.get().is_some_and(|at| is_within(at, SHORTEST_TRUST / 2, now))
+        {
+            return;
+        }
+        self.fetched_at.set(Some(now));
+        let (this, host) = (self.clone(), host.to_owned());
+        self.backends.spawn(async move {
+            let call = Call::Count { owner: host.clone(), visits: Vec::new(), wants_digest: true };
+            if let Ok(Counted { digest: Some(digest), .. }) =
+                this.backends.call(ObjectClass::Gate, BUDGET_SHARD, &call).await
+            {
+                this.adopt(digest, now, &host);
+            }
+        });
+    }
+
+    /// Takes the location's digest, if this isolate has none that it trusts.
+    pub async fn recall(&self, host: &str) {
+        if !self.is_young(1)
+            && let Stored::Entry(entry) = self.backends.edge_get(host, &self.key()).await
+            && !self.is_young(1)
+        {
+            self.shared_stamp.set(entry.head.stamp.max(self.shared_stamp.get()));
+            self.hold(Digest(entry.body.to_vec()), entry.head.deadlines.fetched_at);
+        }
+    }
+}

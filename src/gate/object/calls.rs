@@ -1,0 +1,278 @@
+//! The Gate object's logic. It runs one call at a time, and may lose its memory between any two.
+
+use bytes::Buf;
+use serde::{Deserialize, Serialize};
+
+use super::budget::Budget;
+use super::popularity::{HALF_LIFE, Popularity, Slot, decayed};
+use super::stored_pages::StoredPages;
+use crate::cache::LONGEST_LIFE;
+use crate::failure::Fault;
+use crate::gate::protocol::{CLOSED_BAR, Counted, Visits};
+use crate::gate::row_shares::SitePurgeRows;
+use crate::gate::{Call, GateStatus, HotPage, Permit, Purpose, Refusal, Standing, row_shares};
+use crate::json;
+use crate::ports::ObjectStorage;
+use crate::settings::Settings;
+use crate::time::{MINUTE, Millis, SECOND};
+
+const STATE_ROW: &str = "state";
+const STATE_VERSION: u8 = 1;
+/// KV may hide a write for a minute or more. A copy still missing after this was never written.
+const KV_LAG: Millis = 2 * MINUTE;
+/// KV takes one write a second for each key, and slots keep their times in whole seconds.
+const KEY_PAUSE: Millis = 2 * SECOND;
+/// A record that changes more often than this is better served from D1.
+const MOST_RECORD_WRITES: u8 = 12;
+const HOTTEST_PAGES: usize = 20;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct State {
+    budget: Budget,
+    d1_rows_granted: u64,
+    #[serde(default)]
+    site_purge_rows: SitePurgeRows,
+    /// Release 0.1.0 lists no pages, and drops this field whenever it saves.
+    #[serde(default)]
+    has_listed_all: bool,
+    own_rows_written: u64,
+    saved_at: Millis,
+    hottest: Vec<HotPage>,
+}
+
+pub struct Gate {
+    state: State,
+    popularity: Popularity,
+    /// Read from storage when it is first needed.
+    stored_pages: Option<StoredPages>,
+}
+
+struct Context<'a> {
+    storage: &'a dyn ObjectStorage,
+    settings: &'a Settings,
+    now: Millis,
+}
+
+impl Gate {
+    /// The state row is a version byte, the length of its JSON, the JSON, and the recent slots.
+    pub fn load(storage: &dyn ObjectStorage, settings: &Settings, now: Millis) -> Result<Self, Fault> {
+        let read = |row: &[u8]| {
+            let mut rest = row.strip_prefix(&[STATE_VERSION])?;
+            let length = rest.try_get_u32_le().ok()?;
+            let (state, recent) = rest.split_at_checked(length as usize)?;
+            let state = serde_json::from_str(std::str::from_utf8(state).ok()?).ok()?;
+            Some(Self { state, popularity: Popularity::with_recent(recent), stored_pages: None })
+        };
+        let with_budget = |budget| Self {
+            state: State { budget, ..State::default() },
+            popularity: Popularity::default(),
+            stored_pages: None,
+        };
+        Ok(match storage.get(STATE_ROW)? {
+            Some(row) => read(&row).unwrap_or_else(|| with_budget(Budget::exhausted(now, settings))),
+            None => with_budget(Budget::default()),
+        })
+    }
+
+    /// After an error, load the Gate again: its memory may be ahead of its storage.
+    pub fn handle(
+        &mut self,
+        message: &str,
+        storage: &dyn ObjectStorage,
+        settings: &Settings,
+        now: Millis,
+    ) -> Result<String, Fault> {
+        let context = Context { storage, settings, now };
+        let day = self.state.budget.day;
+        self.state.budget.advance(now, settings);
+        if self.state.budget.day != day {
+            (self.state.d1_rows_granted, self.state.own_rows_written) = (0, 0);
+            self.state.site_purge_rows = SitePurgeRows::default();
+        }
+        Ok(match serde_json::from_str(message).map_err(Fault::of)? {
+            Call::Count { owner, visits, wants_digest } => {
+                let digest = if wants_digest { self.stored_pages(&context)?.digest(now) } else { None };
+                json::to_string(&Counted { digest, ..self.count(&owner, visits, &context)? })
+            }
+            Call::Permit(permit) => json::to_string(&self.permit(&permit, &context)?),
+            Call::Rows { wanted, is_essential } => {
+                json::to_string(&self.grant_rows(wanted, is_essential, &context)?)
+            }
+            Call::PurgeRows { host, wanted } => {
+                json::to_string(&self.grant_purge(host.as_deref(), wanted, &context)?)
+            }
+            Call::Status { owner, page } => {
+                json::to_string(&self.status(owner.as_deref(), page, &context)?)
+            }
+        })
+    }
+
+    fn slot(&mut self, key: u64, context: &Context) -> Result<Slot, Fault> {
+        self.popularity.get(key, context.storage, context.settings.counter_ttl, context.now)
+    }
+
+    fn count(&mut self, owner: &str, visits: Vec<Visits>, context: &Context) -> Result<Counted, Fault> {
+        let mut standings = Vec::new();
+        for Visits { page, label, count, client } in visits {
+            let mut slot = self.slot(page, context)?;
+            slot.visit(count, client, context.now);
+            self.popularity.set(page, slot);
+            standings.push(standing(&slot, context.now));
+            self.rank(HotPage {
+                page,
+                label,
+                visits: slot.visits,
+                score: slot.score(context.now),
+                seen_at: context.now,
+            });
+        }
+        // Counts are saved with every call while the quota allows, and otherwise now and then.
+        let has_room = self.state.own_rows_written < row_shares::for_counts(context.settings, context.now);
+        self.state.own_rows_written += self.popularity.shelve(context.storage, has_room, context.now)?;
+        if has_room || context.now.abs_diff(self.state.saved_at) > MINUTE {
+            self.save(context)?;
+        }
+        Ok(Counted {
+            standings,
+            bar: self.state.budget.bar(owner, context.now, context.settings).unwrap_or(CLOSED_BAR),
+            digest: None,
+        })
+    }
+
+    /// Permits that were given without a listing are found among the counts.
+    fn stored_pages(&mut self, context: &Context) -> Result<&mut StoredPages, Fault> {
+        if self.stored_pages.is_none() {
+            self.stored_pages = StoredPages::load(context.storage)?;
+        }
+        if self.stored_pages.is_none() || !self.state.has_listed_all {
+            let pages = self.stored_pages.get_or_insert_default();
+            for (key, written_at) in self.popularity.written(context.storage)? {
+                if context.now < written_at + LONGEST_LIFE {
+                    pages.add(key, written_at + LONGEST_LIFE);
+                }
+            }
+            pages.save(context.storage, context.now)?;
+            self.state.has_listed_all = true;
+            self.save(context)?;
+        }
+        Ok(self.stored_pages.get_or_insert_default())
+    }
+
+    fn list(&mut self, permit: &Permit, context: &Context) -> Result<(), Fault> {
+        let (page, life) = permit.listing.unwrap_or((permit.key, LONGEST_LIFE));
+        let pages = self.stored_pages(context)?;
+        pages.add(page, context.now + life.min(LONGEST_LIFE));
+        pages.save(context.storage, context.now)?;
+        self.state.own_rows_written += 1;
+        Ok(())
+    }
+
+    fn rank(&mut self, visited: HotPage) {
+        let hottest = &mut self.state.hottest;
+        hottest.retain(|hot| hot.page != visited.page);
+        let place = hottest
+            .iter()
+            .take_while(|hot| decayed(hot.score, hot.seen_at, visited.seen_at) >= visited.score)
+            .count();
+        hottest.insert(place, visited);
+        hottest.truncate(HOTTEST_PAGES);
+    }
+
+    fn permit(&mut self, permit: &Permit, context: &Context) -> Result<Option<Refusal>, Fault> {
+        let mut slot = self.slot(permit.key, context)?;
+        let since_written = slot.since_written(context.now);
+        let is_retired = permit.retired_by > slot.written_stamp;
+        let is_expected = slot.is_stored(context.now) && !is_retired;
+        if since_written < KEY_PAUSE || (is_expected && !(permit.is_lost && since_written > KV_LAG)) {
+            return Ok(Some(Refusal::Stored));
+        }
+        if is_expected && since_written <= KV_LAG + permit.answer_age {
+            return Ok(Some(Refusal::LookAgain));
+        }
+        let family = match permit.purpose {
+            Purpose::Record if slot.writes >= MOST_RECORD_WRITES => return Ok(Some(Refusal::ShareSpent)),
+            Purpose::Page { variant_of: Some(key), .. } if slot.writes == 0 => {
+                Some((key, self.slot(key, context)?))
+            }
+            _ => None,
+        };
+        if family.is_some_and(|(_, family)| {
+            family.variant_writes.saturating_add(1) >= context.settings.pages.max_variants
+        }) {
+            return Ok(Some(Refusal::ShareSpent));
+        }
+        // A copy that expires soon, or keeps being purged, has less time to repay its write.
+        let worth = (permit.life as f32 / HALF_LIFE as f32).min(1.0) / (1.0 + f32::from(slot.writes));
+        if let Err(refusal) =
+            self.state.budget.spend(&permit.owner, permit.purpose, worth, context.now, context.settings)
+        {
+            return Ok(Some(refusal));
+        }
+        if matches!(permit.purpose, Purpose::Page { .. }) {
+            self.list(permit, context)?;
+        }
+        slot.mark_written(permit.stamp, permit.life, context.now);
+        self.popularity.set(permit.key, slot);
+        if let Some((key, mut family)) = family {
+            family.variant_writes += 1;
+            self.popularity.set(key, family);
+        }
+        self.state.own_rows_written += self.popularity.shelve(context.storage, true, context.now)?;
+        self.save(context)?;
+        Ok(None)
+    }
+
+    fn grant_rows(&mut self, wanted: u64, is_essential: bool, context: &Context) -> Result<u64, Fault> {
+        let ceiling = row_shares::for_reads(is_essential, context.settings, context.now);
+        let granted = wanted.min(ceiling.saturating_sub(self.state.d1_rows_granted));
+        if granted > 0 {
+            self.state.d1_rows_granted += granted;
+            self.save(context)?;
+        }
+        Ok(granted)
+    }
+
+    fn grant_purge(&mut self, host: Option<&str>, wanted: u64, context: &Context) -> Result<bool, Fault> {
+        let is_granted = self.state.site_purge_rows.grant(host, wanted, context.settings, context.now);
+        if is_granted {
+            self.save(context)?;
+        }
+        Ok(is_granted)
+    }
+
+    fn status(
+        &mut self,
+        owner: Option<&str>,
+        page: Option<u64>,
+        context: &Context,
+    ) -> Result<GateStatus, Fault> {
+        let slot = page.map(|page| self.slot(page, context)).transpose()?.unwrap_or_default();
+        let State { budget, hottest, .. } = &self.state;
+        let is_counted =
+            |hot: &&HotPage| context.now.saturating_sub(hot.seen_at) <= context.settings.counter_ttl;
+        Ok(GateStatus {
+            pages_written: budget.pages,
+            records_written: budget.records,
+            written_by_owner: [&budget.page_owners, &budget.record_owners]
+                .iter()
+                .flat_map(|owners| owners.0.clone())
+                .collect(),
+            bar: budget.bar(owner.unwrap_or(budget.page_owners.largest()), context.now, context.settings),
+            hottest: hottest.iter().filter(is_counted).cloned().collect(),
+            page: standing(&slot, context.now),
+        })
+    }
+
+    fn save(&mut self, context: &Context) -> Result<(), Fault> {
+        self.state.own_rows_written += 1;
+        self.state.saved_at = context.now;
+        let state = json::to_string(&self.state);
+        let mut row = [&[STATE_VERSION], &(state.len() as u32).to_le_bytes()[..], state.as_bytes()].concat();
+        self.popularity.write_recent(&mut row);
+        context.storage.put(STATE_ROW, &row)
+    }
+}
+
+fn standing(slot: &Slot, now: Millis) -> Standing {
+    Standing { visits: slot.visits, score: slot.score(now), is_stored: slot.is_stored(now) }
+}

@@ -1,0 +1,304 @@
+//! The ports as the logic uses them: every call has a deadline, is counted against its quota, and
+//! is logged if it fails. A store that hangs is left alone for a moment.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use futures_channel::oneshot;
+use futures_util::future::{Either, LocalBoxFuture, select};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::cache::{BoundedMap, Entry, LONGEST_LIFE, envelope};
+use crate::failure::Fault;
+use crate::ports::{ObjectClass, Ports};
+use crate::settings::Settings;
+use crate::sql::{Rows, Statement, Value};
+use crate::stores::{Counter, Counters, Current, Started};
+use crate::time::{MINUTE, Millis, SECOND, is_within};
+use crate::{hashes, json, text};
+
+/// KV refuses a shorter expiry.
+const SHORTEST_KV_LIFE: Millis = MINUTE;
+/// For how long a location keeps what it has read from KV, unless the reader says otherwise.
+pub const KV_CACHE_TTL: Millis = MINUTE;
+
+pub struct Backends {
+    pub ports: Ports,
+    pub settings: Settings,
+    pub counters: Counters,
+    pub current: Current,
+    kv: Breaker,
+    edge: Breaker,
+    database: Breaker,
+    /// By name, since each object is a server of its own. Gates have numbers, and Meters never do.
+    objects: BoundedMap<Rc<Breaker>>,
+}
+
+struct Breaker {
+    name: &'static str,
+    deadline: Millis,
+    pause: Millis,
+    timed_out_at: Cell<Option<Millis>>,
+}
+
+impl Breaker {
+    fn new(name: &'static str, deadline: Millis, pause: Millis) -> Self {
+        Self { name, deadline, pause, timed_out_at: Cell::new(None) }
+    }
+}
+
+/// What a tier had under a key.
+pub enum Stored {
+    Entry(Rc<Entry>),
+    /// Nothing, or nothing readable.
+    Absent,
+    Unreachable,
+}
+
+impl Backends {
+    pub fn new(ports: Ports, settings: Settings) -> Self {
+        Self {
+            kv: Breaker::new("kv", SECOND, 3 * SECOND),
+            edge: Breaker::new("edge", SECOND / 2, 3 * SECOND),
+            // Well inside the purge bound, so that a purge taken as D1 recovers still holds in time.
+            database: Breaker::new("d1", 2 * SECOND, (settings.tag_cache_ttl / 2).min(2 * SECOND)),
+            objects: BoundedMap::new(1024),
+            counters: Counters::default(),
+            current: Current::default(),
+            ports,
+            settings,
+        }
+    }
+
+    pub fn now(&self) -> Millis {
+        self.ports.runtime.now()
+    }
+
+    pub fn spawn(&self, work: impl Future<Output = ()> + 'static) {
+        self.ports.runtime.spawn(Box::pin(self.current.clone().run(self.current.branch(), Box::pin(work))));
+    }
+
+    pub fn start<T: 'static>(&self, work: impl Future<Output = T> + 'static) -> Started<T> {
+        let ((sender, result), task) = (oneshot::channel(), self.current.branch());
+        let work = Box::pin(async move { drop(sender.send(work.await)) });
+        self.ports.runtime.spawn(Box::pin(self.current.clone().run(task.clone(), work)));
+        Started { result, task, current: self.current.clone() }
+    }
+
+    /// `within`, for a call that `Server-Timing` names as `part`.
+    pub async fn wait_on<T>(
+        &self,
+        part: &'static str,
+        deadline: Millis,
+        call: impl Future<Output = T> + Unpin,
+    ) -> Result<T, Fault> {
+        let called_at = self.now();
+        let result = self.within(deadline, call).await;
+        self.note_wait(part, called_at);
+        result
+    }
+
+    pub fn note_wait(&self, part: &'static str, since: Millis) {
+        if let Some(task) = self.current.get() {
+            task.waits.add(part, since, self.now());
+        }
+    }
+
+    /// For a body that the current request has read or written whole.
+    pub fn note_bytes(&self, bytes: usize) {
+        if let Some(task) = self.current.get() {
+            task.costs.bytes.update(|earlier| earlier.saturating_add(bytes));
+        }
+    }
+
+    pub async fn within<T>(
+        &self,
+        deadline: Millis,
+        work: impl Future<Output = T> + Unpin,
+    ) -> Result<T, Fault> {
+        match select(work, self.ports.runtime.sleep(deadline)).await {
+            Either::Left((result, _)) => Ok(result),
+            Either::Right(_) => Err(Fault::Timeout),
+        }
+    }
+
+    /// Polls on this request's own timer until `is_done`, or for about `limit`.
+    pub async fn wait_for(&self, limit: Millis, is_done: impl Fn() -> bool) {
+        let mut waited = 0;
+        while !is_done() && waited < limit {
+            let nap = (waited / 4).clamp(2, 100);
+            self.ports.runtime.sleep(nap).await;
+            waited += nap;
+        }
+    }
+
+    pub fn random_hex<const BYTES: usize>(&self) -> Result<String, Fault> {
+        let mut bytes = [0; BYTES];
+        self.ports.runtime.random(&mut bytes)?;
+        Ok(hex::encode(bytes))
+    }
+
+    /// One JSON line. `detail` must hold no secret, token or query string.
+    pub fn warn(&self, event: &str, detail: &str) {
+        let line = serde_json::json!({ "level": "warn", "event": event, "detail": text::clip(detail, 500) });
+        self.ports.runtime.log(&json::to_string(&line));
+    }
+
+    pub fn note_failure(&self, part: &'static str, detail: &str) {
+        self.counters.add(Counter("errors", part), 1);
+        self.warn(&format!("{part}-failed"), detail);
+    }
+
+    async fn attempt<T>(
+        &self,
+        breaker: &Breaker,
+        deadline: Millis,
+        call: LocalBoxFuture<'_, Result<T, Fault>>,
+    ) -> Result<T, Fault> {
+        let result = self.wait_on(breaker.name, deadline, call).await.flatten();
+        self.note_result(breaker, result.as_ref().err());
+        result
+    }
+
+    fn note_result(&self, breaker: &Breaker, fault: Option<&Fault>) {
+        breaker.timed_out_at.set((fault == Some(&Fault::Timeout)).then(|| self.now()));
+        // A broken constraint is how a guarded transaction says no.
+        if let Some(fault) = fault.filter(|fault| !fault.mentions("constraint failed")) {
+            self.note_failure(breaker.name, &fault.to_string());
+        }
+    }
+
+    fn check_pause(&self, breaker: &Breaker) -> Result<(), Fault> {
+        match breaker.timed_out_at.get() {
+            Some(moment) if is_within(moment, breaker.pause, self.now()) => Err(Fault::Paused),
+            _ => Ok(()),
+        }
+    }
+
+    /// The answer may be one that this location got up to `cache_ttl` ago.
+    pub async fn kv_get(&self, key: &str, cache_ttl: Millis) -> Stored {
+        if self.check_pause(&self.kv).is_err() {
+            return Stored::Unreachable;
+        }
+        self.counters.add(Counter::KV_READS, 1);
+        self.open(
+            key,
+            self.attempt(&self.kv, self.kv.deadline, self.ports.kv.get(key, cache_ttl / SECOND)).await,
+        )
+    }
+
+    /// Only for the holder of a permit from the Gate.
+    pub async fn kv_put(&self, key: &str, entry: &Entry) -> Result<(), Fault> {
+        let seconds = self.life_left(entry).max(SHORTEST_KV_LIFE) / SECOND;
+        self.counters.add(Counter::KV_WRITES, 1);
+        self.attempt(&self.kv, 10 * SECOND, self.ports.kv.put(key, envelope::seal(entry), seconds)).await
+    }
+
+    pub async fn edge_get(&self, host: &str, key: &str) -> Stored {
+        if self.check_pause(&self.edge).is_err() {
+            return Stored::Unreachable;
+        }
+        self.open(
+            key,
+            self.attempt(&self.edge, self.edge.deadline, self.ports.edge.get(&edge_url(host, key))).await,
+        )
+    }
+
+    pub async fn edge_put(&self, host: &str, key: &str, entry: &Entry) {
+        let (url, seconds) = (edge_url(host, key), self.life_left(entry).div_ceil(SECOND));
+        if self.check_pause(&self.edge).is_ok() {
+            drop(
+                self.attempt(
+                    &self.edge,
+                    5 * SECOND,
+                    self.ports.edge.put(&url, envelope::seal(entry), seconds),
+                )
+                .await,
+            );
+        }
+    }
+
+    pub async fn edge_delete(&self, host: &str, key: &str) {
+        drop(
+            self.attempt(&self.edge, self.edge.deadline, self.ports.edge.delete(&edge_url(host, key))).await,
+        );
+    }
+
+    /// An envelope made for another key is as good as none. A page's variants extend its key.
+    fn open(&self, key: &str, read: Result<Option<Bytes>, Fault>) -> Stored {
+        let Ok(envelope) = read else { return Stored::Unreachable };
+        self.note_bytes(envelope.as_ref().map_or(0, Bytes::len));
+        let base = key.split_once(' ').map_or(key, |(base, _)| base);
+        match envelope.as_ref().and_then(envelope::open) {
+            Some(entry) if entry.head.key == base || entry.head.key == key => Stored::Entry(Rc::new(entry)),
+            _ => Stored::Absent,
+        }
+    }
+
+    fn life_left(&self, entry: &Entry) -> Millis {
+        let deadlines = &entry.head.deadlines;
+        deadlines
+            .keep_until
+            .min(deadlines.fetched_at.max(self.now()) + LONGEST_LIFE)
+            .saturating_sub(self.now())
+    }
+
+    /// For a visitor's request, which has something else to do if D1 is slow.
+    pub async fn query(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
+        self.check_pause(&self.database)?;
+        self.run(statements, self.database.deadline).await
+    }
+
+    /// For work that only D1 can do. After a timeout the transaction may still commit.
+    pub async fn transact(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
+        let params = statements.iter().flat_map(|statement| &statement.params);
+        let bytes: usize =
+            params.map(|param| if let Value::Text(text) = param { text.len() } else { 0 }).sum();
+        self.run(statements, 5 * SECOND + bytes as u64 / 500).await
+    }
+
+    async fn run(&self, statements: &[Statement], deadline: Millis) -> Result<Vec<Rows>, Fault> {
+        if let Some(task) = self.current.get() {
+            task.costs.queries.update(|queries| queries + 1);
+        }
+        let results = self.attempt(&self.database, deadline, self.ports.database.batch(statements)).await?;
+        self.counters.add(Counter::D1_ROWS_READ, results.iter().map(|result| result.read).sum());
+        self.counters.add(Counter::D1_ROWS_WRITTEN, results.iter().map(|result| result.written).sum());
+        Ok(results)
+    }
+
+    pub async fn call<R: DeserializeOwned>(
+        &self,
+        class: ObjectClass,
+        name: &str,
+        message: &impl Serialize,
+    ) -> Result<R, Fault> {
+        serde_json::from_str(&self.exchange(class, name, json::to_string(message)).await?).map_err(Fault::of)
+    }
+
+    async fn exchange(&self, class: ObjectClass, name: &str, message: String) -> Result<String, Fault> {
+        let breaker = &self.objects.get(name).unwrap_or_else(|| {
+            let part = if class == ObjectClass::Gate { "gate" } else { "meter" };
+            let breaker = Rc::new(Breaker::new(part, 3 * SECOND, 3 * SECOND));
+            self.objects.set(name, breaker.clone());
+            breaker
+        });
+        self.check_pause(breaker)?;
+        self.counters.add(Counter::OBJECT_REQUESTS, 1);
+        let reply = self
+            .attempt(
+                breaker,
+                breaker.deadline,
+                self.ports.objects.call(class, name, self.settings.object_location, message),
+            )
+            .await?;
+        self.counters.add(Counter::OBJECT_ROWS_WRITTEN, reply.rows_written);
+        Ok(reply.message)
+    }
+}
+
+fn edge_url(host: &str, key: &str) -> String {
+    format!("https://{host}/{}", hashes::fingerprint(key))
+}

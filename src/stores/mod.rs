@@ -1,0 +1,13 @@
+//! The ports as the logic uses them, with a deadline on every call and a count of what it spends.
+
+mod backends;
+mod commonest;
+mod counters;
+mod invocation;
+mod lease;
+
+pub use backends::{Backends, KV_CACHE_TTL, Stored};
+pub use commonest::Commonest;
+pub use counters::{Counter, Counters};
+pub use invocation::{Current, Started, Task};
+pub use lease::{Lease, Leases, Turn};

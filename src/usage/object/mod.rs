@@ -1,0 +1,3 @@
+//! The logic of the `Meter` object that buffers usage.
+
+pub mod buffer;
