@@ -7,6 +7,18 @@ pub enum Fault {
     Timeout,
     #[error("not tried just now")]
     Paused,
+    /// A transaction's own guard rolled it back, because something else got in first.
+    #[error("the transaction's guard rolled it back")]
+    Aborted,
+    /// A value does not fit its column.
+    #[error("{0}")]
+    BadValue(String),
+    /// D1 lacks a table or column, because a migration has not been applied.
+    #[error("{0}")]
+    Unmigrated(String),
+    /// One of the platform's daily quotas is spent until 00:00 UTC.
+    #[error("{0}")]
+    QuotaSpent(String),
     #[error("{0}")]
     Failed(String),
 }
@@ -16,14 +28,20 @@ impl Fault {
         Self::Failed(cause.to_string())
     }
 
-    /// The platform tells its errors apart only by their text.
-    pub fn mentions(&self, fragment: &str) -> bool {
-        matches!(self, Self::Failed(text) if text.contains(fragment))
-    }
-
-    /// Whether D1 lacks a table or column, because a migration has not been applied.
-    pub fn wants_migration(&self) -> bool {
-        ["no such table", "no such column", "has no column named"].iter().any(|text| self.mentions(text))
+    /// Sorts an error of the platform's, which tells them apart only by their text.
+    pub fn from_platform(text: String) -> Self {
+        let has = |fragments: &[&str]| fragments.iter().any(|fragment| text.contains(fragment));
+        if has(&["NOT NULL constraint failed: purge_state.head"]) {
+            Self::Aborted
+        } else if has(&["constraint failed", "cannot store"]) {
+            Self::BadValue(text)
+        } else if has(&["no such table", "no such column", "has no column named"]) {
+            Self::Unmigrated(text)
+        } else if has(&["daily row", "limit exceeded for the day"]) {
+            Self::QuotaSpent(text)
+        } else {
+            Self::Failed(text)
+        }
     }
 }
 

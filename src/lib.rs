@@ -14,6 +14,7 @@
 pub mod access;
 pub mod api;
 pub mod app;
+pub mod backoff;
 pub mod cache;
 #[cfg(target_arch = "wasm32")]
 mod cloudflare;

@@ -3,9 +3,9 @@
 use super::tokens::token::{Authority, SHOPIFY};
 use crate::failure::{Fault, Invalid};
 use crate::names::Shop;
-use crate::purge::{Mode, Purges, Synced};
+use crate::purge::Mode;
 use crate::sql::{Row, Rows, Statement};
-use crate::stores::Backends;
+use crate::stores::{Backends, Synced};
 use crate::text::{clip, one_of};
 use crate::time::Millis;
 
@@ -142,13 +142,13 @@ impl Entry {
 }
 
 /// Commits a change with its entry, unless that is about nothing. The results are the change's own.
-pub async fn commit(purges: &Purges, statements: Vec<Statement>, entry: Entry) -> Result<Synced, Fault> {
+pub async fn commit(backends: &Backends, statements: Vec<Statement>, entry: Entry) -> Result<Synced, Fault> {
     if entry.count == 0 {
-        return purges.commit(statements).await;
+        return backends.db().write(statements).await;
     }
-    match purges.commit(statements.iter().cloned().chain(entry.statements()).collect()).await {
+    match backends.db().write(statements.iter().cloned().chain(entry.statements()).collect()).await {
         // Purges and revocations must go on if the code is deployed before its migration.
-        Err(fault) if fault.mentions("no such table: audit") => purges.commit(statements).await,
+        Err(Fault::Unmigrated(_)) => backends.db().write(statements).await,
         Err(fault) => Err(fault),
         Ok(mut synced) => {
             synced.results.truncate(statements.len());
@@ -216,7 +216,7 @@ pub async fn list(
 ) -> Result<Vec<Logged>, Fault> {
     let sql = "SELECT * FROM audit WHERE kind = ?1 AND serial < ?2 ORDER BY serial DESC LIMIT ?3";
     let of_kind = |kind: &Kind| Statement::new(sql).bind(kind.name()).bind(before).bind(limit);
-    let results = backends.transact(&Vec::from_iter(kinds.iter().map(of_kind))).await?;
+    let results = backends.db().read_patiently(Vec::from_iter(kinds.iter().map(of_kind))).await?;
     let mut entries =
         Vec::from_iter(results.iter().flat_map(|Rows { rows, .. }| rows).filter_map(Logged::from_row));
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.serial));

@@ -1,12 +1,13 @@
 use std::borrow::Cow;
 use std::rc::Rc;
 
+use super::credentials::{Credentials, Unsure};
 use super::flood::{KEYS, TOKENS};
-use super::key_cache::{KeyCache, KnownKey};
+use super::keys::key::KnownKey;
 use super::keys::sealing;
-use super::token_cache::TokenCache;
+use super::tokens::last_use::LastUses;
 use super::tokens::search::holds_token;
-use super::tokens::token::{Authority, Scope, TokenSecret};
+use super::tokens::token::{Authority, Scope, Token, TokenSecret};
 use super::{ApiKey, Denied, Flood, PublicKey, signature};
 use crate::gate::RowAllowance;
 use crate::hashes::secrets_match;
@@ -27,8 +28,10 @@ pub enum Caller {
 
 pub struct Access {
     backends: Rc<Backends>,
-    keys: KeyCache,
-    tokens: TokenCache,
+    keys: Credentials<KnownKey>,
+    /// By their hashes.
+    tokens: Credentials<Token>,
+    last_uses: LastUses,
     pub flood: Flood,
 }
 
@@ -44,8 +47,9 @@ fn given_key(request: &Request) -> Option<Cow<'_, str>> {
 impl Access {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, rows: Rc<RowAllowance>) -> Self {
         Self {
-            keys: KeyCache::new(backends.clone(), purges.clone()),
-            tokens: TokenCache::new(backends.clone(), purges.clone(), rows),
+            keys: Credentials::new(backends.clone(), purges.clone(), backends.settings.negative_ttl),
+            tokens: Credentials::new(backends.clone(), purges.clone(), 0),
+            last_uses: LastUses::new(backends.clone(), rows),
             flood: Flood::new(backends.clone(), purges),
             backends,
         }
@@ -66,9 +70,16 @@ impl Access {
         let Some(hash) = given.and_then(TokenSecret::parse).map(|secret| secret.hash()) else {
             return Err(if admins.is_some() { Denied::NotAdmin } else { Denied::SecretUnset("ADMIN_TOKEN") });
         };
-        let ticket =
-            if self.tokens.holds(&hash) { None } else { self.flood.admit(request, TOKENS, &hash).await? };
-        let token = self.tokens.get(&hash).await?.ok_or(Denied::TokenUnknown)?;
+        let ticket = if self.tokens.is_familiar(&hash) {
+            None
+        } else {
+            self.flood.admit(request, TOKENS, &hash).await?
+        };
+        let token = self.tokens.get(&hash).await.map_err(|unsure| match unsure {
+            Unsure::D1Down => Denied::TokenUnverifiable,
+            Unsure::Restoring => Denied::Restoring("this token may not be back yet"),
+        });
+        let token = token?.ok_or(Denied::TokenUnknown)?;
         if let Some(ticket) = ticket {
             ticket.found();
         }
@@ -78,7 +89,7 @@ impl Access {
         if token.expires_at.is_some_and(|expires_at| expires_at <= self.backends.now()) {
             return Err(Denied::TokenExpired);
         }
-        self.tokens.note_use(&hash).await;
+        self.last_uses.note(&token).await;
         let authority = Authority::Token(token);
         authority.check_scope(scope).map(|()| authority)
     }
@@ -115,14 +126,21 @@ impl Access {
     /// Who `identify` is likely to find, if it has to wait for D1 to be sure.
     pub fn presume(&self, request: &Request) -> Option<Caller> {
         let given = self.keys.needs_d1().then(|| given_key(request))??;
-        self.keys.last_known(&PublicKey::parse(&given).ok()?).map(Caller::Key)
+        self.keys.last_known(PublicKey::parse(&given).ok()?.as_str()).map(Caller::Key)
     }
 
     async fn find_key(&self, request: &Request, key: &str) -> Result<Rc<KnownKey>, Denied> {
         let key = PublicKey::parse(key).map_err(Denied::KeyMalformed)?;
-        let ticket =
-            if self.keys.holds(&key) { None } else { self.flood.admit(request, KEYS, key.as_str()).await? };
-        let known = self.keys.get(&key).await?.ok_or(Denied::KeyUnknown)?;
+        let ticket = if self.keys.is_familiar(key.as_str()) {
+            None
+        } else {
+            self.flood.admit(request, KEYS, key.as_str()).await?
+        };
+        let known = self.keys.get(key.as_str()).await.map_err(|unsure| match unsure {
+            Unsure::D1Down => Denied::Unverifiable,
+            Unsure::Restoring => Denied::Restoring("this key may not be back yet"),
+        });
+        let known = known?.ok_or(Denied::KeyUnknown)?;
         if let Some(ticket) = ticket {
             ticket.found();
         }

@@ -147,7 +147,7 @@ impl Flood {
         let newer =
             |((sql, _), last): (&(&'static str, _), u64)| Statement::new(*sql).bind(last).bind(NAMES_AT_ONCE);
         let statements = NEWER_NAMES.iter().zip(last).map(newer).collect();
-        let synced = if count < MOST_NAMES { self.purges.query(statements).await.ok() } else { None };
+        let synced = if count < MOST_NAMES { self.backends.db().read(statements).await.ok() } else { None };
         let mut known = self.known.borrow_mut();
         known.loaded = Some((self.backends.now(), self.purges.head()));
         known.is_complete &= count < MOST_NAMES;

@@ -2,14 +2,13 @@
 
 pub mod audit;
 mod caller;
+mod credentials;
 mod denied;
 mod flood;
 mod ip_rules;
-mod key_cache;
 mod keys;
 mod limits;
 pub mod signature;
-mod token_cache;
 pub mod tokens;
 
 pub use caller::{Access, Caller};

@@ -22,12 +22,12 @@ pub async fn run(
             backends.warn("cron-job-failed", &format!("{job}: {fault}"));
         }
     };
-    drop(purges.query(Vec::new()).await);
+    drop(backends.db().read(Vec::new()).await);
     drop(reporter.send().await);
     note("flush-usage", usage::flush(backends, purges, reporter).await);
     if !purges.d1_is_nearly_spent() {
         note("expire", expire_daily(backends).await);
-        note("sweep", write::sweep(backends, purges, rows).await);
+        note("sweep", write::sweep(backends, rows).await);
         note("trim-history", history::apply_bound(backends, rows).await);
     }
     note("remove-orphans", large.remove_orphans().await);
@@ -37,7 +37,10 @@ pub async fn run(
 async fn expire_daily(backends: &Backends) -> Result<(), Fault> {
     let now = backends.now();
     let due = backends
-        .transact(&[Statement::new("SELECT 1 FROM purge_state WHERE pruned_day < ?1").bind(day_of(now))])
+        .db()
+        .read_patiently(vec![
+            Statement::new("SELECT 1 FROM purge_state WHERE pruned_day < ?1").bind(day_of(now)),
+        ])
         .await?;
     if Rows::of(&due, 0).is_empty() {
         return Ok(());
@@ -49,5 +52,5 @@ async fn expire_daily(backends: &Backends) -> Result<(), Fault> {
     ];
     statements.extend(write::expiry(now));
     statements.extend(usage::expiry(backends));
-    backends.transact(&statements).await.map(drop)
+    backends.db().write(statements).await.map(drop)
 }

@@ -107,7 +107,7 @@ impl Weir {
         };
         match route {
             Route::Heartbeat => reads::heartbeat(backends, &self.admission, &self.heartbeats, request).await,
-            Route::Health => self.health.check(backends, &self.purges, &self.notices).await,
+            Route::Health => self.health.check(backends, &self.notices).await,
             Route::ClientScript => Ok(assets::client_script(&request)),
             Route::OpenApi => Ok(assets::openapi(&backends.settings)),
             Route::Dashboard => assets::dashboard(&request, &backends.settings),
@@ -147,7 +147,7 @@ impl Weir {
             Route::History => history::read(backends, &request, matched, by).await,
             Route::Rollback => history::roll_back(backends, writer, request, matched, by).await,
             Route::ListShops => shops::list(backends, ledger, &request, by).await,
-            Route::PatchShop => shops::patch(backends, purges, request, matched, by).await,
+            Route::PatchShop => shops::patch(backends, request, matched, by).await,
             Route::DeleteShop => shops::delete(backends, &self.eraser, matched, by).await,
             Route::Stats => {
                 stats::stats(backends, purges, ledger, &self.reporter, &self.gate, &request, by).await
@@ -162,9 +162,9 @@ impl Weir {
             Route::RevokeKey => keys::revoke(key_admin, matched, by).await,
             Route::ResetLimits => keys::reset_limits(key_admin, matched, by).await,
             Route::ResealKeys => keys::reseal(key_admin, &request, by).await,
-            Route::CreateToken => tokens::create(backends, purges, request, by).await,
+            Route::CreateToken => tokens::create(backends, request, by).await,
             Route::ListTokens => tokens::list(backends, &request).await,
-            Route::RevokeToken => tokens::revoke(backends, purges, matched, by).await,
+            Route::RevokeToken => tokens::revoke(backends, matched, by).await,
             Route::Audit => audit::list(backends, &request).await,
             Route::Selftest => {
                 selftest::run(&self.origins, &self.gate, waterfall, &self.postgres, request).await

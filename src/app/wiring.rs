@@ -12,7 +12,7 @@ use crate::gate::{GateClient, RowAllowance};
 use crate::origins::{Notices, Origins};
 use crate::pages::{Pages, SitePurges};
 use crate::ports::Ports;
-use crate::purge::{Purges, RenewAhead};
+use crate::purge::{Purges, RenewAhead, SharedTagCache};
 use crate::records::backup::Restorer;
 use crate::records::postgres::Client;
 use crate::records::write::{Eraser, Reach, Writer};
@@ -52,22 +52,22 @@ pub struct Weir {
 impl Weir {
     pub fn new(ports: Ports, settings: Settings) -> Self {
         let memory = Rc::new(Memory::new(&settings));
-        let backends = Rc::new(Backends::new(ports, settings));
+        let tag_cache = SharedTagCache::default();
+        let backends = Rc::new(Backends::new(ports, settings, tag_cache.clone()));
         for problem in &backends.settings.problems {
             backends.warn("bad-setting", &problem.0);
         }
-        let purges = Rc::new(Purges::new(backends.clone()));
+        let purges = Rc::new(Purges::new(backends.clone(), tag_cache));
         let gate = Rc::new(GateClient::new(backends.clone(), purges.clone()));
         let rows = Rc::new(RowAllowance::new(backends.clone(), purges.clone()));
         let renew_ahead = Rc::new(RenewAhead::new(backends.clone(), purges.clone()));
         let reporter = Rc::new(Reporter::new(backends.clone(), purges.clone(), renew_ahead.clone()));
-        let key_admin = Rc::new(KeyAdmin::new(backends.clone(), purges.clone()));
+        let key_admin = Rc::new(KeyAdmin::new(backends.clone()));
         let large = Rc::new(LargeValues::new(backends.clone()));
         let heartbeats = Rc::new(Heartbeats::new(backends.clone(), rows.clone()));
         let notices = Rc::new(Notices::new(backends.clone(), rows.clone()));
-        let origins = Rc::new(Origins::new(backends.clone(), purges.clone(), notices.clone()));
-        let site_purges =
-            Rc::new(SitePurges::new(backends.clone(), purges.clone(), rows.clone(), notices.clone()));
+        let origins = Rc::new(Origins::new(backends.clone(), notices.clone()));
+        let site_purges = Rc::new(SitePurges::new(backends.clone(), rows.clone(), notices.clone()));
         let postgres = Rc::new(Client::new(backends.clone(), reporter.clone()));
         let allowance = Rc::new(PushAllowance::new(backends.clone(), purges.clone(), reporter.clone()));
         let waterfall = Waterfall::new(
@@ -86,7 +86,6 @@ impl Weir {
             ledger: Ledger::new(backends.clone(), reporter.clone()),
             writer: Writer::new(
                 backends.clone(),
-                purges.clone(),
                 allowance.clone(),
                 large.clone(),
                 reach.clone(),
@@ -94,19 +93,12 @@ impl Weir {
             ),
             invalidator: Invalidator {
                 backends: backends.clone(),
-                purges: purges.clone(),
                 waterfall: waterfall.clone(),
                 reach: reach.clone(),
             },
-            restorer: Restorer::new(backends.clone(), purges.clone(), allowance, large.clone()),
+            restorer: Restorer::new(backends.clone(), allowance, large.clone()),
             pages: Pages::new(origins.clone(), purges.clone(), memory, gate.clone(), site_purges),
-            eraser: Eraser::new(
-                backends.clone(),
-                purges.clone(),
-                key_admin.clone(),
-                heartbeats.clone(),
-                large.clone(),
-            ),
+            eraser: Eraser::new(backends.clone(), key_admin.clone(), heartbeats.clone(), large.clone()),
             admission: Admission::new(backends.clone(), access.clone(), waterfall.clone(), reporter.clone()),
             shortcuts: Shortcuts::new(purges.clone(), reporter.clone()),
             health: Health::new(postgres.clone()),

@@ -2,6 +2,8 @@ use std::cell::RefCell;
 
 use quick_cache::unsync::Cache;
 
+use crate::time::{Millis, is_within};
+
 /// A bounded map for what an isolate remembers by name. It forgets what is used least.
 pub struct BoundedMap<V>(RefCell<Cache<String, V>>);
 
@@ -37,5 +39,33 @@ impl<V: Clone + Default> BoundedMap<V> {
         let result = change(&mut value);
         self.set(key, value);
         result
+    }
+}
+
+/// A `BoundedMap` that also forgets each value a fixed time after it was set.
+pub struct ExpiringMap<V = ()> {
+    values: BoundedMap<(V, Millis)>,
+    life: Millis,
+}
+
+impl<V: Clone> ExpiringMap<V> {
+    pub fn new(capacity: usize, life: Millis) -> Self {
+        Self { values: BoundedMap::new(capacity), life }
+    }
+
+    pub fn get(&self, key: &str, now: Millis) -> Option<V> {
+        self.values.get(key).filter(|(_, set_at)| is_within(*set_at, self.life, now)).map(|(value, _)| value)
+    }
+
+    pub fn has(&self, key: &str, now: Millis) -> bool {
+        self.get(key, now).is_some()
+    }
+
+    pub fn set(&self, key: &str, value: V, now: Millis) {
+        self.values.set(key, (value, now));
+    }
+
+    pub fn remove(&self, key: &str) {
+        self.values.remove(key);
     }
 }

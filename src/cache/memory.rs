@@ -10,7 +10,7 @@ use crate::time::{Millis, is_within};
 
 /// The isolate's own tier, bounded in bytes.
 pub struct Memory {
-    entries: RefCell<Cache<String, Held, ByBytes>>,
+    entries: RefCell<Cache<String, Kept, ByBytes>>,
     ttl: Millis,
 }
 
@@ -22,7 +22,7 @@ pub enum Check {
 }
 
 #[derive(Clone)]
-struct Held {
+struct Kept {
     entry: Rc<Entry>,
     /// `None` once it has been set aside.
     since: Option<Millis>,
@@ -31,8 +31,8 @@ struct Held {
 #[derive(Clone)]
 struct ByBytes;
 
-impl Weighter<String, Held> for ByBytes {
-    fn weight(&self, key: &String, held: &Held) -> u64 {
+impl Weighter<String, Kept> for ByBytes {
+    fn weight(&self, key: &String, held: &Kept) -> u64 {
         // Text counts twice: an entry read from an envelope keeps the head's JSON alive as well.
         const PER_STRING: usize = 48;
         const PER_ENTRY: usize = 1024;
@@ -71,7 +71,7 @@ impl Memory {
     }
 
     pub fn put(&self, key: &str, entry: Rc<Entry>, now: Millis) {
-        self.entries.borrow_mut().insert(key.to_owned(), Held { entry, since: Some(now) });
+        self.entries.borrow_mut().insert(key.to_owned(), Kept { entry, since: Some(now) });
     }
 
     /// From now on only `last_known` gives it.

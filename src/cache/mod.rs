@@ -7,7 +7,7 @@ mod memory;
 mod outcome;
 mod ration;
 
-pub use bounded_map::BoundedMap;
+pub use bounded_map::{BoundedMap, ExpiringMap};
 pub use entry::{
     AllowedOrigins, Backing, Deadlines, Entry, Head, LONGEST_LIFE, RecordHead, Revision, Seq, Variant,
 };

@@ -8,7 +8,7 @@ use crate::failure::Fault;
 
 pub fn fault(error: JsValue) -> Fault {
     let message = error.dyn_ref::<Error>().and_then(|error| error.message().as_string());
-    Fault::Failed(
+    Fault::from_platform(
         message.or_else(|| error.as_string()).unwrap_or_else(|| "an error without a message".to_owned()),
     )
 }

@@ -52,7 +52,7 @@ impl Objects for Bindings {
             Some((rows_written, message)) if response.ok() => {
                 Ok(ObjectReply { message: message.to_owned(), rows_written })
             }
-            _ => Err(Fault::Failed(text)),
+            _ => Err(Fault::from_platform(text)),
         }
     }
 }

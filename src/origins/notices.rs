@@ -114,7 +114,7 @@ impl Notices {
         let (backends, rows) = (self.backends.clone(), self.rows.clone());
         self.backends.spawn(async move {
             if is_owed || rows.take(1, Need::Fill).await {
-                drop(backends.query(&[statement]).await);
+                drop(backends.db().write_briefly(vec![statement]).await);
             }
         });
     }
@@ -124,13 +124,13 @@ impl Notices {
         let sql = "SELECT subject, notice, at FROM json_each(?1) CROSS JOIN notices ON subject = value WHERE origins = ?2";
         let places = [Subject::Pages, Subject::Records, Subject::SitePurges, Subject::Redirects]
             .map(|subject| [true, false].map(|is_problem| json::to_string(&(subject, is_problem))));
-        let statements = [
+        let statements = vec![
             Statement::new(sql)
                 .bind_json(&places.as_flattened())
                 .bind(&*self.backends.settings.origins_digest),
             Statement::new("SELECT at FROM purges WHERE tag = '*' AND hard = seq"),
         ];
-        let Ok(results) = self.backends.query(&statements).await else { return };
+        let Ok(results) = self.backends.db().read(statements).await else { return };
         let (mut raised, now) = (self.raised.borrow_mut(), self.backends.now());
         raised.retain(|_, known| known.is_own && now < known.ends_at());
         for row in Rows::of(&results, 0) {

@@ -8,7 +8,7 @@ use crate::cache::Reason;
 use crate::hashes::hash64;
 use crate::http::Headers;
 use crate::names::Tag;
-use crate::purge::{Purges, log};
+use crate::purge::log;
 use crate::sql::Rows;
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -18,7 +18,6 @@ pub const MEND_A_LOOP: &str = "have the site take its host and scheme from X-For
 
 pub struct Origins {
     pub backends: Rc<Backends>,
-    purges: Rc<Purges>,
     notices: Rc<Notices>,
 }
 
@@ -32,8 +31,8 @@ pub fn cached_at(headers: &Headers, received_at: Millis) -> Option<Millis> {
 }
 
 impl Origins {
-    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, notices: Rc<Notices>) -> Self {
-        Self { backends, purges, notices }
+    pub fn new(backends: Rc<Backends>, notices: Rc<Notices>) -> Self {
+        Self { backends, notices }
     }
 
     /// Keeps the health route told. `origin` tells one of a subject's origins from the others.
@@ -57,7 +56,7 @@ impl Origins {
     /// Why an answer from another zone's cache may not be stored, if any of `tags` was purged after
     /// `cached_at`, or D1 cannot say.
     pub async fn doubt(&self, tags: &[Tag], cached_at: Option<Millis>) -> Option<Reason> {
-        match self.purges.query(vec![log::purged_since(tags, cached_at?)]).await {
+        match self.backends.db().read(vec![log::purged_since(tags, cached_at?)]).await {
             Ok(synced) => Rows::of(&synced.results, 0).first().map(|_| Reason::OlderThanPurge),
             Err(_) => Some(Reason::Unverified),
         }

@@ -13,13 +13,13 @@ use super::proxy::ProxyError;
 use super::tiers::Tiers;
 use super::visit::Visit;
 use super::{answer, decide, proxy, variants};
-use crate::cache::{BoundedMap, Entry, Head, Outcome, Reason, Status, Tier};
+use crate::cache::{Entry, ExpiringMap, Head, Outcome, Reason, Status, Tier};
 use crate::gate::{GateClient, Standing};
 use crate::http::Response;
 use crate::origins::Origins;
 use crate::purge::Judged;
 use crate::stores::{Backends, Lease, Leases, Started, Turn};
-use crate::time::{MINUTE, Millis, SECOND, is_within};
+use crate::time::{MINUTE, Millis, SECOND};
 
 /// From the start of the count, how long a visitor may be kept waiting for the Gate.
 const GATE_PATIENCE: Millis = SECOND;
@@ -33,7 +33,8 @@ pub struct Filler {
     predictor: Rc<Predictor>,
     keeper: Keeper,
     fills: Leases<Fill>,
-    refresh_failed_at: BoundedMap<Millis>,
+    /// The pages whose refresh has just failed.
+    failed_refreshes: ExpiringMap,
 }
 
 /// A miss on its way to the Gate.
@@ -53,7 +54,7 @@ impl Filler {
         Self {
             keeper: Keeper::new(backends.clone(), tiers.clone(), gate.clone(), predictor.clone()),
             fills: Leases::new(backends.settings.origin_timeout + 2 * SECOND),
-            refresh_failed_at: BoundedMap::new(1024),
+            failed_refreshes: ExpiringMap::new(1024, REFRESH_PAUSE),
             backends,
             origins,
             tiers,
@@ -231,7 +232,7 @@ impl Filler {
 
     pub fn refresh_behind(self: &Rc<Self>, visit: &Rc<Visit>, lookup: Lookup) {
         let now = self.backends.now();
-        if self.refresh_failed_at.get(&visit.page.key).is_some_and(|at| is_within(at, REFRESH_PAUSE, now)) {
+        if self.failed_refreshes.has(&visit.page.key, now) {
             return;
         }
         let Some(lease) = self.fills.try_lead(&lookup.lease_key(visit), now) else { return };
@@ -245,7 +246,7 @@ impl Filler {
                 Standing::default()
             };
             if !this.refill(&visit, lookup, standing, Some(lease)).await {
-                this.refresh_failed_at.set(&visit.page.key, this.backends.now());
+                this.failed_refreshes.set(&visit.page.key, (), this.backends.now());
             }
         });
     }

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 
+use crate::backoff::Backoff;
 use crate::names::Tag;
 use crate::time::{Millis, SECOND};
 
@@ -30,8 +31,20 @@ struct Asked {
 struct Queue {
     tags: HashMap<Tag, Asked>,
     last_serial: u64,
-    due_at: Millis,
-    failures: u32,
+    /// The pause after the last write, which is longer if that failed.
+    backoff: Backoff,
+    /// Holds while a write is under way.
+    writing: Backoff,
+}
+
+impl Queue {
+    fn is_paused(&self, now: Millis) -> bool {
+        self.backoff.holds(now) || self.writing.holds(now)
+    }
+
+    fn is_due(&self, now: Millis) -> bool {
+        !self.tags.is_empty() && !self.is_paused(now)
+    }
 }
 
 /// The tags of one write.
@@ -48,7 +61,7 @@ impl PendingPurges {
     /// Says whether there was room. More tags than one page may have become a purge of the site's pages.
     pub fn add(&self, site: &Site, tags: Vec<Tag>, now: Millis) -> bool {
         let mut queues = self.0.borrow_mut();
-        queues.retain(|_, queue| !queue.tags.is_empty() || now < queue.due_at);
+        queues.retain(|_, queue| !queue.tags.is_empty() || queue.is_paused(now));
         if queues.len() >= MOST_SITES && !queues.contains_key(site) {
             return false;
         }
@@ -76,17 +89,14 @@ impl PendingPurges {
 
     pub fn first_due(&self, now: Millis) -> Option<Site> {
         let queues = self.0.borrow();
-        queues
-            .iter()
-            .find(|(_, queue)| !queue.tags.is_empty() && now >= queue.due_at)
-            .map(|(site, _)| site.clone())
+        queues.iter().find(|(_, queue)| queue.is_due(now)).map(|(site, _)| site.clone())
     }
 
     /// What is to be written now, unless the site's pause has not ended.
     pub fn start(&self, site: &Site, now: Millis) -> Option<Batch> {
         let mut queues = self.0.borrow_mut();
-        let queue = queues.get_mut(site).filter(|queue| !queue.tags.is_empty() && now >= queue.due_at)?;
-        queue.due_at = now + WRITE_TERM;
+        let queue = queues.get_mut(site).filter(|queue| queue.is_due(now))?;
+        queue.writing = Backoff::of(WRITE_TERM, now);
         Some(Batch { tags: queue.tags.keys().cloned().collect(), up_to: queue.last_serial, started_at: now })
     }
 
@@ -96,8 +106,11 @@ impl PendingPurges {
         if was_written {
             queue.tags.retain(|_, asked| asked.serial > batch.up_to);
         }
-        queue.failures = if was_written { 0 } else { (queue.failures + 1).min(8) };
-        queue.due_at = batch.started_at + (PAUSE << queue.failures).min(LONGEST_PAUSE);
+        queue.writing = Backoff::default();
+        queue.backoff = match was_written {
+            true => Backoff::of(PAUSE, batch.started_at),
+            false => queue.backoff.doubled(2 * PAUSE, LONGEST_PAUSE, batch.started_at),
+        };
     }
 }
 

@@ -2,22 +2,21 @@
 //! was fetched without any, so one for such a page may lead in a circle that the origin would end.
 
 use super::key::Address;
-use crate::cache::BoundedMap;
-use crate::time::{MINUTE, Millis, is_within};
+use crate::cache::ExpiringMap;
+use crate::time::{MINUTE, Millis};
 
-pub struct RedirectTargets(BoundedMap<Millis>);
+pub struct RedirectTargets(ExpiringMap);
 
 impl RedirectTargets {
     pub fn new() -> Self {
-        Self(BoundedMap::new(1024))
+        Self(ExpiringMap::new(1024, MINUTE))
     }
 
     pub fn announce(&self, address: &Address, now: Millis) {
-        self.0.set(&address.key("", ""), now);
+        self.0.set(&address.key("", ""), (), now);
     }
 
     pub fn is_announced(&self, address: &Address, now: Millis) -> bool {
-        !address.marketing.is_empty()
-            && self.0.get(&address.key("", "")).is_some_and(|at| is_within(at, MINUTE, now))
+        !address.marketing.is_empty() && self.0.has(&address.key("", ""), now)
     }
 }

@@ -8,7 +8,7 @@ use super::proxy::Route;
 use crate::gate::RowAllowance;
 use crate::names::Tag;
 use crate::origins::{Notice, Notices, Subject};
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::sql::Statement;
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -21,20 +21,14 @@ const ROWS_OF_A_WHOLE_SITE: u64 = 2 * (1 + ROWS_OF_A_TAG);
 
 pub struct SitePurges {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     rows: Rc<RowAllowance>,
     notices: Rc<Notices>,
     pub pending: Rc<PendingPurges>,
 }
 
 impl SitePurges {
-    pub fn new(
-        backends: Rc<Backends>,
-        purges: Rc<Purges>,
-        rows: Rc<RowAllowance>,
-        notices: Rc<Notices>,
-    ) -> Self {
-        Self { backends, purges, rows, notices, pending: Rc::default() }
+    pub fn new(backends: Rc<Backends>, rows: Rc<RowAllowance>, notices: Rc<Notices>) -> Self {
+        Self { backends, rows, notices, pending: Rc::default() }
     }
 
     /// Waits for the write, unless the site has just had one. Then it follows behind the response.
@@ -82,7 +76,7 @@ impl SitePurges {
             (_, true) => whole_site(site, now),
             _ => return self.pending.finish(site, batch, false),
         };
-        let written = self.purges.query(statements).await;
+        let written = self.backends.db().write_briefly(statements).await;
         self.pending.finish(site, batch, written.is_ok());
     }
 

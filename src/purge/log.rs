@@ -4,6 +4,7 @@ use crate::cache::Seq;
 use crate::failure::{Fault, Invalid};
 use crate::names::Tag;
 use crate::sql::{Row, Rows, Statement};
+use crate::stores::LogState;
 use crate::text::one_of;
 use crate::time::Millis;
 
@@ -66,53 +67,6 @@ impl Marker {
     }
 }
 
-/// The last day on which each quota was nearly spent, if any. Their columns have 0 for none.
-#[derive(Clone, Copy, Default)]
-pub struct NearlySpentDays {
-    pub d1_day: Option<u64>,
-    pub objects_day: Option<u64>,
-}
-
-impl NearlySpentDays {
-    pub fn announce(self) -> Statement {
-        Statement::new(
-            "UPDATE purge_state SET d1_scarce_day = max(d1_scarce_day, ?1), objects_scarce_day = max(objects_scarce_day, ?2)
-             WHERE d1_scarce_day < ?1 OR objects_scarce_day < ?2",
-        )
-        .bind(self.d1_day.unwrap_or(0))
-        .bind(self.objects_day.unwrap_or(0))
-    }
-}
-
-/// How far a restore has come. Every isolate must know, so it travels with the log.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Restoring {
-    #[default]
-    No = 0,
-    /// All that storefronts need is back, but not yet all history and usage.
-    TheRest = 1,
-    /// A record, key or token that D1 lacks may only not be back yet.
-    Essentials = 2,
-}
-
-impl Restoring {
-    fn from_number(number: Option<u64>) -> Self {
-        [Self::TheRest, Self::Essentials]
-            .into_iter()
-            .find(|stage| number == Some(*stage as u64))
-            .unwrap_or_default()
-    }
-
-    /// Gives a row while a restore is unfinished.
-    pub fn select() -> Statement {
-        Statement::new("SELECT 1 FROM purge_state WHERE restoring")
-    }
-
-    pub fn announce(self) -> Statement {
-        Statement::new("UPDATE purge_state SET restoring = ?1 WHERE restoring != ?1").bind(self as u64)
-    }
-}
-
 /// What an isolate asks of the log.
 #[derive(Clone, Copy)]
 pub struct Question<'a> {
@@ -131,10 +85,7 @@ pub struct Older {
 
 /// One answer from the log.
 pub struct Changes {
-    pub head: Seq,
-    pub floor: Seq,
-    pub nearly_spent_days: NearlySpentDays,
-    pub restoring: Restoring,
+    pub state: LogState,
     /// Set if `markers` holds every purge after this number.
     pub complete_after: Option<Seq>,
     /// `markers` also holds every marker after the first number, up to the second.
@@ -165,19 +116,12 @@ pub fn changes(Question { after, tags, older }: Question) -> Vec<Statement> {
 impl Changes {
     pub fn read(results: &[Rows], Question { after, tags, older }: Question) -> Result<Self, Fault> {
         let unreadable = || Fault::of("the purge log's state cannot be read");
-        let state = Rows::of(results, 0).first().ok_or_else(unreadable)?;
-        let (head, floor) = state.number("head").zip(state.number("floor")).ok_or_else(unreadable)?;
-        let day = |column| state.number(column).filter(|day| *day > 0);
+        let state = Rows::of(results, 0).first().and_then(LogState::from_row).ok_or_else(unreadable)?;
+        let head = state.head;
         let never_purged = tags.iter().map(|tag| (tag.clone(), Marker::default()));
         let markers = results.iter().skip(1).flat_map(|result| &result.rows);
         Ok(Self {
-            head,
-            floor,
-            nearly_spent_days: NearlySpentDays {
-                d1_day: day("d1_scarce_day"),
-                objects_day: day("objects_scarce_day"),
-            },
-            restoring: Restoring::from_number(state.number("restoring")),
+            state,
             complete_after: after.filter(|_| (Rows::of(results, 1).len() as u64) < MOST_CHANGES),
             older: older.and_then(|older| older.reach(Rows::of_last(results), head)),
             markers: never_purged.chain(markers.map(|row| read_marker(row, head))).collect(),
@@ -232,13 +176,9 @@ pub fn purged_since(tags: &[Tag], moment: Millis) -> Statement {
     Statement::new(sql).bind_json(&tags).bind(moment)
 }
 
-/// Rolls the transaction back if `condition` holds. D1 has no other way to branch inside a batch.
+/// Rolls the transaction back with `Fault::Aborted` if `condition` holds. D1 has no other way to branch inside a batch.
 pub fn abort_if(condition: &str) -> Statement {
     Statement::new(format!("UPDATE purge_state SET head = NULL WHERE {condition}"))
-}
-
-pub fn was_aborted(fault: &Fault) -> bool {
-    fault.mentions("NOT NULL constraint failed: purge_state.head")
 }
 
 /// Rolls the transaction back if any of `tags` was purged after `stamp`.

@@ -6,7 +6,8 @@ mod tag_cache;
 mod verdict;
 mod view;
 
-pub use log::{Mode, NearlySpentDays, Restoring};
+pub use log::Mode;
 pub use renew_ahead::RenewAhead;
+pub use tag_cache::SharedTagCache;
 pub use verdict::{Covered, Fitness, Judged, Verdict};
-pub use view::{Purges, Synced};
+pub use view::Purges;

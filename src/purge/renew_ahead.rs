@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use super::Purges;
+use crate::backoff::Backoff;
 use crate::settings::Plan;
 use crate::stores::Backends;
 use crate::time::{MINUTE, Millis, SECOND, day_of, is_within};
@@ -30,15 +31,15 @@ pub struct RenewAhead {
     offered_at: Cell<Option<Millis>>,
     /// When the newest request came that has taken up the work.
     taken_at: Cell<Millis>,
-    troubled_at: Cell<Option<Millis>>,
+    backoff: Cell<Backoff>,
     /// A day, and the percentage of its row reads that is spent.
     reads_spent: Cell<Option<(u64, u64)>>,
 }
 
 impl RenewAhead {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
-        let (offered_at, taken_at, troubled_at, reads_spent) = Default::default();
-        Self { backends, purges, offered_at, taken_at, troubled_at, reads_spent }
+        let (offered_at, taken_at, backoff, reads_spent) = Default::default();
+        Self { backends, purges, offered_at, taken_at, backoff, reads_spent }
     }
 
     pub fn note_reads_spent(&self, percent: u64) {
@@ -70,7 +71,7 @@ impl RenewAhead {
             && settings.tag_cache_ttl > 0
             && self.reads_spent(now).is_none_or(|spent| spent < RENEWS_BELOW)
             && !self.purges.d1_is_nearly_spent()
-            && !self.troubled_at.get().is_some_and(|at| is_within(at, REST, now))
+            && !self.backoff.get().holds(now)
     }
 
     async fn run(&self, came_at: Millis) {
@@ -90,7 +91,7 @@ impl RenewAhead {
             let Some(renewal) = self.purges.due_renewal() else { continue };
             renewals += 1;
             if !renewal.await || !is_within(now, SLOW, self.backends.now()) {
-                return self.troubled_at.set(Some(self.backends.now()));
+                return self.backoff.set(Backoff::of(REST, self.backends.now()));
             }
         }
     }

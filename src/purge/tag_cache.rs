@@ -1,11 +1,18 @@
-use std::collections::HashMap;
+//! What an isolate knows of the purge log, and the question that keeps that current.
 
-use super::log::{Changes, Marker};
-use super::{Covered, Mode};
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use super::log::{Changes, Marker, Older, Question};
+use super::{Covered, Mode, log};
 use crate::cache::Seq;
 use crate::names::Tag;
+use crate::stores::{LogReader, Rider};
 use crate::time::Millis;
 
+/// The markers that come with an isolate's first query. On a quiet site they are all that there are.
+const FIRST_MARKERS: u64 = 16;
 /// With tags of at most 256 bytes, a few MiB at worst.
 const MOST_TAGS: usize = 8192;
 
@@ -29,24 +36,21 @@ impl TagCache {
         self.head
     }
 
-    pub fn synced_head(&self) -> Option<Seq> {
-        self.asked_at.map(|_| self.head)
-    }
-
     pub fn asked_at(&self) -> Option<Millis> {
         self.asked_at
     }
 
-    pub fn absorb(&mut self, changes: Changes, asked_at: Millis) {
+    fn absorb(&mut self, changes: Changes, asked_at: Millis) {
         let is_first = self.asked_at.is_none();
-        let is_newest = changes.head >= self.head;
-        let leaves_gap = changes.head > self.head
-            && (changes.floor > self.head || changes.complete_after.is_none_or(|after| after > self.head));
+        let is_newest = changes.state.head >= self.head;
+        let leaves_gap = changes.state.head > self.head
+            && (changes.state.floor > self.head
+                || changes.complete_after.is_none_or(|after| after > self.head));
         let is_full = self.markers.len() + changes.markers.len() > MOST_TAGS;
         if is_first || leaves_gap || (is_full && is_newest) {
             self.markers.clear();
-            self.complete_after = changes.head;
-        } else if is_full || changes.head < self.complete_after {
+            self.complete_after = changes.state.head;
+        } else if is_full || changes.state.head < self.complete_after {
             // Its tags may have been purged again in a stretch that this cache has not seen.
             return;
         }
@@ -56,8 +60,8 @@ impl TagCache {
         if let Some((after, _)) = changes.older.filter(|(_, up_to)| *up_to >= self.complete_after) {
             self.complete_after = self.complete_after.min(after);
         }
-        self.head = self.head.max(changes.head);
-        self.floor = self.floor.max(changes.floor);
+        self.head = self.head.max(changes.state.head);
+        self.floor = self.floor.max(changes.state.floor);
         // Not the later of the two: after the clock steps back, that would lie in the future for good.
         self.asked_at = Some(asked_at);
     }
@@ -95,5 +99,33 @@ impl TagCache {
         }
         let mode = Mode::STRONGEST_FIRST.into_iter().find(|mode| all.of(*mode) > stamp)?;
         Some(Covered { mode, by: Some(all.soft.max(all.expire).max(all.hard)) })
+    }
+}
+
+/// An isolate's one tag cache. Every query renews it.
+#[derive(Clone, Default)]
+pub struct SharedTagCache(pub(super) Rc<RefCell<TagCache>>);
+
+impl SharedTagCache {
+    /// Asks for the purges that the cache lacks, for the markers of `tags`, and for `older` ones.
+    pub(super) fn rider_for(&self, tags: &[Tag], older: Option<Older>, now: Millis) -> Rider {
+        let (cache, tags) = (self.0.clone(), tags.to_vec());
+        let after = cache.borrow().asked_at.map(|_| cache.borrow().head);
+        let older = older.or(after.is_none().then_some(Older { up_to: None, most: FIRST_MARKERS }));
+        Rider {
+            statements: log::changes(Question { after, tags: &tags, older }),
+            absorb: Box::new(move |results| {
+                let changes = Changes::read(results, Question { after, tags: &tags, older })?;
+                let state = changes.state;
+                cache.borrow_mut().absorb(changes, now);
+                Ok(state)
+            }),
+        }
+    }
+}
+
+impl LogReader for SharedTagCache {
+    fn rider(&self, now: Millis) -> Rider {
+        self.rider_for(&[], None, now)
     }
 }

@@ -1,104 +1,55 @@
 //! An isolate's view of the purge log: it keeps the tag cache within the purge bound, and judges copies by it.
 
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use futures_util::future::join;
 
-use super::log;
-use super::log::{NearlySpentDays, Older, Question, Restoring};
-use super::tag_cache::TagCache;
+use super::log::Older;
+use super::tag_cache::SharedTagCache;
 use super::verdict::{Judged, Verdict};
 use crate::cache::{Entry, Seq, Tier};
-use crate::failure::Fault;
 use crate::names::Tag;
-use crate::sql::{Rows, Statement};
 use crate::stores::{Backends, Leases, Stored, Turn};
 use crate::time::{Millis, SECOND, day_of, is_within};
 
 /// A lookup can be undone by the cache starting afresh, but hardly twice running.
 const MOST_LOOKUPS: usize = 3;
-/// The markers that come with an isolate's first query. On a quiet site they are all that there are.
-const FIRST_MARKERS: u64 = 16;
 /// As many as can be read well inside a request's CPU time.
 const OLDER_MARKERS: u64 = 250;
 
+/// Judges copies by the purge log, and asks D1 when the tag cache is too old or lacks a tag.
 pub struct Purges {
     backends: Rc<Backends>,
-    cache: RefCell<TagCache>,
+    cache: SharedTagCache,
     renewals: Leases<()>,
-    nearly_spent_days: Cell<NearlySpentDays>,
-}
-
-/// A transaction's results, with the newest purge and the state of any restore as of its end.
-pub struct Synced {
-    pub results: Vec<Rows>,
-    pub head: Seq,
-    pub restoring: Restoring,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Patience {
-    Visitor,
-    Admin,
 }
 
 impl Purges {
-    pub fn new(backends: Rc<Backends>) -> Self {
-        Self {
-            backends,
-            cache: RefCell::default(),
-            renewals: Leases::new(2 * SECOND),
-            nearly_spent_days: Cell::default(),
-        }
+    pub fn new(backends: Rc<Backends>, cache: SharedTagCache) -> Self {
+        Self { backends, cache, renewals: Leases::new(2 * SECOND) }
     }
 
     /// The newest purge that this isolate knows, which is the stamp for a fill that begins now.
     pub fn head(&self) -> Seq {
-        self.cache.borrow().head()
+        self.cache.0.borrow().head()
     }
 
     /// Whether D1's row writes are near today's quota. It travels with the log, which all isolates read.
     pub fn d1_is_nearly_spent(&self) -> bool {
-        self.nearly_spent_days.get().d1_day == Some(day_of(self.backends.now()))
+        self.backends.nearly_spent_days.get().d1_day == Some(day_of(self.backends.now()))
     }
 
     pub fn objects_are_nearly_spent(&self) -> bool {
-        self.nearly_spent_days.get().objects_day == Some(day_of(self.backends.now()))
+        self.backends.nearly_spent_days.get().objects_day == Some(day_of(self.backends.now()))
     }
 
-    /// Runs a visitor's statements, and renews the tag cache in the same transaction.
-    pub async fn query(&self, statements: Vec<Statement>) -> Result<Synced, Fault> {
-        self.sync(statements, &[], None, Patience::Visitor).await
-    }
-
-    /// The same for an admin's. A purge among them therefore applies to this isolate at once.
-    pub async fn commit(&self, statements: Vec<Statement>) -> Result<Synced, Fault> {
-        self.sync(statements, &[], None, Patience::Admin).await
-    }
-
-    async fn sync(
-        &self,
-        mut statements: Vec<Statement>,
-        tags: &[Tag],
-        older: Option<Older>,
-        patience: Patience,
-    ) -> Result<Synced, Fault> {
-        let own = statements.len();
-        let (after, asked_at) = (self.cache.borrow().synced_head(), self.backends.now());
-        let first = after.is_none().then_some(Older { up_to: None, most: FIRST_MARKERS });
-        let question = Question { after, tags, older: older.or(first) };
-        statements.extend(log::changes(question));
-        let mut results = match patience {
-            Patience::Visitor => self.backends.query(&statements).await?,
-            Patience::Admin => self.backends.transact(&statements).await?,
-        };
-        let changes = log::Changes::read(results.get(own..).unwrap_or_default(), question)?;
-        let (head, restoring) = (changes.head, changes.restoring);
-        self.nearly_spent_days.set(changes.nearly_spent_days);
-        self.cache.borrow_mut().absorb(changes, asked_at);
-        results.truncate(own);
-        Ok(Synced { results, head, restoring })
+    /// Says whether D1 answered.
+    async fn ask(&self, tags: &[Tag], older: Option<Older>) -> bool {
+        self.backends
+            .db()
+            .read_with(Vec::new(), self.cache.rider_for(tags, older, self.backends.now()))
+            .await
+            .is_ok()
     }
 
     /// Brings the tag cache within the purge bound, and says whether that worked. If it has to ask
@@ -118,15 +69,11 @@ impl Purges {
                 None
             }
         };
-        self.look_up(tags).await
-    }
-
-    async fn look_up(&self, tags: &[Tag]) -> bool {
-        self.sync(Vec::new(), tags, None, Patience::Visitor).await.is_ok()
+        self.ask(tags, None).await
     }
 
     pub fn renewal_due_at(&self) -> Millis {
-        self.cache.borrow().asked_at().map_or(0, |at| at + self.backends.settings.tag_cache_ttl * 7 / 10)
+        self.cache.0.borrow().asked_at().map_or(0, |at| at + self.backends.settings.tag_cache_ttl * 7 / 10)
     }
 
     /// Whether a copy can be judged without a renewal.
@@ -136,6 +83,7 @@ impl Purges {
 
     fn is_within_bound_at(&self, now: Millis) -> bool {
         self.cache
+            .0
             .borrow()
             .asked_at()
             .is_some_and(|at| is_within(at, self.backends.settings.tag_cache_ttl, now))
@@ -164,7 +112,7 @@ impl Purges {
         let is_due = now >= self.renewal_due_at();
         let (lease, this) = (is_due.then(|| self.renewals.try_lead("", now))??, self.clone());
         Some(async move {
-            let has_worked = this.look_up(&[]).await;
+            let has_worked = this.ask(&[], None).await;
             drop(lease);
             has_worked
         })
@@ -172,9 +120,9 @@ impl Purges {
 
     /// Reads markers from before the tag cache's first, if copies of that age have needed lookups.
     pub(super) async fn read_older_markers(&self) {
-        let Some(up_to) = self.cache.borrow_mut().take_wanted() else { return };
+        let Some(up_to) = self.cache.0.borrow_mut().take_wanted() else { return };
         let older = Older { up_to: Some(up_to), most: OLDER_MARKERS };
-        drop(self.sync(Vec::new(), &[], Some(older), Patience::Visitor).await);
+        self.ask(&[], Some(older)).await;
     }
 
     /// Reads a copy from afar, and meanwhile learns the tags that it is `likely` to have.
@@ -183,7 +131,7 @@ impl Purges {
         likely: &[Tag],
         reading: impl Future<Output = Stored>,
     ) -> Stored {
-        let unknown = self.cache.borrow().unknown_at_worst(likely);
+        let unknown = self.cache.0.borrow().unknown_at_worst(likely);
         if !self.is_current() {
             return join(reading, self.renew(&unknown)).await.0;
         }
@@ -191,11 +139,11 @@ impl Purges {
             return reading.await;
         }
         let this = self.clone();
-        let learning = self.backends.start(async move { this.look_up(&unknown).await });
+        let learning = self.backends.start(async move { this.ask(&unknown, None).await });
         let stored = reading.await;
         if let Stored::Entry(entry) = &stored {
-            self.cache.borrow_mut().note_lookup(entry.head.stamp);
-            if !self.cache.borrow().unknown(&entry.head.tags, entry.head.stamp).is_empty() {
+            self.cache.0.borrow_mut().note_lookup(entry.head.stamp);
+            if !self.cache.0.borrow().unknown(&entry.head.tags, entry.head.stamp).is_empty() {
                 learning.finish().await;
             }
         }
@@ -204,14 +152,14 @@ impl Purges {
 
     /// Whether a purge later than `stamp` names any of `tags`.
     pub async fn verdict(self: &Rc<Self>, tags: &[Tag], stamp: Seq) -> Verdict {
-        let is_settled = self.is_current() && self.cache.borrow().unknown(tags, stamp).is_empty();
+        let is_settled = self.is_current() && self.cache.0.borrow().unknown(tags, stamp).is_empty();
         // Boxed, so that the future of every memory hit need not have room for a query.
         let is_verified = is_settled || Box::pin(self.learn(tags, stamp)).await;
-        Verdict { covered: self.cache.borrow().covering(tags, stamp), is_verified }
+        Verdict { covered: self.cache.0.borrow().covering(tags, stamp), is_verified }
     }
 
     async fn learn(self: &Rc<Self>, tags: &[Tag], stamp: Seq) -> bool {
-        let unknown = || self.cache.borrow().unknown(tags, stamp);
+        let unknown = || self.cache.0.borrow().unknown(tags, stamp);
         if !self.renew(&unknown()).await {
             return false;
         }
@@ -220,8 +168,8 @@ impl Purges {
             if wanted.is_empty() {
                 return true;
             }
-            self.cache.borrow_mut().note_lookup(stamp);
-            if !self.look_up(&wanted).await {
+            self.cache.0.borrow_mut().note_lookup(stamp);
+            if !self.ask(&wanted, None).await {
                 return false;
             }
         }
@@ -230,14 +178,14 @@ impl Purges {
 
     /// `verdict`, without waiting for D1.
     pub fn verdict_so_far(&self, tags: &[Tag], stamp: Seq) -> Verdict {
-        let cache = self.cache.borrow();
+        let cache = self.cache.0.borrow();
         let is_verified = self.is_within_bound() && cache.unknown(tags, stamp).is_empty();
         Verdict { covered: cache.covering(tags, stamp), is_verified }
     }
 
     /// The same as far as the tag cache knows, without a query.
     pub fn is_known_purged(&self, tags: &[Tag], stamp: Seq) -> bool {
-        self.cache.borrow().covering(tags, stamp).is_some()
+        self.cache.0.borrow().covering(tags, stamp).is_some()
     }
 
     pub async fn judge(self: &Rc<Self>, entry: Rc<Entry>, tier: Tier) -> Judged {

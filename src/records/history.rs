@@ -7,10 +7,9 @@ use super::value::Value;
 use crate::failure::Fault;
 use crate::gate::{Need, RowAllowance};
 use crate::names::{Shop, Tag};
-use crate::purge::Restoring;
 use crate::settings::Collection;
 use crate::sql::{Row, Rows};
-use crate::stores::Backends;
+use crate::stores::{Backends, Restoring};
 use crate::time::Millis;
 
 /// The revisions that one run of cron looks at.
@@ -77,7 +76,7 @@ pub async fn revisions(
     number: Option<u64>,
 ) -> Result<History, Fault> {
     let select = history::select(&collection.name, id.as_str(), number, backends.settings.history_revisions);
-    let results = backends.transact(&[select, Restoring::select()]).await?;
+    let results = backends.db().read_patiently(vec![select, Restoring::select()]).await?;
     Ok(History {
         revisions: Rows::of(&results, 0).iter().filter_map(Revision::from_row).collect(),
         is_restoring: !Rows::of(&results, 1).is_empty(),
@@ -92,7 +91,7 @@ pub async fn drop_taken(
     aliases: &mut Vec<String>,
 ) -> Result<Vec<String>, Fault> {
     let names = Vec::from_iter(aliases.iter().map(String::as_str));
-    let results = backends.transact(&[select::owners(&collection.name, &names)]).await?;
+    let results = backends.db().read_patiently(vec![select::owners(&collection.name, &names)]).await?;
     let others = Rows::of(&results, 0).iter().filter(|row| row.text("owner") != Some(id.as_str()));
     let taken = Vec::from_iter(others.filter_map(|row| row.string("given")));
     aliases.retain(|alias| !taken.contains(alias));
@@ -106,21 +105,21 @@ pub async fn apply_bound(backends: &Backends, allowance: &RowAllowance) -> Resul
     if backends.settings.problems.iter().any(|problem| problem.0.starts_with("HISTORY_REVISIONS")) {
         return Ok(());
     }
-    let results = backends.transact(&[trim::progress()]).await?;
+    let results = backends.db().read_patiently(vec![trim::progress()]).await?;
     let after = match Rows::of(&results, 0).first().filter(|row| row.number("trimmed_to") == Some(kept)) {
         Some(row) => row.number("trimmed_through"),
         None => Some(0),
     };
     let Some(after) = after else { return Ok(()) };
     let length = STRETCH * backends.settings.plan.batch_scale();
-    let results = backends.transact(&[trim::stretch(after, length, kept)]).await?;
+    let results = backends.db().read_patiently(vec![trim::stretch(after, length, kept)]).await?;
     let stretch = Rows::of(&results, 0);
     let excess = stretch.iter().filter(|row| row.number("is_in_excess") == Some(1));
     let excess = Vec::from_iter(excess.filter_map(|row| row.number("serial")));
     if excess.is_empty() || allowance.take(excess.len() as u64, Need::Timestamp).await {
         let through =
             stretch.last().filter(|_| stretch.len() as u64 == length).and_then(|row| row.number("serial"));
-        backends.transact(&trim::advance(&excess, kept, through)).await?;
+        backends.db().write(trim::advance(&excess, kept, through).into()).await?;
     }
     Ok(())
 }

@@ -10,42 +10,49 @@ use futures_util::future::{Either, LocalBoxFuture, select};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::log_state::{LogReader, NearlySpentDays};
+use crate::backoff::Backoff;
 use crate::cache::{BoundedMap, Entry, LONGEST_LIFE, envelope};
 use crate::failure::Fault;
 use crate::ports::{ObjectClass, Ports};
 use crate::settings::Settings;
-use crate::sql::{Rows, Statement, Value};
 use crate::stores::{Counter, Counters, Current, Started};
-use crate::time::{MINUTE, Millis, SECOND, is_within};
+use crate::time::{MINUTE, Millis, SECOND};
 use crate::{hashes, json, text};
 
+const KV_PATIENCE: Millis = SECOND;
+const EDGE_PATIENCE: Millis = SECOND / 2;
+const OBJECT_PATIENCE: Millis = 3 * SECOND;
 /// KV refuses a shorter expiry.
 const SHORTEST_KV_LIFE: Millis = MINUTE;
 /// For how long a location keeps what it has read from KV, unless the reader says otherwise.
 pub const KV_CACHE_TTL: Millis = MINUTE;
 
+/// What every service of an isolate holds: the ports, the settings and the counters.
 pub struct Backends {
     pub ports: Ports,
     pub settings: Settings,
     pub counters: Counters,
     pub current: Current,
+    pub nearly_spent_days: Cell<NearlySpentDays>,
+    pub(super) log: Box<dyn LogReader>,
     kv: Breaker,
     edge: Breaker,
-    database: Breaker,
+    pub(super) database: Breaker,
     /// By name, since each object is a server of its own. Gates have numbers, and Meters never do.
     objects: BoundedMap<Rc<Breaker>>,
 }
 
-struct Breaker {
+/// Leaves a store alone for a moment after it has hung, so that it does not slow every request.
+pub(super) struct Breaker {
     name: &'static str,
-    deadline: Millis,
     pause: Millis,
-    timed_out_at: Cell<Option<Millis>>,
+    backoff: Cell<Backoff>,
 }
 
 impl Breaker {
-    fn new(name: &'static str, deadline: Millis, pause: Millis) -> Self {
-        Self { name, deadline, pause, timed_out_at: Cell::new(None) }
+    fn new(name: &'static str, pause: Millis) -> Self {
+        Self { name, pause, backoff: Cell::default() }
     }
 }
 
@@ -58,15 +65,17 @@ pub enum Stored {
 }
 
 impl Backends {
-    pub fn new(ports: Ports, settings: Settings) -> Self {
+    pub fn new(ports: Ports, settings: Settings, log: impl LogReader + 'static) -> Self {
         Self {
-            kv: Breaker::new("kv", SECOND, 3 * SECOND),
-            edge: Breaker::new("edge", SECOND / 2, 3 * SECOND),
+            kv: Breaker::new("kv", 3 * SECOND),
+            edge: Breaker::new("edge", 3 * SECOND),
             // Well inside the purge bound, so that a purge taken as D1 recovers still holds in time.
-            database: Breaker::new("d1", 2 * SECOND, (settings.tag_cache_ttl / 2).min(2 * SECOND)),
+            database: Breaker::new("d1", (settings.tag_cache_ttl / 2).min(2 * SECOND)),
             objects: BoundedMap::new(1024),
             counters: Counters::default(),
             current: Current::default(),
+            nearly_spent_days: Cell::default(),
+            log: Box::new(log),
             ports,
             settings,
         }
@@ -151,7 +160,7 @@ impl Backends {
         self.warn(&format!("{part}-failed"), detail);
     }
 
-    async fn attempt<T>(
+    pub(super) async fn attempt<T>(
         &self,
         breaker: &Breaker,
         deadline: Millis,
@@ -163,18 +172,16 @@ impl Backends {
     }
 
     fn note_result(&self, breaker: &Breaker, fault: Option<&Fault>) {
-        breaker.timed_out_at.set((fault == Some(&Fault::Timeout)).then(|| self.now()));
-        // A broken constraint is how a guarded transaction says no.
-        if let Some(fault) = fault.filter(|fault| !fault.mentions("constraint failed")) {
+        let pause = if fault == Some(&Fault::Timeout) { breaker.pause } else { 0 };
+        breaker.backoff.set(Backoff::of(pause, self.now()));
+        // These are the caller's to handle, and no failure of the store's.
+        if let Some(fault) = fault.filter(|fault| !matches!(fault, Fault::Aborted | Fault::BadValue(_))) {
             self.note_failure(breaker.name, &fault.to_string());
         }
     }
 
-    fn check_pause(&self, breaker: &Breaker) -> Result<(), Fault> {
-        match breaker.timed_out_at.get() {
-            Some(moment) if is_within(moment, breaker.pause, self.now()) => Err(Fault::Paused),
-            _ => Ok(()),
-        }
+    pub(super) fn check_pause(&self, breaker: &Breaker) -> Result<(), Fault> {
+        if breaker.backoff.get().holds(self.now()) { Err(Fault::Paused) } else { Ok(()) }
     }
 
     /// The answer may be one that this location got up to `cache_ttl` ago.
@@ -183,10 +190,7 @@ impl Backends {
             return Stored::Unreachable;
         }
         self.counters.add(Counter::KV_READS, 1);
-        self.open(
-            key,
-            self.attempt(&self.kv, self.kv.deadline, self.ports.kv.get(key, cache_ttl / SECOND)).await,
-        )
+        self.open(key, self.attempt(&self.kv, KV_PATIENCE, self.ports.kv.get(key, cache_ttl / SECOND)).await)
     }
 
     /// Only for the holder of a permit from the Gate.
@@ -202,7 +206,7 @@ impl Backends {
         }
         self.open(
             key,
-            self.attempt(&self.edge, self.edge.deadline, self.ports.edge.get(&edge_url(host, key))).await,
+            self.attempt(&self.edge, EDGE_PATIENCE, self.ports.edge.get(&edge_url(host, key))).await,
         )
     }
 
@@ -221,9 +225,7 @@ impl Backends {
     }
 
     pub async fn edge_delete(&self, host: &str, key: &str) {
-        drop(
-            self.attempt(&self.edge, self.edge.deadline, self.ports.edge.delete(&edge_url(host, key))).await,
-        );
+        drop(self.attempt(&self.edge, EDGE_PATIENCE, self.ports.edge.delete(&edge_url(host, key))).await);
     }
 
     /// An envelope made for another key is as good as none. A page's variants extend its key.
@@ -245,30 +247,6 @@ impl Backends {
             .saturating_sub(self.now())
     }
 
-    /// For a visitor's request, which has something else to do if D1 is slow.
-    pub async fn query(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
-        self.check_pause(&self.database)?;
-        self.run(statements, self.database.deadline).await
-    }
-
-    /// For work that only D1 can do. After a timeout the transaction may still commit.
-    pub async fn transact(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
-        let params = statements.iter().flat_map(|statement| &statement.params);
-        let bytes: usize =
-            params.map(|param| if let Value::Text(text) = param { text.len() } else { 0 }).sum();
-        self.run(statements, 5 * SECOND + bytes as u64 / 500).await
-    }
-
-    async fn run(&self, statements: &[Statement], deadline: Millis) -> Result<Vec<Rows>, Fault> {
-        if let Some(task) = self.current.get() {
-            task.costs.queries.update(|queries| queries + 1);
-        }
-        let results = self.attempt(&self.database, deadline, self.ports.database.batch(statements)).await?;
-        self.counters.add(Counter::D1_ROWS_READ, results.iter().map(|result| result.read).sum());
-        self.counters.add(Counter::D1_ROWS_WRITTEN, results.iter().map(|result| result.written).sum());
-        Ok(results)
-    }
-
     pub async fn call<R: DeserializeOwned>(
         &self,
         class: ObjectClass,
@@ -281,7 +259,7 @@ impl Backends {
     async fn exchange(&self, class: ObjectClass, name: &str, message: String) -> Result<String, Fault> {
         let breaker = &self.objects.get(name).unwrap_or_else(|| {
             let part = if class == ObjectClass::Gate { "gate" } else { "meter" };
-            let breaker = Rc::new(Breaker::new(part, 3 * SECOND, 3 * SECOND));
+            let breaker = Rc::new(Breaker::new(part, 3 * SECOND));
             self.objects.set(name, breaker.clone());
             breaker
         });
@@ -290,7 +268,7 @@ impl Backends {
         let reply = self
             .attempt(
                 breaker,
-                breaker.deadline,
+                OBJECT_PATIENCE,
                 self.ports.objects.call(class, name, self.settings.object_location, message),
             )
             .await?;

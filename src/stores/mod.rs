@@ -3,11 +3,15 @@
 mod backends;
 mod commonest;
 mod counters;
+mod db;
 mod invocation;
 mod lease;
+mod log_state;
 
 pub use backends::{Backends, KV_CACHE_TTL, Stored};
 pub use commonest::Commonest;
 pub use counters::{Counter, Counters};
+pub use db::Synced;
 pub use invocation::{Current, Started, Task};
 pub use lease::{Lease, Leases, Turn};
+pub use log_state::{LogReader, LogState, NearlySpentDays, Restoring, Rider};

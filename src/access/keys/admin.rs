@@ -11,7 +11,7 @@ use crate::failure::Fault;
 use crate::json;
 use crate::names::{HostPattern, Shop, Tag};
 use crate::ports::ObjectClass;
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -51,12 +51,11 @@ pub struct Resealed {
 
 pub struct KeyAdmin {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
 }
 
 impl KeyAdmin {
-    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
-        Self { backends, purges }
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self { backends }
     }
 
     fn seal(&self, key: &PublicKey, secret: &str) -> Result<String, KeyError> {
@@ -157,11 +156,11 @@ impl KeyAdmin {
         statements.extend(log::purge(&[Tag::key(key.as_str())], Mode::Hard, self.backends.now()));
         statements.push(select("public_key = ?1").bind(key.as_str()));
         let entry = Entry::new(action, by, self.backends.now()).about(key.as_str(), None);
-        match audit::commit(&self.purges, statements, entry).await {
+        match audit::commit(&self.backends, statements, entry).await {
             Ok(synced) => {
                 Rows::of_last(&synced.results).first().and_then(ApiKey::from_row).ok_or(KeyError::Unknown)
             }
-            Err(fault) if log::was_aborted(&fault) => Err(KeyError::Unknown),
+            Err(Fault::Aborted) => Err(KeyError::Unknown),
             Err(fault) => Err(fault.into()),
         }
     }
@@ -170,8 +169,11 @@ impl KeyAdmin {
     pub async fn list(&self, shop: Option<&Shop>, after: &str, limit: u64) -> Result<Vec<ApiKey>, Fault> {
         let by_shop = if shop.is_some() { "shop = ?1" } else { "?1 IS NULL" };
         let statement = select(&format!("{by_shop} AND public_key > ?2 ORDER BY public_key LIMIT ?3"));
-        let results =
-            self.backends.transact(&[statement.bind(shop.map(Shop::as_str)).bind(after).bind(limit)]).await?;
+        let results = self
+            .backends
+            .db()
+            .read_patiently(vec![statement.bind(shop.map(Shop::as_str)).bind(after).bind(limit)])
+            .await?;
         Ok(Rows::of(&results, 0).iter().filter_map(ApiKey::from_row).collect())
     }
 
@@ -184,7 +186,8 @@ impl KeyAdmin {
     pub async fn reseal(&self, after: u64, by: &Authority) -> Result<Resealed, KeyError> {
         let secrets = &self.backends.settings.secrets;
         let page = Statement::new("SELECT * FROM api_keys WHERE serial > ?1 ORDER BY serial LIMIT ?2");
-        let results = self.backends.transact(&[page.bind(after).bind(RESEALED_AT_ONCE)]).await?;
+        let results =
+            self.backends.db().read_patiently(vec![page.bind(after).bind(RESEALED_AT_ONCE)]).await?;
         let rows = Rows::of(&results, 0);
         let (mut changed, mut tags, mut unreadable) = (Vec::new(), Vec::new(), Vec::new());
         for key in rows.iter().filter_map(ApiKey::from_row) {
@@ -208,7 +211,7 @@ impl KeyAdmin {
             for [key, _] in &changed {
                 entry.add(key, None);
             }
-            audit::commit(&self.purges, statements, entry).await?;
+            audit::commit(&self.backends, statements, entry).await?;
         }
         let next = rows
             .last()

@@ -1,3 +1,4 @@
+use crate::access::credentials::Credential;
 use crate::failure::Invalid;
 use crate::names::{HostPattern, Shop, Tag};
 use crate::sql::Row;
@@ -60,8 +61,27 @@ impl ApiKey {
             last_used: row.number("last_used"),
         })
     }
+}
 
-    pub fn tags(&self) -> [Tag; 2] {
-        [Tag::key(self.public_key.as_str()), Tag::access(&self.shop)]
+/// A key, with the origins that its shop allows.
+pub struct KnownKey {
+    pub key: ApiKey,
+    pub shop_origins: Vec<HostPattern>,
+}
+
+impl Credential for KnownKey {
+    const SELECT: &str = "SELECT api_keys.*, coalesce(shops.allowed_origins, '[]') AS shop_origins
+        FROM api_keys LEFT JOIN shops USING (shop) WHERE public_key = ?1";
+
+    fn from_row(row: &Row) -> Option<Self> {
+        Some(Self { key: ApiKey::from_row(row)?, shop_origins: row.json("shop_origins")? })
+    }
+
+    fn tags(&self) -> Vec<Tag> {
+        vec![Tag::key(self.key.public_key.as_str()), Tag::access(&self.key.shop)]
+    }
+
+    fn is_revoked(&self) -> bool {
+        self.key.revoked_at.is_some()
     }
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::windows::{Call, Decision, LOAN_TERM, Spend};
 use crate::access::{ApiKey, Denied, PublicKey, Quota};
-use crate::cache::BoundedMap;
+use crate::cache::{BoundedMap, ExpiringMap};
 use crate::ports::ObjectClass;
 use crate::stores::{Backends, Leases, Started, Turn};
 use crate::time::{MINUTE, Millis, SECOND, is_within};
@@ -56,7 +56,8 @@ pub struct Prepaid {
 pub struct Limiter {
     backends: Rc<Backends>,
     accounts: BoundedMap<Account>,
-    refunded_at: BoundedMap<Millis>,
+    /// The keys that have had a refund in the last minute.
+    refunded: ExpiringMap,
     /// Shares whether the Meter answered.
     calls: Leases<bool>,
 }
@@ -65,7 +66,7 @@ impl Limiter {
     pub fn new(backends: Rc<Backends>) -> Self {
         Self {
             backends,
-            refunded_at: BoundedMap::new(256),
+            refunded: ExpiringMap::new(256, MINUTE),
             accounts: BoundedMap::new(4096),
             calls: Leases::new(PATIENCE + SECOND),
         }
@@ -91,7 +92,7 @@ impl Limiter {
             return None;
         }
         // Whatever refused the last one, such as D1 being down, would have each request cost two calls.
-        if self.refunded_at.get(key.public_key.as_str()).is_some_and(|at| is_within(at, MINUTE, now)) {
+        if self.refunded.has(key.public_key.as_str(), now) {
             return None;
         }
         let lead = self.calls.try_lead(key.public_key.as_str(), now);
@@ -112,7 +113,7 @@ impl Limiter {
     }
 
     pub async fn refund(&self, Prepaid { key, decision, .. }: Prepaid) {
-        self.refunded_at.set(key.as_str(), self.backends.now());
+        self.refunded.set(key.as_str(), (), self.backends.now());
         if let Some(Decision { charged_at: Some(at), .. }) = decision.finish().await.flatten() {
             drop(self.backends.call::<()>(ObjectClass::Meter, key.as_str(), &Call::Refund(at)).await);
         }

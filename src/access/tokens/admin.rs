@@ -3,10 +3,11 @@
 use super::token::{Authority, Scope, Token, TokenSecret};
 use crate::access::audit;
 use crate::access::audit::{Action, Entry};
+use crate::access::credentials::Credential;
 use crate::failure::Fault;
 use crate::json;
 use crate::names::{Shop, Tag};
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -20,7 +21,6 @@ pub struct NewToken {
 
 pub async fn create(
     backends: &Backends,
-    purges: &Purges,
     NewToken { name, scopes, shops, expires_at }: NewToken,
     by: &Authority,
 ) -> Result<(Token, TokenSecret), Fault> {
@@ -34,7 +34,7 @@ pub async fn create(
     ];
     // The flood guard loads new names once the log has moved on.
     statements.extend(log::purge(&[], Mode::Hard, now));
-    audit::commit(purges, statements, Entry::new(Action::CreateToken, by, now).about(&id, None)).await?;
+    audit::commit(backends, statements, Entry::new(Action::CreateToken, by, now).about(&id, None)).await?;
     Ok((
         Token { id, name, scopes, shops, created_at: now, expires_at, revoked_at: None, last_used: None },
         secret,
@@ -48,15 +48,21 @@ pub fn index_shops(ids: &[&str]) -> Statement {
 }
 
 /// `None` if there is no such token.
-pub async fn revoke(purges: &Purges, id: &str, by: &Authority, now: Millis) -> Result<Option<Token>, Fault> {
+pub async fn revoke(
+    backends: &Backends,
+    id: &str,
+    by: &Authority,
+    now: Millis,
+) -> Result<Option<Token>, Fault> {
     let revoke = "UPDATE tokens SET revoked_at = coalesce(revoked_at, ?2) WHERE id = ?1 RETURNING *";
     let mut statements = vec![
         Statement::new(revoke).bind(id).bind(now),
         log::abort_if("NOT EXISTS (SELECT 1 FROM tokens WHERE tokens.id = ?1)").bind(id),
     ];
     statements.extend(log::purge(&[Tag::token(id)], Mode::Hard, now));
-    match audit::commit(purges, statements, Entry::new(Action::RevokeToken, by, now).about(id, None)).await {
-        Err(fault) if log::was_aborted(&fault) => Ok(None),
+    match audit::commit(backends, statements, Entry::new(Action::RevokeToken, by, now).about(id, None)).await
+    {
+        Err(Fault::Aborted) => Ok(None),
         committed => Ok(Rows::of(&committed?.results, 0).first().and_then(Token::from_row)),
     }
 }
@@ -64,7 +70,7 @@ pub async fn revoke(purges: &Purges, id: &str, by: &Authority, now: Millis) -> R
 /// In the order in which they were made, each with its serial.
 pub async fn list(backends: &Backends, after: u64, limit: u64) -> Result<Vec<(u64, Token)>, Fault> {
     let select = Statement::new("SELECT * FROM tokens WHERE serial > ?1 ORDER BY serial LIMIT ?2");
-    let results = backends.transact(&[select.bind(after).bind(limit)]).await?;
+    let results = backends.db().read_patiently(vec![select.bind(after).bind(limit)]).await?;
     Ok(Rows::of(&results, 0)
         .iter()
         .filter_map(|row| row.number("serial").zip(Token::from_row(row)))

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::access::Denied;
+use crate::access::credentials::Credential;
 use crate::failure::Invalid;
 use crate::names::{Shop, Tag};
 use crate::sql::Row;
@@ -105,8 +106,20 @@ impl Token {
         }
         Ok(name.to_owned())
     }
+}
 
-    pub fn from_row(row: &Row) -> Option<Self> {
+impl Credential for Token {
+    const SELECT: &str = "SELECT * FROM tokens WHERE hash = ?1";
+
+    fn tags(&self) -> Vec<Tag> {
+        vec![Tag::token(&self.id)]
+    }
+
+    fn is_revoked(&self) -> bool {
+        self.revoked_at.is_some()
+    }
+
+    fn from_row(row: &Row) -> Option<Self> {
         // A list that cannot be read must not pass for no limit.
         let shops = if row.text("shops").is_some() { Some(row.json("shops")?) } else { None };
         Some(Self {
@@ -119,10 +132,6 @@ impl Token {
             revoked_at: row.number("revoked_at"),
             last_used: row.number("last_used"),
         })
-    }
-
-    pub fn tags(&self) -> Vec<Tag> {
-        self.shops.iter().flatten().map(Tag::access).chain([Tag::token(&self.id)]).collect()
     }
 }
 

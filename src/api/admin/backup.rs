@@ -10,11 +10,11 @@ use crate::api::shared::routes::Matched;
 use crate::failure::Invalid;
 use crate::http::{Body, Request, Response};
 use crate::json::Fields;
-use crate::purge::{Purges, Restoring};
+use crate::purge::Purges;
 use crate::records::backup::{FORMAT, Outline, Part, Restorer};
 use crate::records::{LargeValues, ValueError, backup};
 use crate::sql::Value;
-use crate::stores::Backends;
+use crate::stores::{Backends, Restoring};
 use crate::text::quoted;
 use crate::time::{NEVER, iso_time, parse_iso};
 use crate::usage::{Ledger, Reporter};
@@ -50,7 +50,7 @@ pub async fn start(backends: &Backends, purges: &Purges, reporter: &Reporter, by
     drop(usage::flush(backends, purges, reporter).await);
     let now = backends.now();
     let entry = Entry::new(Action::Backup, by, now).about("all", None);
-    let is_restoring = audit::commit(purges, Vec::new(), entry).await?.restoring != Restoring::No;
+    let is_restoring = audit::commit(backends, Vec::new(), entry).await?.restoring != Restoring::No;
     let answer = json!({
         "success": true, "format": FORMAT, "parts": Part::IN_ORDER.map(Part::name), "startedAt": iso_time(now),
         "restoring": is_restoring,

@@ -11,7 +11,7 @@ use crate::failure::Invalid;
 use crate::http::{Request, Response};
 use crate::names::{Shop, Tag};
 use crate::pages::Address;
-use crate::purge::{Mode, Purges};
+use crate::purge::Mode;
 use crate::records::write::{Invalidated, Purge, Reach, invalidate};
 use crate::records::{Name, Wanted, Waterfall};
 use crate::settings::{CONFIG, Settings};
@@ -78,7 +78,6 @@ impl Named {
 
 pub struct Invalidator {
     pub backends: Rc<Backends>,
-    pub purges: Rc<Purges>,
     pub waterfall: Rc<Waterfall>,
     pub reach: Rc<Reach>,
 }
@@ -115,13 +114,7 @@ impl Invalidator {
         if is_everything {
             tags.push(Tag::everything());
         }
-        Ok(invalidate(
-            &self.backends,
-            &self.purges,
-            &self.waterfall,
-            Purge { tags, shops, records, mode, entry },
-        )
-        .await?)
+        Ok(invalidate(&self.backends, &self.waterfall, Purge { tags, shops, records, mode, entry }).await?)
     }
 }
 

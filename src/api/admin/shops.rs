@@ -9,7 +9,6 @@ use crate::failure::Invalid;
 use crate::http::{Request, Response};
 use crate::json::Fields;
 use crate::names::{HostPattern, Shop};
-use crate::purge::Purges;
 use crate::records::shops;
 use crate::records::write::{Eraser, Erasure};
 use crate::stores::Backends;
@@ -52,18 +51,12 @@ pub async fn list(backends: &Backends, ledger: &Ledger, request: &Request, by: &
     Ok(Response::json(200, &json!({ "shops": shops.collect::<Vec<Value>>(), "next": next })))
 }
 
-pub async fn patch(
-    backends: &Backends,
-    purges: &Purges,
-    mut request: Request,
-    matched: &Matched,
-    by: &Authority,
-) -> Answer {
+pub async fn patch(backends: &Backends, mut request: Request, matched: &Matched, by: &Authority) -> Answer {
     let shop = shop_of(matched)?;
     let body = text_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
     let origins = allowed_origins(&fields(&body, &["allowedOrigins"])?)?
         .ok_or_else(|| Invalid::new("allowedOrigins: required"))?;
-    shops::allow_origins(purges, &shop, &origins, by, backends.now()).await?;
+    shops::allow_origins(backends, &shop, &origins, by, backends.now()).await?;
     Ok(Response::json(200, &json!({ "success": true, "shop": shop, "allowedOrigins": origins })))
 }
 

@@ -10,7 +10,6 @@ use crate::failure::Invalid;
 use crate::http::{Request, Response};
 use crate::json::Fields;
 use crate::names::Shop;
-use crate::purge::Purges;
 use crate::stores::Backends;
 use crate::time::{Millis, iso_time};
 
@@ -54,10 +53,10 @@ fn new_token(fields: &Fields, now: Millis) -> Result<NewToken, Invalid> {
     Ok(NewToken { name, scopes, shops: Some(shops).filter(|shops| !shops.is_empty()), expires_at })
 }
 
-pub async fn create(backends: &Backends, purges: &Purges, mut request: Request, by: &Authority) -> Answer {
+pub async fn create(backends: &Backends, mut request: Request, by: &Authority) -> Answer {
     let body = text_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
     let new = new_token(&fields(&body, &["name", "scopes", "shops", "expiresAt"])?, backends.now())?;
-    let (token, secret) = token_admin::create(backends, purges, new, by).await?;
+    let (token, secret) = token_admin::create(backends, new, by).await?;
     let mut described = describe(&token);
     if let Some(fields) = described.as_object_mut() {
         fields.insert("token".to_owned(), secret.reveal().into());
@@ -74,9 +73,9 @@ pub async fn list(backends: &Backends, request: &Request) -> Answer {
     Ok(Response::json(200, &json!({ "tokens": tokens, "next": next })))
 }
 
-pub async fn revoke(backends: &Backends, purges: &Purges, matched: &Matched, by: &Authority) -> Answer {
+pub async fn revoke(backends: &Backends, matched: &Matched, by: &Authority) -> Answer {
     let id = matched.param(0).trim().to_ascii_lowercase();
-    let token = token_admin::revoke(purges, &id, by, backends.now()).await?;
+    let token = token_admin::revoke(backends, &id, by, backends.now()).await?;
     let token = token
         .ok_or_else(|| AppError::not_found("there is no such token; give its id, tok_…, from the list"))?;
     Ok(Response::json(200, &describe(&token)))

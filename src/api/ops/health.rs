@@ -10,12 +10,11 @@ use crate::api::shared::error::Answer;
 use crate::failure::Fault;
 use crate::http::Response;
 use crate::origins::{MEND_A_LOOP, Notice, Notices, Subject};
-use crate::purge::{Purges, Restoring};
 use crate::records::postgres::Client;
 use crate::records::postgres::health::PostgresHealth;
 use crate::settings::{PageSettings, Plan};
 use crate::sql::{Rows, Statement};
-use crate::stores::Backends;
+use crate::stores::{Backends, Restoring};
 use crate::time::{Millis, SECOND, is_within, iso_time};
 
 const TABLES: [&str; 23] = [
@@ -88,7 +87,7 @@ impl Health {
         }
     }
 
-    pub async fn check(&self, backends: &Backends, purges: &Purges, notices: &Notices) -> Answer {
+    pub async fn check(&self, backends: &Backends, notices: &Notices) -> Answer {
         let settings = &backends.settings;
         let is_bound = |binding: &str| backends.ports.runtime.is_bound(binding);
         let bindings = [
@@ -119,7 +118,7 @@ impl Health {
             problems.push(unset("ADMIN_TOKEN", "admin routes refuse"));
         }
         if is_bound("DB") {
-            problems.extend(self.check_tables(backends, purges, notices).await);
+            problems.extend(self.check_tables(backends, notices).await);
         }
         for (detail, fix) in self.postgres.findings(backends).await {
             problems.push(finding(detail, fix.to_owned()));
@@ -162,7 +161,7 @@ impl Health {
             .with("cache-control", "no-store"))
     }
 
-    async fn check_tables(&self, backends: &Backends, purges: &Purges, notices: &Notices) -> Option<Value> {
+    async fn check_tables(&self, backends: &Backends, notices: &Notices) -> Option<Value> {
         // Anyone can ask, and each look reads D1's whole schema.
         if self.migrated_at.get().is_some_and(|at| is_within(at, SECOND, backends.now())) {
             return None;
@@ -170,7 +169,8 @@ impl Health {
         let missing = Statement::new(
             "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')",
         );
-        let results: Result<_, Fault> = backends.query(&[missing.bind_json(&TABLES.as_slice())]).await;
+        let results: Result<_, Fault> =
+            backends.db().read_schema(missing.bind_json(&TABLES.as_slice())).await;
         let Ok(results) = results else {
             return Some(finding(
                 "D1 is not answering".to_owned(),
@@ -179,7 +179,7 @@ impl Health {
         };
         let missing: Vec<&str> = Rows::of(&results, 0).iter().filter_map(|row| row.text("value")).collect();
         if missing.is_empty() {
-            let (_, synced) = join(notices.load(), purges.query(Vec::new())).await;
+            let (_, synced) = join(notices.load(), backends.db().read(Vec::new())).await;
             self.restoring.set(synced.map_or(self.restoring.get(), |synced| synced.restoring));
         }
         self.migrated_at.set(missing.is_empty().then(|| backends.now()));

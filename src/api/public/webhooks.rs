@@ -65,7 +65,8 @@ pub async fn shopify(backends: &Backends, ledger: &Ledger, eraser: &Eraser, mut 
     let now = backends.now();
     let delivery = header("webhook-id").map(|id| clip(id, 128));
     let seen = backends
-        .transact(&[Statement::new("SELECT 1 FROM webhook_deliveries WHERE id = ?1").bind(delivery)])
+        .db()
+        .read_patiently(vec![Statement::new("SELECT 1 FROM webhook_deliveries WHERE id = ?1").bind(delivery)])
         .await?;
     if !Rows::of(&seen, 0).is_empty() {
         return done("repeat", None);

@@ -127,9 +127,9 @@ impl From<Invalid> for AppError {
 /// Outside the modules that expect others, a fault is D1's.
 impl From<Fault> for AppError {
     fn from(fault: Fault) -> Self {
-        let detail = if fault.wants_migration() {
+        let detail = if matches!(fault, Fault::Unmigrated(_)) {
             "D1's tables are missing or out of date; run: npx wrangler d1 migrations apply DB --remote (or --local)"
-        } else if fault.mentions("daily row") {
+        } else if matches!(fault, Fault::QuotaSpent(_)) {
             "D1's daily quota is spent until 00:00 UTC, so nothing was recorded"
         } else {
             "D1 did not confirm the request; it is safe to repeat it"

@@ -5,9 +5,10 @@ use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use super::digest_cache::HeldDigest;
+use super::digest_cache::DigestCache;
 use super::unreported::Unreported;
-use crate::cache::{BoundedMap, Entry, Seq, Tier};
+use crate::backoff::Backoff;
+use crate::cache::{BoundedMap, Entry, ExpiringMap, Seq, Tier};
 use crate::failure::Fault;
 use crate::gate::protocol::{BUDGET_SHARD, CLOSED_BAR, Counted, NOT_RETIRED};
 use crate::gate::{Call, GateStatus, Permit, Purpose, Refusal, Standing};
@@ -15,7 +16,7 @@ use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
 use crate::stores::Backends;
-use crate::time::{HOUR, MINUTE, Millis, SECOND, is_within};
+use crate::time::{HOUR, MINUTE, Millis, SECOND};
 
 /// The bar moves slowly, but a remembered one must not shut pages out for good.
 const BAR_MEMORY: Millis = 10 * MINUTE;
@@ -59,28 +60,29 @@ struct Note {
 }
 
 pub struct GateClient {
-    pub digest: Rc<HeldDigest>,
+    pub digest: Rc<DigestCache>,
     backends: Rc<Backends>,
     purges: Rc<Purges>,
     notes: BoundedMap<Note>,
-    bars: BoundedMap<(f32, Millis)>,
+    /// By host.
+    bars: ExpiringMap<f32>,
     unreported: Unreported,
-    /// Until then no permit is asked for, since the Gate or KV has said that nothing more is to be written.
-    pages_closed_until: Cell<Millis>,
-    records_closed_until: Cell<Millis>,
+    /// Meanwhile no permit is asked for, since the Gate or KV has said that nothing more is to be written.
+    pages_closed: Cell<Backoff>,
+    records_closed: Cell<Backoff>,
 }
 
 impl GateClient {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
         Self {
-            digest: Rc::new(HeldDigest::new(backends.clone(), purges.clone())),
+            digest: Rc::new(DigestCache::new(backends.clone(), purges.clone())),
             backends,
             purges,
             notes: BoundedMap::new(8192),
-            bars: BoundedMap::new(512),
+            bars: ExpiringMap::new(512, BAR_MEMORY),
             unreported: Unreported::default(),
-            pages_closed_until: Cell::default(),
-            records_closed_until: Cell::default(),
+            pages_closed: Cell::default(),
+            records_closed: Cell::default(),
         }
     }
 
@@ -149,7 +151,7 @@ impl GateClient {
         let call = Call::Count { owner: page.host.clone(), visits, wants_digest };
         let counted: Counted = self.backends.call(ObjectClass::Gate, &name, &call).await.ok()?;
         if name == BUDGET_SHARD {
-            self.bars.set(&page.host, (counted.bar, self.backends.now()));
+            self.bars.set(&page.host, counted.bar, self.backends.now());
         }
         if let Some(digest) = counted.digest {
             self.digest.adopt(digest, asked_at, &page.host);
@@ -166,8 +168,7 @@ impl GateClient {
     }
 
     fn bar(&self, page: &Page) -> f32 {
-        let bar = self.bars.get(&page.host).filter(|(_, at)| is_within(*at, BAR_MEMORY, self.backends.now()));
-        bar.map_or(0.0, |(bar, _)| bar)
+        self.bars.get(&page.host, self.backends.now()).unwrap_or(0.0)
     }
 
     pub fn deserves_kv(&self, page: &Page, entry: &Entry, standing: Standing) -> bool {
@@ -193,7 +194,7 @@ impl GateClient {
         let life = entry.head.deadlines.fresh_until.saturating_sub(self.backends.now());
         let refusal = self.store(key, entry, &page.host, purpose, life, seen).await;
         if let Some(Refusal::BelowBar(bar)) = refusal {
-            self.bars.set(&page.host, (bar, self.backends.now()));
+            self.bars.set(&page.host, bar, self.backends.now());
         }
         let is_stored = matches!(refusal, None | Some(Refusal::Stored));
         if is_stored {
@@ -247,10 +248,10 @@ impl GateClient {
         life: Millis,
         seen: KvState,
     ) -> Option<Refusal> {
-        let (pages, records) = (&self.pages_closed_until, &self.records_closed_until);
-        let closed_until = if matches!(purpose, Purpose::Record) { records } else { pages };
+        let (pages, records) = (&self.pages_closed, &self.records_closed);
+        let closed = if matches!(purpose, Purpose::Record) { records } else { pages };
         let asked_at = self.backends.now();
-        if asked_at < closed_until.get() || self.backends.settings.kv_daily_writes == 0 {
+        if closed.get().holds(asked_at) || self.backends.settings.kv_daily_writes == 0 {
             return Some(Refusal::Closed);
         }
         let KvState { retired_by, is_lost, answer_age } = seen;
@@ -273,16 +274,15 @@ impl GateClient {
             return Some(Refusal::Closed);
         };
         // Never past the hour, when the day or the write hours may open again.
-        let pause = |duration: Millis| (asked_at + duration).min(asked_at - asked_at % HOUR + HOUR);
+        let pause = |duration: Millis| Backoff::of(duration.min(HOUR - asked_at % HOUR), asked_at);
         match refusal {
             // Pages are closed host by host, and each count says so through the bar.
             Some(Refusal::Closed) if matches!(purpose, Purpose::Record) => records.set(pause(5 * MINUTE)),
-            Some(Refusal::Closed) => self.bars.set(owner, (CLOSED_BAR, asked_at)),
+            Some(Refusal::Closed) => self.bars.set(owner, CLOSED_BAR, asked_at),
             Some(_) => {}
             None => {
                 // Other Workers of the account draw on the same quota.
-                if self.backends.kv_put(key, entry).await.is_err_and(|fault| fault.mentions("limit exceeded"))
-                {
+                if matches!(self.backends.kv_put(key, entry).await, Err(Fault::QuotaSpent(_))) {
                     pages.set(pause(10 * MINUTE));
                     records.set(pause(10 * MINUTE));
                 }

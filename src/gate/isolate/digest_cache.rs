@@ -22,22 +22,22 @@ const PAGES_FOR_EACH_MISSING: u64 = 50;
 /// A smaller budget may be spent faster than its pace.
 const SLOWEST_PACE: u32 = 900;
 
-struct Held {
+struct Trusted {
     digest: Digest,
     asked_at: Millis,
     trust: Millis,
 }
 
-pub struct HeldDigest {
+pub struct DigestCache {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
-    held: RefCell<Option<Held>>,
+    held: RefCell<Option<Trusted>>,
     /// The newest purge that another isolate of the location is known to have seen.
     shared_stamp: Cell<Seq>,
     fetched_at: Cell<Option<Millis>>,
 }
 
-impl HeldDigest {
+impl DigestCache {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
         Self {
             backends,
@@ -78,7 +78,7 @@ impl HeldDigest {
         let between_writes = DAY / u64::from(self.backends.settings.kv_daily_writes.max(SLOWEST_PACE));
         let trust = (digest.keys() as u64 * between_writes / PAGES_FOR_EACH_MISSING)
             .clamp(SHORTEST_TRUST, LONGEST_TRUST);
-        self.held.replace(Some(Held { digest, asked_at, trust }));
+        self.held.replace(Some(Trusted { digest, asked_at, trust }));
         asked_at + trust
     }
 

@@ -7,10 +7,10 @@ use super::run::Run;
 use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::names::Shop;
-use crate::purge::Purges;
 use crate::records::table::erasures;
 use crate::records::table::erasures::{Kind, digest_of_record, digest_of_shop};
 use crate::sql::{Row, Rows, Statement};
+use crate::stores::Backends;
 use crate::time::{Millis, NEVER, SECOND};
 
 /// More than two isolates' clocks differ by.
@@ -48,7 +48,7 @@ pub fn shops_of(token: &Row) -> Option<Vec<Shop>> {
 }
 
 impl Erased {
-    pub async fn among(purges: &Purges, run: &Run, part: Part, rows: &[Row]) -> Result<Self, Fault> {
+    pub async fn among(backends: &Backends, run: &Run, part: Part, rows: &[Row]) -> Result<Self, Fault> {
         let shops =
             rows.iter().flat_map(|row| shop_of(row).into_iter().chain(shops_of(row).unwrap_or_default()));
         let records = rows.iter().filter(|_| part == Part::Records);
@@ -57,7 +57,7 @@ impl Erased {
         let mut digests = Vec::from_iter(shops.map(|shop| digest_of_shop(&shop)).chain(records));
         digests.sort_unstable();
         digests.dedup();
-        let synced = purges.commit(vec![erasures::select(&digests)]).await?;
+        let synced = backends.db().read_patiently(vec![erasures::select(&digests)]).await?;
         let found = Rows::of(&synced.results, 0).iter().filter_map(|row| {
             let kind = Kind::ALL.into_iter().find(|kind| row.text("kind") == Some(kind.name()))?;
             let reach = reach_of(run, row.number("spared_from")?, row.number("at")?, row.number("seq"))?;

@@ -8,9 +8,10 @@ use crate::access::tokens::admin as token_admin;
 use crate::failure::Fault;
 use crate::json;
 use crate::names::{Shop, Tag};
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::records::table::erasures::Kind;
 use crate::sql::{Row, Rows, Statement, Value};
+use crate::stores::Backends;
 use crate::time::{DAY, Millis};
 
 /// Where a part's rows go.
@@ -84,7 +85,7 @@ impl Table {
 
     pub async fn restore(
         &self,
-        purges: &Purges,
+        backends: &Backends,
         erased: &Erased,
         rows: &[Row],
         now: Millis,
@@ -97,7 +98,7 @@ impl Table {
             _ => None,
         }));
         let mut newly_limited = Vec::new();
-        let present = self.present(purges, &keys).await?;
+        let present = self.present(backends, &keys).await?;
         let lacking = if self.compared.is_empty() { 0 } else { due.len().saturating_sub(present.len()) };
         for Row(columns) in present {
             let here = Fields::from_iter(columns);
@@ -168,7 +169,7 @@ impl Table {
     }
 
     /// The rows with these keys that are here already, if the table has anything to compare.
-    async fn present(&self, purges: &Purges, keys: &[&str]) -> Result<Vec<Row>, Fault> {
+    async fn present(&self, backends: &Backends, keys: &[&str]) -> Result<Vec<Row>, Fault> {
         if self.compared.is_empty() {
             return Ok(Vec::new());
         }
@@ -176,7 +177,8 @@ impl Table {
         let select = format!(
             "SELECT {name}.* FROM json_each(?1) AS given CROSS JOIN {name} ON {name}.{key} = given.value"
         );
-        let results = purges.commit(vec![Statement::new(select).bind_json(&keys)]).await?.results;
+        let results =
+            backends.db().read_patiently(vec![Statement::new(select).bind_json(&keys)]).await?.results;
         Ok(results.into_iter().flat_map(|Rows { rows, .. }| rows).collect())
     }
 
@@ -198,7 +200,7 @@ impl Table {
 /// Warns of records that were pushed during the run at a version that the backup has as deleted. They stay,
 /// since a push was acknowledged, and history has nothing to put in their place.
 pub async fn warn_of_revived(
-    purges: &Purges,
+    backends: &Backends,
     run: &Run,
     versions: &[Row],
     batch: &mut Batch,
@@ -209,7 +211,11 @@ pub async fn warn_of_revived(
     let given = Vec::from_iter(
         versions.iter().map(|row| (row.text("collection"), row.text("id"), row.number("version"))),
     );
-    let results = purges.commit(vec![Statement::new(sql).bind_json(&given).bind(run.number)]).await?.results;
+    let results = backends
+        .db()
+        .read_patiently(vec![Statement::new(sql).bind_json(&given).bind(run.number)])
+        .await?
+        .results;
     batch.warnings.extend(Rows::of(&results, 0).iter().filter_map(|row| {
         Some(format!(
             "{} has been pushed here, though the backup has it deleted at a later version",

@@ -9,7 +9,7 @@ use super::run::Run;
 use super::{erased, revisions};
 use crate::failure::Invalid;
 use crate::names::Tag;
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::records::labels::Labels;
 use crate::records::record::Record;
 use crate::records::table::change::Writing;
@@ -100,7 +100,6 @@ impl<'a> Restorable<'a> {
 /// One batch of records on its way in.
 pub struct RecordRestore<'a> {
     pub backends: &'a Backends,
-    pub purges: &'a Purges,
     pub large: &'a LargeValues,
     pub run: &'a Run,
     pub erased: &'a Erased,
@@ -199,11 +198,11 @@ impl RecordRestore<'_> {
     /// The rows of these records and of whatever has one of their names, and which of them R2 has lost.
     async fn survey(&self, collection: &str, due: &[&Restorable<'_>]) -> Result<Survey, RestoreError> {
         let names = Vec::from_iter(due.iter().flat_map(|each| each.record.names()));
-        let mut found = survey(self.purges, collection, &names, &[], Depth::WithPurges).await?;
+        let mut found = survey(self.backends, collection, &names, &[], Depth::WithPurges).await?;
         let holders = found.owners.values().filter(|owner| !found.rows.contains_key(*owner));
         let holders = Vec::from_iter(holders.map(String::as_str));
         if !holders.is_empty() {
-            let rows = survey(self.purges, collection, &holders, &[], Depth::Rows).await?.rows;
+            let rows = survey(self.backends, collection, &holders, &[], Depth::Rows).await?.rows;
             found.rows.extend(rows);
         }
         for Restorable { record, .. } in due {

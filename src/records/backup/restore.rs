@@ -15,14 +15,14 @@ use crate::access::audit::{Action, Entry};
 use crate::access::{Authority, audit};
 use crate::failure::{Fault, Invalid};
 use crate::http::{Body, Headers};
-use crate::purge::{Mode, Purges, Restoring, log};
+use crate::purge::{Mode, log};
 use crate::records::table::change;
 use crate::records::value::ValueError;
 use crate::records::value::large::LargeValues;
 use crate::records::write::{MOST_ATTEMPTS, PushError};
 use crate::settings::Collection;
 use crate::sql::{Row, Rows, Statement};
-use crate::stores::Backends;
+use crate::stores::{Backends, Restoring};
 use crate::usage::PushAllowance;
 
 pub struct Progress {
@@ -32,23 +32,17 @@ pub struct Progress {
 
 pub struct Restorer {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     allowance: Rc<PushAllowance>,
     large: Rc<LargeValues>,
 }
 
 impl Restorer {
-    pub fn new(
-        backends: Rc<Backends>,
-        purges: Rc<Purges>,
-        allowance: Rc<PushAllowance>,
-        large: Rc<LargeValues>,
-    ) -> Self {
-        Self { backends, purges, allowance, large }
+    pub fn new(backends: Rc<Backends>, allowance: Rc<PushAllowance>, large: Rc<LargeValues>) -> Self {
+        Self { backends, allowance, large }
     }
 
     async fn run_of(&self, backup: &str) -> Result<Option<Run>, Fault> {
-        let results = self.backends.transact(&[Run::select(backup)]).await?;
+        let results = self.backends.db().read_patiently(vec![Run::select(backup)]).await?;
         Ok(Rows::of(&results, 0).first().and_then(|row| Run::from_row(row, self.backends.now())))
     }
 
@@ -56,7 +50,7 @@ impl Restorer {
     async fn is_empty(&self) -> Result<bool, Fault> {
         let sql = "SELECT 1 WHERE EXISTS (SELECT 1 FROM api_keys WHERE serial > 0) OR EXISTS (SELECT 1 FROM tokens WHERE serial > 0)
             OR EXISTS (SELECT 1 FROM (SELECT pushed FROM records WHERE rowid > 0 ORDER BY rowid LIMIT 2000) WHERE pushed)";
-        Ok(Rows::of(&self.backends.transact(&[Statement::new(sql)]).await?, 0).is_empty())
+        Ok(Rows::of(&self.backends.db().read_patiently(vec![Statement::new(sql)]).await?, 0).is_empty())
     }
 
     /// Starts a restore, or says how far it has come. With `is_merge`, one that has finished starts again.
@@ -93,8 +87,8 @@ impl Restorer {
         };
         // For one that goes on too: it may have been abandoned, or another may have finished, since its last row.
         statements.extend(run::announce(is_new, done, outline, now));
-        match audit::commit(&self.purges, statements, entry).await {
-            Err(fault) if log::was_aborted(&fault) => Err(PushError::Contended.into()),
+        match audit::commit(&self.backends, statements, entry).await {
+            Err(Fault::Aborted) => Err(PushError::Contended.into()),
             committed => Ok(committed.map(|_| Progress { done, is_finished: false })?),
         }
     }
@@ -112,21 +106,21 @@ impl Restorer {
                     [vec![Run::expect(backup, Some(&run)), finish], run::end(), log::retire_copies(now)]
                         .concat();
                 let entry = Entry::new(Action::FinishRestore, by, now).about(backup, None);
-                Ok(audit::commit(&self.purges, statements, entry).await.map(drop)?)
+                Ok(audit::commit(&self.backends, statements, entry).await.map(drop)?)
             }
         }
     }
 
     /// Stops waiting for what an unfinished restore has not brought back. Says whether there was one.
     pub async fn abandon(&self, by: &Authority) -> Result<bool, Fault> {
-        if self.purges.commit(Vec::new()).await?.restoring == Restoring::No {
+        if self.backends.db().read_patiently(Vec::new()).await?.restoring == Restoring::No {
             return Ok(false);
         }
         let now = self.backends.now();
         // The purge ends what isolates remember of the wait.
         let statements = run::end().into_iter().chain(log::purge(&[], Mode::Soft, now)).collect();
         audit::commit(
-            &self.purges,
+            &self.backends,
             statements,
             Entry::new(Action::AbandonRestore, by, now).about("all", None),
         )
@@ -156,7 +150,7 @@ impl Restorer {
             if ![done, after].contains(&run.done) {
                 return Err(RestoreError::OutOfStep(run.done));
             }
-            let erased = Erased::among(&self.purges, &run, part, &rows).await?;
+            let erased = Erased::among(&self.backends, &run, part, &rows).await?;
             let mut batch = self.plan(&run, &erased, part, &rows).await?;
             let (statements, written) = (std::mem::take(&mut batch.statements), batch.rows);
             if run.done == after {
@@ -171,13 +165,11 @@ impl Restorer {
             let statements =
                 [erased.guard()].into_iter().chain(statements).chain(run.advance(backup, after)).collect();
             let committing =
-                self.allowance.spend(written + change::ROWS_OF_A_BATCH, self.purges.commit(statements));
+                self.allowance.spend(written + change::ROWS_OF_A_BATCH, self.backends.db().write(statements));
             match committing.await.map_err(PushError::from)? {
                 Ok(_) => return Ok(batch),
-                Err(fault) if log::was_aborted(&fault) => {}
-                Err(fault)
-                    if ["constraint failed", "cannot store"].iter().any(|text| fault.mentions(text)) =>
-                {
+                Err(Fault::Aborted) => {}
+                Err(Fault::BadValue(_)) => {
                     return Err(Invalid(format!("rows: not {} as a backup has them", part.name())).into());
                 }
                 Err(fault) => return Err(fault.into()),
@@ -193,12 +185,12 @@ impl Restorer {
         part: Part,
         rows: &[Row],
     ) -> Result<Batch, RestoreError> {
-        let Self { backends, purges, large, .. } = self;
+        let Self { backends, large, .. } = self;
         match Table::of(part) {
             Some(table) => {
-                let mut batch = table.restore(purges, erased, rows, backends.now()).await?;
+                let mut batch = table.restore(backends, erased, rows, backends.now()).await?;
                 if part == Part::Versions && !run.is_merge {
-                    plain::warn_of_revived(purges, run, rows, &mut batch).await?;
+                    plain::warn_of_revived(backends, run, rows, &mut batch).await?;
                 }
                 Ok(batch)
             }
@@ -206,9 +198,7 @@ impl Restorer {
                 Ok(revisions::restore(backends, run, erased, &Offered::read_all(rows)?).await?)
             }
             None => {
-                RecordRestore { backends, purges, large, run, erased }
-                    .restore(&Restorable::read_all(rows)?)
-                    .await
+                RecordRestore { backends, large, run, erased }.restore(&Restorable::read_all(rows)?).await
             }
         }
     }

@@ -111,7 +111,10 @@ pub async fn offer(
     if offered.is_empty() {
         return Ok(Vec::new());
     }
-    let results = backends.transact(&[compare(offered, run, backends.settings.history_revisions)]).await?;
+    let results = backends
+        .db()
+        .read_patiently(vec![compare(offered, run, backends.settings.history_revisions)])
+        .await?;
     let found = HashMap::<_, _>::from_iter(
         Rows::of(&results, 0).iter().map(|row| (row.number("place"), row.text("fate"))),
     );

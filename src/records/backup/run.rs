@@ -2,9 +2,10 @@
 
 use crate::cache::Seq;
 use crate::json;
-use crate::purge::{Restoring, log};
+use crate::purge::log;
 use crate::records::table::{StoredRecord, erasures};
 use crate::sql::{Row, Statement};
+use crate::stores::Restoring;
 use crate::time::{Millis, SECOND};
 
 /// What the sender says of a backup before its first row. The first release's command says none of it.

@@ -1,8 +1,9 @@
 //! How long a source that has failed is left alone, for each record.
 
+use crate::backoff::Backoff;
 use crate::cache::{BoundedMap, Seq};
 use crate::records::source::OriginFailure;
-use crate::time::{MINUTE, Millis, SECOND, is_within};
+use crate::time::{MINUTE, Millis, SECOND};
 
 const FIRST_PAUSE: Millis = 2 * SECOND;
 const LONGEST_PAUSE: Millis = MINUTE;
@@ -20,16 +21,16 @@ pub enum Retry {
 
 #[derive(Clone, Copy)]
 struct Failure {
-    at: Millis,
-    pause: Millis,
+    backoff: Backoff,
     /// The newest purge before the fetch.
     stamp: Seq,
     was_timeout: bool,
 }
 
-pub struct Backoff(BoundedMap<Failure>);
+/// The last failure of each record whose source has not answered since.
+pub struct SourceFailures(BoundedMap<Failure>);
 
-impl Backoff {
+impl SourceFailures {
     pub fn new() -> Self {
         Self(BoundedMap::new(2048))
     }
@@ -37,16 +38,17 @@ impl Backoff {
     /// A purge since the failure is a sign of life from the source's owner, and ends the pause.
     pub fn retry(&self, key: &str, is_purged_after: impl Fn(Seq) -> bool, now: Millis) -> Retry {
         match self.0.get(key).filter(|failure| !is_purged_after(failure.stamp)) {
-            Some(failure) if is_within(failure.at, failure.pause, now) => Retry::Later,
+            Some(failure) if failure.backoff.holds(now) => Retry::Later,
             Some(failure) if failure.was_timeout => Retry::Behind,
             _ => Retry::Now,
         }
     }
 
     pub fn note_failure(&self, key: &str, failure: &OriginFailure, stamp: Seq, now: Millis) {
-        let pause = self.0.get(key).map_or(FIRST_PAUSE, |earlier| (earlier.pause * 2).min(LONGEST_PAUSE));
+        let earlier = self.0.get(key).map(|earlier| earlier.backoff).unwrap_or_default();
+        let backoff = earlier.doubled(FIRST_PAUSE, LONGEST_PAUSE, now);
         let was_timeout = matches!(failure, OriginFailure::Timeout);
-        self.0.set(key, Failure { at: now, pause, stamp, was_timeout });
+        self.0.set(key, Failure { backoff, stamp, was_timeout });
     }
 
     pub fn note_success(&self, key: &str) {
@@ -60,7 +62,7 @@ mod tests {
 
     #[test]
     fn the_pause_doubles_to_a_minute_and_ends_with_a_purge_or_a_success() {
-        let backoff = Backoff::new();
+        let backoff = SourceFailures::new();
         let retry = |now| backoff.retry("a", |_| false, now);
         for seconds in [2, 4, 8, 16, 32, 60, 60] {
             backoff.note_failure("a", &OriginFailure::Unreachable, 0, 0);

@@ -12,14 +12,14 @@ use crate::cache::{AllowedOrigins, Seq};
 use crate::failure::Fault;
 use crate::gate::{Need, RowAllowance};
 use crate::names::{HostPattern, Shop, Tag};
-use crate::purge::{Mode, Purges, Synced, log};
+use crate::purge::{Mode, log};
 use crate::records::record::Record;
 use crate::records::table::change::Writing;
 use crate::records::table::history::Keeping;
 use crate::records::table::row::Provenance;
 use crate::records::table::{StoredRecord, change, erasures, guard, history, remove, select, trim};
 use crate::sql::{Row, Rows, Statement};
-use crate::stores::Backends;
+use crate::stores::{Backends, Synced};
 use crate::usage::PushAllowance;
 
 /// The log's number, and a marker with its index.
@@ -27,7 +27,6 @@ const ROWS_OF_A_PURGE: u64 = 3;
 
 pub struct D1Tier {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     rows: Rc<RowAllowance>,
     pushes: Rc<PushAllowance>,
 }
@@ -72,13 +71,8 @@ fn origins_in(row: Option<&Row>) -> Option<Vec<HostPattern>> {
 }
 
 impl D1Tier {
-    pub fn new(
-        backends: Rc<Backends>,
-        purges: Rc<Purges>,
-        rows: Rc<RowAllowance>,
-        pushes: Rc<PushAllowance>,
-    ) -> Self {
-        Self { backends, purges, rows, pushes }
+    pub fn new(backends: Rc<Backends>, rows: Rc<RowAllowance>, pushes: Rc<PushAllowance>) -> Self {
+        Self { backends, rows, pushes }
     }
 
     /// Also learns the allowed origins of `shop`, and of the shop of whatever it finds.
@@ -105,9 +99,9 @@ impl D1Tier {
 
     async fn select(&self, wanted: &Wanted, shop: Option<&Shop>) -> Result<Synced, Fault> {
         let (collection, name) = (&*wanted.collection.name, wanted.name.as_str());
-        let ask = |by_name| self.purges.query(vec![by_name, select::allowed_origins(shop)]);
+        let ask = |by_name| self.backends.db().read(vec![by_name, select::allowed_origins(shop)]);
         match ask(select::by_name(collection, name)).await {
-            Err(fault) if fault.wants_migration() => ask(select::by_name_unmigrated(collection, name)).await,
+            Err(Fault::Unmigrated(_)) => ask(select::by_name_unmigrated(collection, name)).await,
             answer => answer,
         }
     }
@@ -116,7 +110,7 @@ impl D1Tier {
         if shop.is_none() {
             return AllowedOrigins::Listed(Vec::new());
         }
-        let synced = self.purges.query(vec![select::allowed_origins(shop)]).await.ok();
+        let synced = self.backends.db().read(vec![select::allowed_origins(shop)]).await.ok();
         let origins = synced.and_then(|synced| origins_in(Rows::of(&synced.results, 0).first()));
         origins.map_or(AllowedOrigins::Unknown, AllowedOrigins::Listed)
     }
@@ -130,7 +124,7 @@ impl D1Tier {
             Write::NoteCheck(row, need) => {
                 if self.rows.take(1, need).await {
                     let mark = change::mark_checked(row, record, row.purged.map(|_| snapshot.head), writing);
-                    drop(self.purges.query(vec![mark]).await);
+                    drop(self.backends.db().write_briefly(vec![mark]).await);
                 }
                 return Saved::Recorded(snapshot.clone());
             }
@@ -212,9 +206,9 @@ impl D1Tier {
         let mut statements = guards(wanted, &row.record, Some(row), snapshot);
         let tag = Tag::record(&wanted.collection.name, &row.record.id);
         statements.extend(log::purge(&[tag], Mode::Hard, self.backends.now()));
-        match self.pushes.spend(ROWS_OF_A_PURGE, self.purges.query(statements)).await {
+        match self.pushes.spend(ROWS_OF_A_PURGE, self.backends.db().write_briefly(statements)).await {
             Ok(Ok(synced)) => Removed::Gone(synced.head),
-            Ok(Err(fault)) if log::was_aborted(&fault) => Removed::Overtaken,
+            Ok(Err(Fault::Aborted)) => Removed::Overtaken,
             _ => Removed::Skipped,
         }
     }
@@ -224,7 +218,7 @@ impl D1Tier {
         let record = erasures::digest_of_record(&wanted.collection.name, wanted.name.as_str());
         let digests =
             Vec::from_iter(wanted.likely_shop().iter().map(erasures::digest_of_shop).chain([record]));
-        let Ok(synced) = self.purges.query(vec![erasures::ended_in_restore(&digests)]).await else {
+        let Ok(synced) = self.backends.db().read(vec![erasures::ended_in_restore(&digests)]).await else {
             return false;
         };
         !Rows::of(&synced.results, 0).is_empty()
@@ -235,8 +229,9 @@ impl D1Tier {
         let now = self.backends.now();
         if from_source::seems_idle(row, now) && self.rows.take(1, Need::Fill).await {
             drop(
-                self.purges
-                    .query(vec![change::mark_wanted(&wanted.collection.name, &row.record.id, now)])
+                self.backends
+                    .db()
+                    .write_briefly(vec![change::mark_wanted(&wanted.collection.name, &row.record.id, now)])
                     .await,
             );
         }
@@ -247,15 +242,15 @@ impl D1Tier {
             return Guarded::Shed;
         }
         statements.push(select::owner(&wanted.collection.name, wanted.name.as_str()));
-        match self.purges.query(statements).await {
+        match self.backends.db().write_briefly(statements).await {
             Ok(mut synced) => {
                 let owner = synced.results.pop().and_then(|owner| owner.rows.first()?.string("id"));
                 Guarded::Done(synced, owner)
             }
-            Err(fault) if log::was_aborted(&fault) => {
+            Err(Fault::Aborted) => {
                 self.rows.give_back(rows);
                 // Learn of the purge that overtook the fill, so that the reader is not given its result.
-                drop(self.purges.query(Vec::new()).await);
+                drop(self.backends.db().read(Vec::new()).await);
                 Guarded::Overtaken
             }
             Err(_) => Guarded::Failed,

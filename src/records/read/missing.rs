@@ -1,38 +1,27 @@
 //! The memory of names that have no record, or none that a restore has brought back yet.
 
-use crate::cache::{BoundedMap, Seq};
-use crate::time::{Millis, is_within};
+use crate::cache::{ExpiringMap, Seq};
+use crate::time::Millis;
 
-#[derive(Clone, Copy)]
-struct Absence {
-    since: Millis,
-    /// The newest purge by then.
-    stamp: Seq,
-}
-
-pub struct Missing {
-    by_key: BoundedMap<Absence>,
-    ttl: Millis,
-}
+/// By key, the newest purge at the time that the record was found missing.
+pub struct Missing(ExpiringMap<Seq>);
 
 impl Missing {
     pub fn new(ttl: Millis) -> Self {
-        Self { by_key: BoundedMap::new(4096), ttl }
+        Self(ExpiringMap::new(4096, ttl))
     }
 
     /// Any purge at all ends the memory. Nobody can tell which tags the record will have.
     pub fn holds(&self, key: &str, head: Seq, now: Millis) -> bool {
-        self.by_key
-            .get(key)
-            .is_some_and(|absence| absence.stamp >= head && is_within(absence.since, self.ttl, now))
+        self.0.get(key, now).is_some_and(|stamp| stamp >= head)
     }
 
     pub fn note(&self, key: &str, stamp: Seq, now: Millis) {
-        self.by_key.set(key, Absence { since: now, stamp });
+        self.0.set(key, stamp, now);
     }
 
     pub fn forget(&self, key: &str) {
-        self.by_key.remove(key);
+        self.0.remove(key);
     }
 }
 

@@ -1,7 +1,7 @@
 use crate::cache::{AllowedOrigins, Backing, Seq};
 use crate::names::{HostPattern, Shop};
-use crate::purge::Restoring;
 use crate::records::table::StoredRecord;
+use crate::stores::Restoring;
 use crate::time::Millis;
 
 /// What D1 said of a name.

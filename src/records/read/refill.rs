@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::backoff::{Backoff, Retry};
+use super::backoff::{Retry, SourceFailures};
 use super::copies::Copies;
 use super::d1_tier::{D1Tier, Removed, Saved};
 use super::found::{Found, ReadError};
@@ -11,17 +11,17 @@ use super::rules::decide::{AfterD1, Urgency};
 use super::rules::from_source::AfterSource;
 use super::rules::{decide, from_source, known};
 use super::wanted::Wanted;
-use crate::cache::{AllowedOrigins, Backing, BoundedMap, Entry, Outcome, Reason, Seq, Status, Tier};
+use crate::cache::{AllowedOrigins, Backing, Entry, ExpiringMap, Outcome, Reason, Seq, Status, Tier};
 use crate::gate::KvState;
 use crate::http::Body;
 use crate::origins::Origins;
-use crate::purge::{Fitness, Judged, Purges, Restoring, Verdict};
+use crate::purge::{Fitness, Judged, Purges, Verdict};
 use crate::records::copy;
 use crate::records::copy::CopyTerms;
 use crate::records::record::Record;
 use crate::records::source::{IfLarge, OriginFailure, Question, Sources};
-use crate::stores::{Backends, Leases};
-use crate::time::{Millis, SECOND, is_within};
+use crate::stores::{Backends, Leases, Restoring};
+use crate::time::{Millis, SECOND};
 
 pub struct Refiller {
     backends: Rc<Backends>,
@@ -31,9 +31,9 @@ pub struct Refiller {
     d1: Rc<D1Tier>,
     sources: Rc<Sources>,
     refreshes: Leases<()>,
-    backoff: Backoff,
-    /// When the source said that it has no such record, while D1 could not say whether that is final.
-    undecided_at: BoundedMap<Millis>,
+    failures: SourceFailures,
+    /// The records that the source has lately said it lacks, while D1 could not say whether that is final.
+    undecided: ExpiringMap,
 }
 
 /// What the faster tiers had.
@@ -69,6 +69,7 @@ impl Refiller {
         let backends = origins.backends.clone();
         let refreshes = Leases::new(longest_load(&backends));
         Self {
+            undecided: ExpiringMap::new(2048, backends.settings.negative_ttl),
             backends,
             origins,
             purges,
@@ -76,8 +77,7 @@ impl Refiller {
             d1,
             sources,
             refreshes,
-            backoff: Backoff::new(),
-            undecided_at: BoundedMap::new(2048),
+            failures: SourceFailures::new(),
         }
     }
 
@@ -90,7 +90,7 @@ impl Refiller {
             return Retry::Later;
         }
         let is_purged_after = |stamp| self.purges.is_known_purged(&copy.entry.head.tags, stamp);
-        self.backoff.retry(&wanted.key, is_purged_after, self.backends.now())
+        self.failures.retry(&wanted.key, is_purged_after, self.backends.now())
     }
 
     /// Gives the copy as it stands, and refreshes it behind the response unless it is fresh.
@@ -181,10 +181,7 @@ impl Refiller {
         urgency: Urgency,
     ) -> Result<Found, ReadError> {
         let Load { wanted, recorded, .. } = load;
-        let (now, memory) = (self.backends.now(), self.backends.settings.negative_ttl);
-        if recorded.snapshot().is_none()
-            && self.undecided_at.get(&wanted.key).is_some_and(|at| is_within(at, memory, now))
-        {
+        if recorded.snapshot().is_none() && self.undecided.has(&wanted.key, self.backends.now()) {
             return without_d1(known);
         }
         let inquiry = from_source::inquiry(wanted, known.as_ref(), recorded, urgency);
@@ -207,7 +204,7 @@ impl Refiller {
             next = AfterSource::Failed(OriginFailure::Unusable("it is older than the last purge"));
         }
         if !matches!(next, AfterSource::Failed(_)) {
-            self.backoff.note_success(&wanted.key);
+            self.failures.note_success(&wanted.key);
         }
         match next {
             AfterSource::Keep(record, reason) => match doubt {
@@ -220,7 +217,7 @@ impl Refiller {
             AfterSource::Pass(record, body) => self.pass(load, &record, body).await,
             AfterSource::Gone => Err(self.missing(load, Tier::Origin, self.remove(load).await?).await),
             AfterSource::Undecided => {
-                self.undecided_at.set(&wanted.key, self.backends.now());
+                self.undecided.set(&wanted.key, (), self.backends.now());
                 without_d1(known)
             }
             AfterSource::Failed(failure) => self.fall_back(load, known, failure).await,
@@ -281,7 +278,7 @@ impl Refiller {
         failure: OriginFailure,
     ) -> Result<Found, ReadError> {
         let wanted = load.wanted;
-        self.backoff.note_failure(&wanted.key, &failure, load.stamp, self.backends.now());
+        self.failures.note_failure(&wanted.key, &failure, load.stamp, self.backends.now());
         let copy = match known {
             Some(copy) => copy,
             // Another isolate may have had better luck while this one waited.

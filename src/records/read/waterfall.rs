@@ -68,7 +68,7 @@ impl Waterfall {
     ) -> Self {
         let backends = origins.backends.clone();
         let copies = Rc::new(Copies::new(backends.clone(), purges.clone(), memory, gate));
-        let d1 = Rc::new(D1Tier::new(backends.clone(), purges.clone(), rows, pushes));
+        let d1 = Rc::new(D1Tier::new(backends.clone(), rows, pushes));
         let sources = Rc::new(Sources::new(origins.clone(), client, large.clone()));
         let refiller =
             Refiller::new(origins.clone(), purges.clone(), copies.clone(), d1.clone(), sources.clone());

@@ -97,7 +97,8 @@ impl Heartbeats {
 
     async fn read_last_seen(&self, shop: &str, write: Option<Statement>) -> Result<bool, Fault> {
         let read = Statement::new("SELECT last_seen, fingerprint FROM shops WHERE shop = ?1").bind(shop);
-        let results = self.backends.query(&Vec::from_iter(write.into_iter().chain([read]))).await?;
+        let results =
+            self.backends.db().write_briefly(Vec::from_iter(write.into_iter().chain([read]))).await?;
         let Some(row) = Rows::of_last(&results).first() else { return Ok(false) };
         let last = LastSeen {
             at: row.number("last_seen").unwrap_or(0),

@@ -95,7 +95,7 @@ impl LargeValues {
         let announce = Statement::new("INSERT INTO orphans (blob, at) VALUES (?1, ?2)")
             .bind(&*key)
             .bind(self.backends.now());
-        self.backends.transact(&[announce]).await.map_err(ValueError::Blobs)?;
+        self.backends.db().write(vec![announce]).await.map_err(ValueError::Blobs)?;
         let patience = R2_PATIENCE + declared.unwrap_or(LARGEST_VALUE) / SLOWEST_UPLOAD;
         let stored = self
             .backends
@@ -128,14 +128,17 @@ impl LargeValues {
         let due = Statement::new("SELECT blob FROM orphans WHERE at < ?1 LIMIT ?2");
         let results = self
             .backends
-            .transact(&[due.bind(self.backends.now().saturating_sub(ORPHAN_GRACE)).bind(ORPHANS_AT_ONCE)])
+            .db()
+            .read_patiently(vec![
+                due.bind(self.backends.now().saturating_sub(ORPHAN_GRACE)).bind(ORPHANS_AT_ONCE),
+            ])
             .await?;
         let keys: Vec<String> = Rows::of(&results, 0).iter().filter_map(|row| row.string("blob")).collect();
         if !keys.is_empty() {
             self.noted(self.backends.wait_on("r2", R2_PATIENCE, blobs.delete(&keys)).await.flatten())?;
             let forget =
                 Statement::new("DELETE FROM orphans WHERE blob IN (SELECT value FROM json_each(?1))");
-            self.backends.transact(&[forget.bind_json(&keys)]).await?;
+            self.backends.db().write(vec![forget.bind_json(&keys)]).await?;
         }
         Ok(())
     }

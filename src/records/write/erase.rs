@@ -7,7 +7,7 @@ use crate::access::tokens::admin as token_admin;
 use crate::access::{KeyAdmin, PublicKey, audit};
 use crate::failure::Fault;
 use crate::names::{Shop, Tag};
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::records::shops::Heartbeats;
 use crate::records::table::{change, erasures, remove, trim};
 use crate::records::value::large::LargeValues;
@@ -30,7 +30,6 @@ pub enum Erasure {
 
 pub struct Eraser {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     keys: Rc<KeyAdmin>,
     heartbeats: Rc<Heartbeats>,
     large: Rc<LargeValues>,
@@ -39,12 +38,11 @@ pub struct Eraser {
 impl Eraser {
     pub fn new(
         backends: Rc<Backends>,
-        purges: Rc<Purges>,
         keys: Rc<KeyAdmin>,
         heartbeats: Rc<Heartbeats>,
         large: Rc<LargeValues>,
     ) -> Self {
-        Self { backends, purges, keys, heartbeats, large }
+        Self { backends, keys, heartbeats, large }
     }
 
     /// Spares keys, pushes and allowed origins from `before` on: a webhook can arrive after the shop has come back.
@@ -71,7 +69,7 @@ impl Eraser {
         if erasure == Erasure::Uninstall {
             let revoke = "UPDATE api_keys SET revoked_at = ?3 WHERE shop = ?1 AND created_at < ?2 AND revoked_at IS NULL";
             statements.push(of_shop(revoke, before).bind(now));
-            return audit::commit(&self.purges, statements, entry).await.map(drop);
+            return audit::commit(&self.backends, statements, entry).await.map(drop);
         }
 
         if erasure == Erasure::Delete {
@@ -94,7 +92,7 @@ impl Eraser {
             statements.push(audit::forget_shop(shop, before));
             statements.extend(token_admin::forget_shop(shop, before));
         }
-        let synced = audit::commit(&self.purges, statements, entry).await?;
+        let synced = audit::commit(&self.backends, statements, entry).await?;
         self.heartbeats.forget(shop);
         // Cron repeats this if it fails.
         drop(self.large.remove_orphans().await);

@@ -10,7 +10,7 @@ use crate::access::audit::Entry;
 use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::names::{Shop, Tag};
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::records::name::Name;
 use crate::records::read::{Refetched, Wanted, Waterfall};
 use crate::records::table::{change, select};
@@ -41,7 +41,6 @@ fn most_refetches(settings: &Settings) -> usize {
 
 pub async fn invalidate(
     backends: &Backends,
-    purges: &Purges,
     waterfall: &Rc<Waterfall>,
     purge: Purge,
 ) -> Result<Invalidated, Fault> {
@@ -70,7 +69,7 @@ pub async fn invalidate(
         statements.push(change::exempt(&current));
     }
     statements.extend(log::purge(&tags, mode, backends.now()));
-    let purge = audit::commit(purges, statements, entry).await?.head;
+    let purge = audit::commit(backends, statements, entry).await?.head;
     Ok(Invalidated { purge, refetched, left_to_readers: total.saturating_sub(refetched) })
 }
 
@@ -87,7 +86,7 @@ async fn write_through_records(
         return Ok((Vec::new(), 0));
     }
     let statement = select::covered(&collections, tags, shops, most_refetches(settings) as u64);
-    let results = backends.transact(&[statement]).await?;
+    let results = backends.db().read_patiently(vec![statement]).await?;
     let rows = Rows::of(&results, 0);
     let wanted = rows.iter().filter_map(|row| {
         Some(Wanted::new(

@@ -8,14 +8,13 @@ use super::error::PushError;
 use super::unsaid_labels::Said;
 use crate::access::{Authority, Denied};
 use crate::names::Shop;
-use crate::purge::Restoring;
 use crate::records::name::Name;
 use crate::records::read::{Wanted, Waterfall};
 use crate::records::source::Answer;
 use crate::records::table::{guard, select};
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
-use crate::stores::Backends;
+use crate::stores::{Backends, Restoring};
 
 /// Each is one of the invocation's 50 subrequests.
 const MOST_ASKED: usize = 20;
@@ -55,7 +54,11 @@ impl Reach {
         let names = wanted.iter().map(|Wanted { collection, name, .. }| {
             [collection.name.clone(), name.as_str().to_owned(), name.as_str().to_lowercase()]
         });
-        let results = self.backends.transact(&[select::holders(&Vec::from_iter(names), in_any_case)]).await?;
+        let results = self
+            .backends
+            .db()
+            .read_patiently(vec![select::holders(&Vec::from_iter(names), in_any_case)])
+            .await?;
         let mut owners = vec![Vec::new(); wanted.len()];
         for row in Rows::of(&results, 0) {
             if let Some(owners) = row.number("place").and_then(|place| owners.get_mut(place as usize)) {
@@ -83,7 +86,11 @@ impl Reach {
         let Some(shops) = by.shops() else { return Ok(None) };
         // Aliases and purges go by a name's lower case.
         let names = Vec::from_iter(names.iter().flat_map(|name| [(*name).to_owned(), name.to_lowercase()]));
-        let results = self.backends.transact(&[guard::foreign_name(&collection.name, &names, shops)]).await?;
+        let results = self
+            .backends
+            .db()
+            .read_patiently(vec![guard::foreign_name(&collection.name, &names, shops)])
+            .await?;
         match Rows::of(&results, 0).first() {
             Some(row) => Err(Denied::outside_shops(row.text("name").unwrap_or_default()).into()),
             None => Ok(Some(guard::expect_no_foreign_name(&collection.name, &names, shops))),

@@ -6,7 +6,7 @@ use crate::failure::Fault;
 use crate::gate::{Need, RowAllowance};
 use crate::json;
 use crate::names::Tag;
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::records::table::sweep::{Pass, Place};
 use crate::records::table::{change, remove, sweep};
 use crate::settings::{Collection, Settings};
@@ -78,19 +78,21 @@ fn due(last: Pass, today: u64, write_through: String, prunable: Option<Seq>) -> 
     })
 }
 
-pub async fn sweep(backends: &Backends, purges: &Purges, allowance: &RowAllowance) -> Result<(), Fault> {
+pub async fn sweep(backends: &Backends, allowance: &RowAllowance) -> Result<(), Fault> {
     let (settings, now) = (&backends.settings, backends.now());
     let (quota, idle_before) = (settings.plan.quotas().d1_rows_written, now.saturating_sub(IDLE_LIFE));
     let write_through = settings.collections_that(Collection::is_write_through);
     let Some(pass) = current_pass(backends, &write_through).await? else { return Ok(()) };
     let after = pass.after.clone().unwrap_or_default();
 
-    let results = backends.transact(&[sweep::end_of_stretch(&after, quota / STRETCH_SHARE)]).await?;
+    let results =
+        backends.db().read_patiently(vec![sweep::end_of_stretch(&after, quota / STRETCH_SHARE)]).await?;
     let end = Rows::of(&results, 0).first();
     let mut last = end.and_then(|row| place_of(row, "collection", "id")).unwrap_or_else(|| after.clone());
     let mut has_more = end.and_then(|row| row.number("length")) == Some(quota / STRETCH_SHARE);
 
-    let results = backends.transact(&[sweep::chores(&after, &last, idle_before, &write_through)]).await?;
+    let results =
+        backends.db().read_patiently(vec![sweep::chores(&after, &last, idle_before, &write_through)]).await?;
     let (mut chores, mut rows) = (Vec::new(), 0);
     for chore in Rows::of(&results, 0).iter().filter_map(|row| Chore::from_row(row, settings, idle_before)) {
         rows += chore.rows();
@@ -120,9 +122,9 @@ pub async fn sweep(backends: &Backends, purges: &Purges, allowance: &RowAllowanc
             statements.extend(log::prune(up_to));
         }
     }
-    match purges.commit(statements).await {
+    match backends.db().write(statements).await {
         // Another run or a reader got in first, and the next run takes the stretch as it is then.
-        Err(fault) if log::was_aborted(&fault) => Ok(()),
+        Err(Fault::Aborted) => Ok(()),
         committed => committed.map(drop),
     }
 }
@@ -130,7 +132,7 @@ pub async fn sweep(backends: &Backends, purges: &Purges, allowance: &RowAllowanc
 async fn current_pass(backends: &Backends, write_through: &[&str]) -> Result<Option<Pass>, Fault> {
     let (now, quota) = (backends.now(), backends.settings.plan.quotas().d1_rows_written);
     let prunable = log::prunable(now.saturating_sub(LONGEST_LIFE + DAY), quota / MARKERS_SHARE);
-    let results = backends.transact(&[sweep::state(), prunable]).await?;
+    let results = backends.db().read_patiently(vec![sweep::state(), prunable]).await?;
     let last = Rows::of(&results, 0).first().and_then(|row| {
         Some(Pass {
             step: row.number("step")?,

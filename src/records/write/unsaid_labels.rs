@@ -6,11 +6,11 @@ use std::borrow::Cow;
 use super::d1::plan::Survey;
 use super::error::PushError;
 use super::request::Push;
-use crate::purge::Restoring;
 use crate::records::labels::{LabelKinds, Labels};
 use crate::records::table::{StoredRecord, guard};
 use crate::settings::Collection;
 use crate::sql::Statement;
+use crate::stores::Restoring;
 use crate::text::quoted;
 
 /// The labels that say whose a record is. An outdated tag does no harm, and is not worth waiting for the source.

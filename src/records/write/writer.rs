@@ -17,7 +17,7 @@ use crate::access::Authority;
 use crate::access::audit::Action;
 use crate::failure::Invalid;
 use crate::names::Shop;
-use crate::purge::{Mode, Purges};
+use crate::purge::Mode;
 use crate::records::name::Name;
 use crate::records::source::postgres::{Client, Found};
 use crate::records::table::history::ROWS_OF_A_REVISION;
@@ -35,7 +35,6 @@ const FROM_CLAIM_TO_COMMIT: Millis = SECOND;
 
 pub struct Writer {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     allowance: Rc<PushAllowance>,
     reach: Rc<Reach>,
     d1: Rc<D1Writer>,
@@ -52,19 +51,17 @@ pub struct Deleted {
 impl Writer {
     pub fn new(
         backends: Rc<Backends>,
-        purges: Rc<Purges>,
         allowance: Rc<PushAllowance>,
         large: Rc<LargeValues>,
         reach: Rc<Reach>,
         client: Rc<Client>,
     ) -> Self {
-        let d1 =
-            Rc::new(D1Writer::new(backends.clone(), purges.clone(), allowance.clone(), large, reach.clone()));
+        let d1 = Rc::new(D1Writer::new(backends.clone(), allowance.clone(), large, reach.clone()));
         Self {
-            committer: Committer::new(backends.clone(), purges.clone(), reach.clone(), client.clone()),
-            read_back: ReadBack::new(backends.clone(), purges.clone(), allowance.clone(), client, d1.clone()),
+            committer: Committer::new(backends.clone(), reach.clone(), client.clone()),
+            read_back: ReadBack::new(backends.clone(), allowance.clone(), client, d1.clone()),
             backends,
-            purges,
+
             allowance,
             reach,
             d1,
@@ -92,7 +89,7 @@ impl Writer {
             news.into_iter().map(|(place, push)| (place, push.clone())).unzip();
         let mut applied = Vec::from_iter(pushes.iter().map(|_| Applied::from(Effect::Skipped)));
         if !news.is_empty() {
-            let survey = survey_of(&self.purges, &collection.name, &news).await?;
+            let survey = survey_of(&self.backends, &collection.name, &news).await?;
             let settled = unsaid_labels::settle(collection, &news, &survey, &Said::Nothing);
             let changes = settled.iter().map(change_of).collect::<Result<_, _>>()?;
             let batch = Batch { collection, queries, sql, changes, by, action };
@@ -154,7 +151,7 @@ impl Writer {
         if let Some(shop) = &own_shop {
             by.check_reach(Some(shop), id.as_str())?;
         }
-        let survey = survey(&self.purges, &collection.name, &[id.as_str()], &[], Depth::Rows).await?;
+        let survey = survey(&self.backends, &collection.name, &[id.as_str()], &[], Depth::Rows).await?;
         self.reach.guard(collection, &[id.as_str()], by).await?;
         let shop = own_shop.as_ref().or_else(|| survey.rows.get(id.as_str())?.record.shop.as_ref());
         let changes = vec![Change { id: id.as_str(), value: None, shop, conditions }];

@@ -47,7 +47,7 @@ pub async fn flush(backends: &Backends, purges: &Purges, reporter: &Reporter) ->
             backends.warn("usage-behind", &format!("usage waits in the buffer, for up to 7 days: {why}"));
             return Ok(());
         }
-        backends.transact(&additions(&buckets, backends.now())).await?;
+        backends.db().write(additions(&buckets, backends.now()).into()).await?;
         ask::<()>(backends, Call::Drop(buckets.into_iter().map(|bucket| bucket.id).collect())).await?;
         // A round can write an eighth of the free quota, so the buffer must count it before the next.
         drop(reporter.send_counters().await);

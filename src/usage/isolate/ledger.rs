@@ -115,8 +115,12 @@ impl Ledger {
             let summary = self.summary(filter, &in_d1).await;
             let entered =
                 Statement::new("SELECT bucket FROM json_each(?1) CROSS JOIN ledger ON bucket = value");
-            let mut results =
-                self.backends.transact(&[select.clone(), entered.bind_json(&summary.buckets)]).await?;
+            let mut results = self
+                .backends
+                .db()
+                .read_patiently(vec![select.clone(), entered.bind_json(&summary.buckets)])
+                .await?
+                .results;
             let entered = results.pop().unwrap_or_default().rows;
             rows = results.pop().map(|Rows { rows, .. }| rows).unwrap_or_default();
             if entered.is_empty() {

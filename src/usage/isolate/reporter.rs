@@ -4,11 +4,11 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::repeats::Repeats;
-use super::schedule::{Due, Held, MOST_HELD_LINES, Schedule};
+use super::schedule::{Due, MOST_HELD_LINES, Schedule, Unreported};
 use crate::cache::Outcome;
 use crate::failure::Fault;
-use crate::purge::{NearlySpentDays, Purges, RenewAhead};
-use crate::stores::{Backends, Counter, Leases, Turn};
+use crate::purge::{Purges, RenewAhead};
+use crate::stores::{Backends, Counter, Leases, NearlySpentDays, Turn};
 use crate::time::{Millis, SECOND, day_of};
 use crate::usage::protocol::{Call, NearlySpent, Report, ask};
 use crate::usage::tally::{Tally, Use};
@@ -104,14 +104,14 @@ impl Reporter {
         let since = self.opened_at.get().unwrap_or(now);
         self.opened_at.set(Some(since));
         let is_keyless = || self.tally.borrow().lines.iter().all(|line| line.key.is_empty());
-        let held = Held {
+        let unreported = Unreported {
             since,
             lines: self.tally.borrow().lines.len(),
             has_unconfirmed_report: self.unconfirmed.borrow().is_some(),
             may_wait_long: || self.purges.objects_are_nearly_spent() && is_keyless(),
         };
         let this = self.clone();
-        match self.schedule.after_request(held, now) {
+        match self.schedule.after_request(unreported, now) {
             Due::NotYet => {}
             Due::Now => {
                 self.prepare_report();
@@ -196,7 +196,7 @@ impl Reporter {
                 "quota-scarce",
                 "a daily quota is nearly spent; optional work is left out until 00:00 UTC",
             );
-            drop(self.purges.query(vec![nearly_spent_days.announce()]).await);
+            drop(self.backends.db().write_briefly(vec![nearly_spent_days.announce()]).await);
         }
         Ok(())
     }

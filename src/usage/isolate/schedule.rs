@@ -19,7 +19,7 @@ const BUSY_PAUSE: Millis = 5 * SECOND;
 pub const MOST_HELD_LINES: usize = 8 * MOST_LINES;
 
 /// What there is to report.
-pub struct Held<F> {
+pub struct Unreported<F> {
     /// When the oldest thing in it was counted.
     pub since: Millis,
     pub lines: usize,
@@ -52,15 +52,15 @@ impl Schedule {
         self.timer_set_at.set(None);
     }
 
-    pub fn after_request(&self, held: Held<impl Fn() -> bool>, now: Millis) -> Due {
+    pub fn after_request(&self, unreported: Unreported<impl Fn() -> bool>, now: Millis) -> Due {
         let most_lines =
-            if is_within(held.since, BUSY_PAUSE, now) { MOST_HELD_LINES / 2 } else { MOST_LINES };
-        if held.lines >= most_lines && !held.has_unconfirmed_report {
+            if is_within(unreported.since, BUSY_PAUSE, now) { MOST_HELD_LINES / 2 } else { MOST_LINES };
+        if unreported.lines >= most_lines && !unreported.has_unconfirmed_report {
             return Due::Now;
         }
         // A timer that is older was lost with its request.
         let is_timed = self.timer_set_at.get().is_some_and(|at| is_within(at, USUAL_DELAY + 2 * SECOND, now));
-        if is_timed || (is_within(held.since, LONG_DELAY, now) && (held.may_wait_long)()) {
+        if is_timed || (is_within(unreported.since, LONG_DELAY, now) && (unreported.may_wait_long)()) {
             return Due::NotYet;
         }
         let quick_again_at =
@@ -76,35 +76,35 @@ mod tests {
     use super::*;
     use crate::time::DAY;
 
-    fn held(
+    fn unreported(
         age: Millis,
         lines: usize,
         has_unconfirmed_report: bool,
         may_wait: bool,
-    ) -> Held<impl Fn() -> bool> {
-        Held { since: DAY - age, lines, has_unconfirmed_report, may_wait_long: move || may_wait }
+    ) -> Unreported<impl Fn() -> bool> {
+        Unreported { since: DAY - age, lines, has_unconfirmed_report, may_wait_long: move || may_wait }
     }
 
     #[test]
     fn a_full_tally_goes_at_once_and_any_other_by_a_timer() {
         let cases = [
-            (held(0, 1, false, false), Due::After(QUICK_DELAY)),
-            (held(0, MOST_LINES, false, false), Due::After(QUICK_DELAY)),
-            (held(0, MOST_HELD_LINES / 2, false, true), Due::Now),
-            (held(BUSY_PAUSE, MOST_LINES, false, true), Due::Now),
-            (held(BUSY_PAUSE, MOST_LINES, true, false), Due::After(QUICK_DELAY)),
-            (held(LONG_DELAY - 1, 1, false, true), Due::NotYet),
-            (held(LONG_DELAY, 1, false, true), Due::After(QUICK_DELAY)),
+            (unreported(0, 1, false, false), Due::After(QUICK_DELAY)),
+            (unreported(0, MOST_LINES, false, false), Due::After(QUICK_DELAY)),
+            (unreported(0, MOST_HELD_LINES / 2, false, true), Due::Now),
+            (unreported(BUSY_PAUSE, MOST_LINES, false, true), Due::Now),
+            (unreported(BUSY_PAUSE, MOST_LINES, true, false), Due::After(QUICK_DELAY)),
+            (unreported(LONG_DELAY - 1, 1, false, true), Due::NotYet),
+            (unreported(LONG_DELAY, 1, false, true), Due::After(QUICK_DELAY)),
         ];
-        for (index, (held, expected)) in cases.into_iter().enumerate() {
-            assert_eq!(Schedule::default().after_request(held, DAY), expected, "case {index}");
+        for (index, (unreported, expected)) in cases.into_iter().enumerate() {
+            assert_eq!(Schedule::default().after_request(unreported, DAY), expected, "case {index}");
         }
     }
 
     #[test]
     fn there_is_one_timer_at_a_time_and_only_the_first_few_are_quick() {
         let schedule = Schedule::default();
-        let due = |now| schedule.after_request(held(0, 1, false, false), now);
+        let due = |now| schedule.after_request(unreported(0, 1, false, false), now);
         for _ in 0..QUICK_REPORTS {
             assert_eq!([due(DAY), due(DAY)], [Due::After(QUICK_DELAY), Due::NotYet]);
             schedule.note_timer_rang();

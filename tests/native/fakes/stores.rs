@@ -55,7 +55,7 @@ impl KvStore {
         let today = writes.entry(day_of(written.at)).or_default();
         *today += 1;
         if self.quota.get().is_some_and(|quota| *today > quota) {
-            return Err(Fault::of("KV put() limit exceeded for the day."));
+            return Err(Fault::from_platform("KV put() limit exceeded for the day.".to_string()));
         }
         let mut all = self.versions.borrow_mut();
         let versions = all.entry(key.to_owned()).or_default();
@@ -108,7 +108,7 @@ impl Sqlite {
             statements.iter().map(|statement| self.run(statement)).collect::<Result<_, _>>().map_err(
                 |error| {
                     assert!(error.to_string().contains("constraint failed"), "{error}");
-                    Fault::of(error)
+                    Fault::from_platform(error.to_string())
                 },
             )?;
         transaction.commit().unwrap();

@@ -80,7 +80,8 @@ pub async fn kv(backends: &Backends, gate: &GateClient) -> [Check; 2] {
 
 pub async fn d1(backends: &Backends) -> [Check; 3] {
     let newest_column = "SELECT pruned_day, restoring FROM purge_state";
-    let (state, ms) = timed(backends, backends.transact(&[Statement::new(newest_column)])).await;
+    let (state, ms) =
+        timed(backends, backends.db().read_patiently(vec![Statement::new(newest_column)])).await;
     let cron = match state.as_ref().ok().and_then(|state| Rows::of(state, 0).first()?.number("pruned_day")) {
         Some(day) if day + 1 >= day_of(backends.now()) => Check::ok("cron", "it ran today or yesterday"),
         Some(_) => Check::warning(
@@ -91,13 +92,14 @@ pub async fn d1(backends: &Backends) -> [Check; 3] {
         None => Check::skipped("cron", "only D1 knows when it ran"),
     };
     let read = match state {
-        Err(fault) if fault.wants_migration() => {
+        Err(Fault::Unmigrated(_)) => {
             Check::failed("d1-read", "its tables are missing or out of date", MIGRATE).took(ms)
         }
         state => answered("d1-read", "its tables are up to date", (state, ms)),
     };
     let write =
-        timed(backends, backends.transact(&[Statement::new("UPDATE purge_state SET floor = floor")])).await;
+        timed(backends, backends.db().write(vec![Statement::new("UPDATE purge_state SET floor = floor")]))
+            .await;
     [read, answered("d1-write", "one row was written", write), cron]
 }
 

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use crate::cache::{AllowedOrigins, Backing, Tier};
 use crate::names::{HostPattern, Shop};
-use crate::purge::{Covered, Judged, Mode, Restoring, Verdict};
+use crate::purge::{Covered, Judged, Mode, Verdict};
 use crate::records::copy;
 use crate::records::copy::CopyTerms;
 use crate::records::labels::Labels;
@@ -15,6 +15,7 @@ use crate::records::record::Record;
 use crate::records::table::StoredRecord;
 use crate::records::value::Value;
 use crate::settings::Settings;
+use crate::stores::Restoring;
 use crate::time::{DAY, HOUR, Millis};
 
 pub const NOW: Millis = 1000 * DAY;

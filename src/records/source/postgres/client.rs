@@ -2,16 +2,17 @@
 //! try where that may help.
 
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::rc::Rc;
 
 use super::failure::{Cause, Failure};
 use super::step::{Purpose, Step};
+use crate::cache::ExpiringMap;
 use crate::ports::Session;
 use crate::ports::postgres::{Command, Done, PostgresFault, Typing};
 use crate::settings::Queries;
 use crate::stores::{Backends, Counter};
-use crate::time::{MINUTE, Millis, SECOND, is_within};
+use crate::time::{MINUTE, Millis, SECOND};
 use crate::usage::Reporter;
 
 /// Two statements may each need the other typing, a connection may break, and transactions may conflict.
@@ -28,7 +29,7 @@ pub struct Client {
     /// Of the collections' statements, those that work only with parameters declared as text.
     as_text: RefCell<HashSet<String>>,
     /// And those that Postgres refused when they last ran. A check cannot see a trigger's or a sequence's needs.
-    refused: RefCell<HashMap<String, (Failure, Millis)>>,
+    refused: ExpiringMap<Failure>,
 }
 
 /// One try, on one connection.
@@ -50,7 +51,12 @@ enum Phase {
 
 impl Client {
     pub fn new(backends: Rc<Backends>, reporter: Rc<Reporter>) -> Self {
-        Self { backends, reporter, as_text: RefCell::default(), refused: RefCell::default() }
+        Self {
+            backends,
+            reporter,
+            as_text: RefCell::default(),
+            refused: ExpiringMap::new(256, MEMORY_OF_A_REFUSAL),
+        }
     }
 
     /// Whether today's statements are nearly spent.
@@ -121,11 +127,8 @@ impl Client {
             Ok(())
         };
         self.talk(queries, CHECK_PATIENCE.min(self.backends.settings.origin_timeout), checking).await?;
-        let (refused, now) = (self.refused.borrow(), self.backends.now());
-        let own = [&queries.query].into_iter().chain(&queries.upsert).chain(&queries.delete);
-        let recent =
-            own.filter_map(|sql| refused.get(sql)).find(|(_, at)| is_within(*at, MEMORY_OF_A_REFUSAL, now));
-        recent.map_or(Ok(()), |(failure, _)| Err(failure.clone()))
+        let mut own = [&queries.query].into_iter().chain(&queries.upsert).chain(&queries.delete);
+        own.find_map(|sql| self.refused.get(sql, self.backends.now())).map_or(Ok(()), Err)
     }
 
     /// Postgres's own words go to the log alone.
@@ -136,11 +139,10 @@ impl Client {
 
     fn note(&self, step: &Step, failure: Option<&Failure>) {
         let Some((_, sql)) = step.own.filter(|_| step.purpose != Purpose::Check) else { return };
-        let mut refused = self.refused.borrow_mut();
         match failure.filter(|failure| matches!(failure.cause(), Cause::BadSql | Cause::Forbidden)) {
-            Some(failure) => refused.insert(sql.to_owned(), (failure.clone(), self.backends.now())),
-            None => refused.remove(sql),
-        };
+            Some(failure) => self.refused.set(sql, failure.clone(), self.backends.now()),
+            None => self.refused.remove(sql),
+        }
     }
 
     fn avoid(&self, sql: &str, typing: Typing) {

@@ -6,13 +6,14 @@ use serde::Serialize;
 
 use crate::cache::Seq;
 use crate::names::Tag;
-use crate::purge::{Mode, Restoring};
+use crate::purge::Mode;
 use crate::records::record::Record;
 use crate::records::table::guard::Expectation;
 use crate::records::table::{StoredRecord, change};
 use crate::records::write::error::PushError;
 use crate::records::write::request::{Conditions, Push};
 use crate::settings::Collection;
+use crate::stores::Restoring;
 use crate::text::quoted;
 use crate::time::Millis;
 

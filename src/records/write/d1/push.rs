@@ -7,8 +7,9 @@ use super::plan::{Applied, Effect, Plan, Survey, plan};
 use super::survey::{Depth, survey, survey_of};
 use crate::access::audit::{Action, Entry};
 use crate::access::{Authority, Denied, audit};
+use crate::failure::Fault;
 use crate::names::{Shop, Tag};
-use crate::purge::{Mode, Purges, Restoring, log};
+use crate::purge::{Mode, log};
 use crate::records::name::Name;
 use crate::records::record::Record;
 use crate::records::table::change::Writing;
@@ -24,7 +25,7 @@ use crate::records::write::unsaid_labels;
 use crate::records::write::unsaid_labels::Said;
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
-use crate::stores::Backends;
+use crate::stores::{Backends, Restoring};
 use crate::time::{DAY, Millis};
 use crate::usage::PushAllowance;
 
@@ -40,7 +41,6 @@ const UNJUDGEABLE: &str = "the record that the condition is about may not be bac
 
 pub struct D1Writer {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     allowance: Rc<PushAllowance>,
     large: Rc<LargeValues>,
     reach: Rc<Reach>,
@@ -56,12 +56,11 @@ pub struct Transaction {
 impl D1Writer {
     pub fn new(
         backends: Rc<Backends>,
-        purges: Rc<Purges>,
         allowance: Rc<PushAllowance>,
         large: Rc<LargeValues>,
         reach: Rc<Reach>,
     ) -> Self {
-        Self { backends, purges, allowance, large, reach }
+        Self { backends, allowance, large, reach }
     }
 
     /// All or nothing. Gives what happened to each record, in order.
@@ -74,7 +73,7 @@ impl D1Writer {
     ) -> Result<Vec<Applied>, PushError> {
         let mut said = None;
         for attempt in 0..MOST_ATTEMPTS {
-            let mut survey = survey_of(&self.purges, &collection.name, pushes).await?;
+            let mut survey = survey_of(&self.backends, &collection.name, pushes).await?;
             let is_unjudgeable =
                 |push: &Push| push.conditions.are_on_content() && !survey.rows.contains_key(&push.record.id);
             if survey.restoring == Restoring::Essentials && pushes.iter().any(is_unjudgeable) {
@@ -95,9 +94,9 @@ impl D1Writer {
                 self.transaction(collection, &plan, &survey, by, action);
             let guards = reach.into_iter().chain(unsaid_labels::guard(collection, pushes, &survey));
             let statements = guards.chain(statements).collect();
-            match self.allowance.spend(rows, audit::commit(&self.purges, statements, entry)).await? {
+            match self.allowance.spend(rows, audit::commit(&self.backends, statements, entry)).await? {
                 Ok(_) => return Ok(plan.applied),
-                Err(fault) if log::was_aborted(&fault) => {}
+                Err(Fault::Aborted) => {}
                 Err(fault) => return Err(fault.into()),
             }
         }
@@ -257,7 +256,7 @@ impl D1Writer {
             by.check_reach(Some(&Shop::stored(id)), id)?;
         }
         for _ in 0..MOST_ATTEMPTS {
-            let survey = survey(&self.purges, name, &[id], &[], Depth::Rows).await?;
+            let survey = survey(&self.backends, name, &[id], &[], Depth::Rows).await?;
             let guard = self.reach.guard(collection, &[id], by).await?;
             if !survey.rows.contains_key(id) {
                 // Nothing says whose the name is, so a limited token may neither purge it nor set its version.
@@ -277,8 +276,8 @@ impl D1Writer {
             let (deletion, entry) = self.deletion(collection, id, conditions, None, &survey, by)?;
             let first = select::by_ids(name, &[id], false);
             let statements = [first].into_iter().chain(guard).chain(deletion).collect();
-            match audit::commit(&self.purges, statements, entry).await {
-                Err(fault) if log::was_aborted(&fault) => {}
+            match audit::commit(&self.backends, statements, entry).await {
+                Err(Fault::Aborted) => {}
                 committed => {
                     return Ok(Rows::of(&committed?.results, 0).iter().any(|row| row.text("id").is_some()));
                 }

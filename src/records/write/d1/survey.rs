@@ -2,11 +2,11 @@
 
 use super::plan::Survey;
 use crate::failure::Fault;
-use crate::purge::{Purges, Synced};
 use crate::records::table::{StoredRecord, select};
 use crate::records::write::request::Push;
 use crate::records::write::unsaid_labels;
 use crate::sql::Rows;
+use crate::stores::{Backends, Synced};
 
 /// How much is asked about each row.
 #[derive(Clone, Copy, PartialEq)]
@@ -23,7 +23,7 @@ impl Depth {
 }
 
 pub async fn survey(
-    purges: &Purges,
+    backends: &Backends,
     collection: &str,
     ids: &[&str],
     aliases: &[&str],
@@ -33,7 +33,7 @@ pub async fn survey(
         select::by_ids(collection, ids, depth == Depth::WithPurges),
         select::owners(collection, aliases),
     ];
-    let Synced { results, head, restoring } = purges.commit(statements).await?;
+    let Synced { results, head, restoring } = backends.db().read_patiently(statements).await?;
     let (by_id, by_alias) = (Rows::of(&results, 0), Rows::of(&results, 1));
     Ok(Survey {
         rows: by_id.iter().filter_map(|row| row.string("given").zip(StoredRecord::from_row(row))).collect(),
@@ -56,8 +56,8 @@ pub async fn survey(
     })
 }
 
-pub async fn survey_of(purges: &Purges, collection: &str, pushes: &[Push]) -> Result<Survey, Fault> {
+pub async fn survey_of(backends: &Backends, collection: &str, pushes: &[Push]) -> Result<Survey, Fault> {
     let ids = Vec::from_iter(pushes.iter().map(|push| &*push.record.id));
     let aliases = Vec::from_iter(pushes.iter().flat_map(|push| &push.record.aliases).map(String::as_str));
-    survey(purges, collection, &ids, &aliases, Depth::needed_by(pushes)).await
+    survey(backends, collection, &ids, &aliases, Depth::needed_by(pushes)).await
 }

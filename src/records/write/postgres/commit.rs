@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use super::batch::{Batch, Change};
 use crate::access::audit::Action;
-use crate::purge::{Purges, log};
+use crate::failure::Fault;
 use crate::records::record::Record;
 use crate::records::source::postgres::{Cause, Client, Failure, Found, Step, Talk};
 use crate::records::table::{guard, history, remove, trim};
@@ -27,7 +27,6 @@ const MOST_DOUBLED: usize = 3;
 
 pub struct Committer {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     reach: Rc<Reach>,
     client: Rc<Client>,
 }
@@ -68,8 +67,8 @@ impl From<Failure> for Stop {
 }
 
 impl Committer {
-    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, reach: Rc<Reach>, client: Rc<Client>) -> Self {
-        Self { backends, purges, reach, client }
+    pub fn new(backends: Rc<Backends>, reach: Rc<Reach>, client: Rc<Client>) -> Self {
+        Self { backends, reach, client }
     }
 
     pub async fn upsert(&self, batch: &Batch<'_>, survey: &Survey) -> Result<Upserted, PushError> {
@@ -302,8 +301,8 @@ impl Committer {
         if statements.is_empty() {
             return Ok(());
         }
-        match self.purges.commit(statements).await {
-            Err(fault) if log::was_aborted(&fault) => Err(PushError::Outdated(
+        match self.backends.db().write(statements).await {
+            Err(Fault::Aborted) => Err(PushError::Outdated(
                 "version: a later write has been applied, so this one is not".to_owned(),
             )),
             told => Ok(told.map(drop)?),

@@ -11,7 +11,7 @@ use crate::access::audit;
 use crate::access::audit::{Action, Entry};
 use crate::failure::Fault;
 use crate::names::Tag;
-use crate::purge::{Mode, Purges, log};
+use crate::purge::{Mode, log};
 use crate::records::name::Name;
 use crate::records::record::Record;
 use crate::records::source::postgres::{Client, Found, Talk};
@@ -33,7 +33,6 @@ const EXACT_ATTEMPTS: usize = 3;
 
 pub struct ReadBack {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     allowance: Rc<PushAllowance>,
     client: Rc<Client>,
     d1: Rc<D1Writer>,
@@ -76,12 +75,11 @@ enum Follow {
 impl ReadBack {
     pub fn new(
         backends: Rc<Backends>,
-        purges: Rc<Purges>,
         allowance: Rc<PushAllowance>,
         client: Rc<Client>,
         d1: Rc<D1Writer>,
     ) -> Self {
-        Self { backends, purges, allowance, client, d1 }
+        Self { backends, allowance, client, d1 }
     }
 
     pub async fn record(&self, committed: &Committed<'_>) -> Result<Vec<Applied>, PushError> {
@@ -91,7 +89,7 @@ impl ReadBack {
             let rows = read_again.as_deref().unwrap_or(&committed.upserted.rows);
             match self.attempt(committed, later.as_ref().unwrap_or(before), rows, trust).await {
                 Ok(applied) => return Ok(applied),
-                Err(PushError::Database(fault)) if log::was_aborted(&fault) => {}
+                Err(PushError::Database(Fault::Aborted)) => {}
                 Err(PushError::Database(_)) => return Err(PushError::OnlyInPostgres),
                 Err(_) if trust == Trust::WithoutAliases => break,
                 Err(_) => trust = Trust::WithoutAliases,
@@ -120,7 +118,7 @@ impl ReadBack {
         let Committed { batch, pushes, upserted, booked, .. } = *committed;
         let (collection, now) = (batch.collection, self.backends.now());
         let (follows, written) = decide(committed, seen, rows, trust);
-        let survey = survey_of(&self.purges, &collection.name, &written).await?;
+        let survey = survey_of(&self.backends, &collection.name, &written).await?;
         let reach = self.d1.admit(collection, &written, &survey, batch.by, false).await?;
         let plan = plan(collection, &written, &survey)?;
         let Transaction { statements: writing, mut entry, rows: row_writes } =
@@ -165,7 +163,7 @@ impl ReadBack {
             statements.extend(log::purge(&purged, mode, now));
         }
         self.allowance
-            .spend(row_writes.saturating_sub(booked), audit::commit(&self.purges, statements, entry))
+            .spend(row_writes.saturating_sub(booked), audit::commit(&self.backends, statements, entry))
             .await??;
         Ok(applied)
     }
@@ -201,8 +199,8 @@ impl ReadBack {
             }
             let unpushed = guard::expect_no_later_push(name, &[(change.id, seen.pushed_at(change.id))], 0);
             let statements = [unpushed].into_iter().chain(deletion).collect();
-            match audit::commit(&self.purges, statements, entry).await {
-                Err(fault) if log::was_aborted(&fault) => {}
+            match audit::commit(&self.backends, statements, entry).await {
+                Err(Fault::Aborted) => {}
                 committed => return committed.map(drop).map_err(|_| PushError::OnlyInPostgres),
             }
             later = Some(self.look(batch, Depth::Rows).await?);
@@ -215,7 +213,7 @@ impl ReadBack {
     }
 
     async fn look(&self, batch: &Batch<'_>, depth: Depth) -> Result<Survey, PushError> {
-        survey(&self.purges, &batch.collection.name, &batch.ids(), &[], depth)
+        survey(&self.backends, &batch.collection.name, &batch.ids(), &[], depth)
             .await
             .map_err(|_| PushError::OnlyInPostgres)
     }
@@ -231,12 +229,12 @@ impl ReadBack {
         let (name, now) = (&batch.collection.name, self.backends.now());
         let tags = Vec::from_iter(batch.changes.iter().map(|change| Tag::record(name, change.id)));
         let statements = Vec::from_iter(log::purge(&tags, mode, now));
-        let Some(action) = action else { return self.purges.commit(statements).await.map(drop) };
+        let Some(action) = action else { return self.backends.db().write(statements).await.map(drop) };
         let mut entry = Entry::new(action, batch.by, now);
         for change in &batch.changes {
             entry.add(&format!("{name}/{}", change.id), change.shop);
         }
-        audit::commit(&self.purges, statements, entry).await.map(drop)
+        audit::commit(&self.backends, statements, entry).await.map(drop)
     }
 }
 

@@ -1,0 +1,93 @@
+//! What every isolate learns with each answer from D1: the one row of `purge_state`.
+
+use crate::cache::Seq;
+use crate::failure::Fault;
+use crate::sql::{Row, Rows, Statement};
+use crate::time::Millis;
+
+/// The isolate's view of the purge log.
+pub trait LogReader {
+    /// What renews the view, for a transaction that is sent at `now`.
+    fn rider(&self, now: Millis) -> Rider;
+}
+
+/// Statements that end a transaction, and what takes in their results.
+pub struct Rider {
+    pub statements: Vec<Statement>,
+    pub absorb: Absorb,
+}
+
+type Absorb = Box<dyn FnOnce(&[Rows]) -> Result<LogState, Fault>>;
+
+/// That row, as of a transaction's end.
+#[derive(Clone, Copy)]
+pub struct LogState {
+    /// The newest purge.
+    pub head: Seq,
+    /// A copy with a lower stamp is a miss, since the purges that cover it may have been pruned.
+    pub floor: Seq,
+    pub restoring: Restoring,
+    pub nearly_spent_days: NearlySpentDays,
+}
+
+impl LogState {
+    pub fn from_row(row: &Row) -> Option<Self> {
+        let day = |column| row.number(column).filter(|day| *day > 0);
+        Some(Self {
+            head: row.number("head")?,
+            floor: row.number("floor")?,
+            restoring: Restoring::from_number(row.number("restoring")),
+            nearly_spent_days: NearlySpentDays {
+                d1_day: day("d1_scarce_day"),
+                objects_day: day("objects_scarce_day"),
+            },
+        })
+    }
+}
+
+/// The last day on which each quota was nearly spent, if any. Their columns have 0 for none.
+#[derive(Clone, Copy, Default)]
+pub struct NearlySpentDays {
+    pub d1_day: Option<u64>,
+    pub objects_day: Option<u64>,
+}
+
+impl NearlySpentDays {
+    pub fn announce(self) -> Statement {
+        Statement::new(
+            "UPDATE purge_state SET d1_scarce_day = max(d1_scarce_day, ?1), objects_scarce_day = max(objects_scarce_day, ?2)
+             WHERE d1_scarce_day < ?1 OR objects_scarce_day < ?2",
+        )
+        .bind(self.d1_day.unwrap_or(0))
+        .bind(self.objects_day.unwrap_or(0))
+    }
+}
+
+/// How far a restore has come. Every isolate must know, so it travels with the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Restoring {
+    #[default]
+    No = 0,
+    /// All that storefronts need is back, but not yet all history and usage.
+    TheRest = 1,
+    /// A record, key or token that D1 lacks may only not be back yet.
+    Essentials = 2,
+}
+
+impl Restoring {
+    fn from_number(number: Option<u64>) -> Self {
+        [Self::TheRest, Self::Essentials]
+            .into_iter()
+            .find(|stage| number == Some(*stage as u64))
+            .unwrap_or_default()
+    }
+
+    /// Gives a row while a restore is unfinished.
+    pub fn select() -> Statement {
+        Statement::new("SELECT 1 FROM purge_state WHERE restoring")
+    }
+
+    pub fn announce(self) -> Statement {
+        Statement::new("UPDATE purge_state SET restoring = ?1 WHERE restoring != ?1").bind(self as u64)
+    }
+}
