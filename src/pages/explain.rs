@@ -4,14 +4,14 @@ use std::net::IpAddr;
 
 use url::Url;
 
-use super::fetch::{Extras, Fetched};
-use super::fill::Filler;
-use super::freshness::is_failure;
-use super::lookup::Lookup;
-use super::proxy::{ProxyError, Route};
-use super::tiers::{Tiers, may_reach_kv};
-use super::visit::Visit;
-use super::{content, decide};
+use super::fill::fetch::{Extras, Fetched};
+use super::fill::filler::Filler;
+use super::origin::proxy::{ProxyError, Route};
+use super::rules::freshness::is_failure;
+use super::rules::{content, decide};
+use super::store::lookup::Lookup;
+use super::store::tiers::{Tiers, may_reach_kv};
+use super::visit::request::Visit;
 use crate::cache::{Head, Reason, Tier};
 use crate::gate::{GateClient, GateStatus};
 use crate::http::{Headers, ReadFailure, Request};

@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
-use super::proxy::ProxyError;
-use super::visit::Visit;
-use super::{assets, nonce, redirects};
+use super::redirects;
+use super::request::Visit;
 use crate::cache::{Entry, Outcome};
 use crate::http::{Body, Headers, Response};
 use crate::names::tag_headers;
+use crate::pages::origin::proxy::ProxyError;
+use crate::pages::rules::{assets, nonce};
 use crate::settings::PageSettings;
 use crate::time::{Millis, SECOND, parse_http_date};
 

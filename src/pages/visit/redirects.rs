@@ -2,8 +2,8 @@
 
 use url::Url;
 
-use super::key::Address;
-use super::visit::Visit;
+use super::address::Address;
+use super::request::Visit;
 use crate::http::Response;
 use crate::settings::Settings;
 

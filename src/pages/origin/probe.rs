@@ -2,13 +2,14 @@
 
 use url::Url;
 
-use super::directives::Directives;
-use super::freshness::Exchange;
+use super::proxy;
 use super::proxy::{ProxyError, Route};
-use super::{freshness, proxy};
 use crate::cache::Reason;
 use crate::http::{Headers, Request};
 use crate::origins::{ErrorPage, Origins};
+use crate::pages::rules::directives::Directives;
+use crate::pages::rules::freshness;
+use crate::pages::rules::freshness::Exchange;
 use crate::ports::Upstream;
 use crate::time::Millis;
 

@@ -1,7 +1,7 @@
 //! The pages to which a redirect has just sent a visitor with marketing parameters. A stored redirect
 //! was fetched without any, so one for such a page may lead in a circle that the origin would end.
 
-use super::key::Address;
+use super::address::Address;
 use crate::cache::ExpiringMap;
 use crate::time::{MINUTE, Millis};
 

@@ -1,9 +1,9 @@
 //! What to store and what to say, as pure functions of what is held and what the origin answered.
 
 use super::freshness::{is_failure, is_missing};
-use super::predictor::LastAnswer;
 use crate::cache::{Check, Outcome, Reason, Status};
 use crate::gate::Page;
+use crate::pages::fill::predictor::LastAnswer;
 use crate::purge::{Fitness, Judged};
 use crate::settings::Settings;
 

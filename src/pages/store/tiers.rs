@@ -4,16 +4,16 @@ use std::rc::Rc;
 
 use futures_util::future::{OptionFuture, join};
 
-use super::answer::Dating;
-use super::key::Address;
 use super::lookup::Lookup;
 use super::pending_purges::PendingPurges;
 use super::retired::Retirements;
-use super::visit::Visit;
-use super::{assets, variants};
 use crate::cache::{Check, Entry, Head, Memory, Seq, Tier};
 use crate::gate::{GateClient, KvState, Standing};
 use crate::names::{Tag, tag_headers};
+use crate::pages::rules::{assets, variants};
+use crate::pages::visit::address::Address;
+use crate::pages::visit::answer::Dating;
+use crate::pages::visit::request::Visit;
 use crate::purge::{Covered, Fitness, Judged, Mode, Purges, Verdict};
 use crate::settings::FIRST_CACHE_VERSION;
 use crate::stores::{Backends, KV_CACHE_TTL, Stored};

@@ -3,20 +3,22 @@
 
 use std::rc::Rc;
 
-use super::answer::{Dating, Served};
-use super::decide::{Following, Miss, Storing};
 use super::fetch::{Extras, Fetched, Question, fetch};
 use super::keep::{Fill, Keeper, Keeping, Kept};
-use super::lookup::Lookup;
 use super::predictor::{LastAnswer, Predictor};
-use super::proxy::ProxyError;
-use super::tiers::Tiers;
-use super::visit::Visit;
-use super::{answer, decide, proxy, variants};
 use crate::cache::{Entry, ExpiringMap, Head, Outcome, Reason, Status, Tier};
 use crate::gate::{GateClient, Standing};
 use crate::http::Response;
 use crate::origins::Origins;
+use crate::pages::origin::proxy;
+use crate::pages::origin::proxy::ProxyError;
+use crate::pages::rules::decide::{Following, Miss, Storing};
+use crate::pages::rules::{decide, variants};
+use crate::pages::store::lookup::Lookup;
+use crate::pages::store::tiers::Tiers;
+use crate::pages::visit::answer;
+use crate::pages::visit::answer::{Dating, Served};
+use crate::pages::visit::request::Visit;
 use crate::purge::Judged;
 use crate::stores::{Backends, Lease, Leases, Started, Turn};
 use crate::time::{MINUTE, Millis, SECOND};

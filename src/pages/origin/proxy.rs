@@ -4,13 +4,13 @@ use std::net::IpAddr;
 
 use url::Url;
 
-use super::assets;
 use super::rehost::{Hosts, authority};
 use crate::access::holds_token;
 use crate::failure::{Fault, Invalid};
 use crate::hashes::hash64;
 use crate::http::{Body, Headers, LOOP_HEADER, Request, Response, split_list};
 use crate::origins::{Author, BRIEFLY, ErrorPage, Origins, Subject, cached_at};
+use crate::pages::rules::assets;
 use crate::ports::Upstream;
 use crate::settings::PageSettings;
 
@@ -197,7 +197,7 @@ async fn exchange(
     let mut response = fetched
         .inspect_err(|fault| backends.note_failure("origin", &format!("{host}: {}", describe(fault))))
         .map_err(ProxyError::Origin)?;
-    let is_failure = super::freshness::is_failure(response.status);
+    let is_failure = crate::pages::rules::freshness::is_failure(response.status);
     let author = match Author::of(backends, &mut response, BRIEFLY).await {
         Author::Origin if is_head && response.status >= 400 => Author::Unknown,
         author => author,

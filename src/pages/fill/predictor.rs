@@ -1,8 +1,8 @@
 //! Guesses whether a URL's answer can be shared. A wrong guess costs a call, never a wrong page.
 
-use super::freshness::is_missing;
-use super::visit::Visit;
 use crate::cache::{BoundedMap, Reason};
+use crate::pages::rules::freshness::is_missing;
+use crate::pages::visit::request::Visit;
 use crate::time::{MINUTE, Millis, is_within};
 
 /// How long a URL whose answer could not be shared is expected to stay that way.

@@ -1,8 +1,8 @@
 //! Keeps each URL to `MAX_VARIANTS` variants in the free tiers.
 
-use super::visit::Visit;
 use crate::cache::{BoundedMap, Head};
 use crate::hashes::hash64;
+use crate::pages::visit::request::Visit;
 use crate::settings::Settings;
 use crate::time::{HOUR, Millis};
 

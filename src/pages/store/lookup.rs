@@ -1,6 +1,6 @@
-use super::variants;
-use super::visit::Visit;
 use crate::gate::KvState;
+use crate::pages::rules::variants;
+use crate::pages::visit::request::Visit;
 use crate::purge::{Fitness, Judged};
 use crate::time::Millis;
 

@@ -4,10 +4,10 @@
 use std::rc::Rc;
 
 use super::pending_purges::{PAUSE, PendingPurges, Site, all_pages};
-use super::proxy::Route;
 use crate::gate::RowAllowance;
 use crate::names::Tag;
 use crate::origins::{Notice, Notices, Subject};
+use crate::pages::origin::proxy::Route;
 use crate::purge::{Mode, log};
 use crate::sql::Statement;
 use crate::stores::Backends;

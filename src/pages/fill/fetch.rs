@@ -1,14 +1,16 @@
 //! Asks the origin for a page on the cache's behalf, and works out what would be stored.
 
-use super::freshness::Exchange;
-use super::proxy::ProxyError;
-use super::tiers::Start;
-use super::visit::Visit;
-use super::{assets, freshness, nonce, proxy, redirects, variants};
 use crate::cache::{Deadlines, Entry, Head, Reason};
 use crate::http::{Body, Headers, Request, Response};
 use crate::origins;
 use crate::origins::Origins;
+use crate::pages::origin::proxy;
+use crate::pages::origin::proxy::ProxyError;
+use crate::pages::rules::freshness::Exchange;
+use crate::pages::rules::{assets, freshness, nonce, variants};
+use crate::pages::store::tiers::Start;
+use crate::pages::visit::redirects;
+use crate::pages::visit::request::Visit;
 use crate::ports::Upstream;
 use crate::purge::Judged;
 use crate::settings::{PageSettings, Settings};

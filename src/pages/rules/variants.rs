@@ -2,10 +2,10 @@
 //! live under that key, a space, and a digest of their values. An unvaried site pays nothing for it.
 
 use super::freshness::is_missing;
-use super::visit::{Visit, is_kept_from_fills};
 use crate::cache::{Entry, Reason, Variant};
 use crate::hashes::fingerprint;
 use crate::http::{Response, split_list};
+use crate::pages::visit::request::{Visit, is_kept_from_fills};
 use crate::settings::PageSettings;
 
 pub fn of(response: &Response, visit: &Visit, pages: &PageSettings) -> Result<Option<Variant>, Reason> {

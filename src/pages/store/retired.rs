@@ -1,7 +1,7 @@
 //! URLs that this isolate has retired by itself, without a purge.
 
-use super::key::Address;
 use crate::cache::BoundedMap;
+use crate::pages::visit::address::Address;
 use crate::purge::Mode;
 use crate::time::Millis;
 

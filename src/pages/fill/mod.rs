@@ -1,0 +1,6 @@
+//! Fetching a page for the cache, and taking it in.
+
+pub mod fetch;
+pub mod filler;
+pub mod keep;
+pub mod predictor;

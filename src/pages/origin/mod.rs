@@ -1,0 +1,5 @@
+//! Requests to the site behind Weir.
+
+pub mod probe;
+pub mod proxy;
+pub mod rehost;

@@ -1,0 +1,8 @@
+//! Where pages are kept, and what retires them besides the purge log.
+
+pub mod lookup;
+pub mod pending_purges;
+pub mod places;
+pub mod retired;
+pub mod site_purges;
+pub mod tiers;
