@@ -29,7 +29,7 @@ impl Kind {
         one_of(word, &Self::ALL.map(|kind| (kind.name(), kind)))
     }
 
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Purge => "purge",
             Self::Record => "record",

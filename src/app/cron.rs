@@ -1,3 +1,5 @@
+//! The jobs of a cron run.
+
 use crate::api::public::webhooks::DELIVERY_MEMORY;
 use crate::failure::Fault;
 use crate::gate::RowAllowance;
@@ -9,7 +11,7 @@ use crate::time::day_of;
 use crate::usage;
 use crate::usage::Reporter;
 
-/// Every job may be repeated or overlap itself, and one that fails does not stop the next.
+/// Runs each job. Every job may be repeated or overlap itself, and one that fails does not stop the next.
 pub async fn run(
     backends: &Backends,
     purges: &Purges,

@@ -3,10 +3,11 @@
 use std::rc::Rc;
 
 use crate::access::{Access, KeyAdmin};
-use crate::api::admin::invalidate::Invalidator;
-use crate::api::ops::health::Health;
+use crate::api::ROUTES;
 use crate::api::public::admission::Admission;
 use crate::api::public::shortcuts::Shortcuts;
+use crate::api::shared::route;
+use crate::api::shared::services::{HealthChecks, Services};
 use crate::cache::Memory;
 use crate::gate::{GateClient, RowAllowance};
 use crate::origins::{Notices, Origins};
@@ -23,30 +24,7 @@ use crate::usage::{Ledger, PushAllowance, Reporter};
 
 /// Everything that one isolate holds.
 pub struct Weir {
-    pub(super) backends: Rc<Backends>,
-    pub(super) purges: Rc<Purges>,
-    pub(super) renew_ahead: Rc<RenewAhead>,
-    pub(super) gate: Rc<GateClient>,
-    pub(super) rows: Rc<RowAllowance>,
-    pub(super) reporter: Rc<Reporter>,
-    pub(super) notices: Rc<Notices>,
-    pub(super) origins: Rc<Origins>,
-    pub(super) ledger: Ledger,
-    pub(super) key_admin: Rc<KeyAdmin>,
-    pub(super) pages: Pages,
-    pub(super) large: Rc<LargeValues>,
-    pub(super) postgres: Rc<Client>,
-    pub(super) waterfall: Rc<Waterfall>,
-    pub(super) heartbeats: Rc<Heartbeats>,
-    pub(super) reach: Rc<Reach>,
-    pub(super) writer: Writer,
-    pub(super) invalidator: Invalidator,
-    pub(super) restorer: Restorer,
-    pub(super) eraser: Eraser,
-    pub(super) access: Rc<Access>,
-    pub(super) admission: Admission,
-    pub(super) shortcuts: Shortcuts,
-    pub(super) health: Health,
+    pub(super) services: Services,
 }
 
 impl Weir {
@@ -82,7 +60,7 @@ impl Weir {
         let waterfall = Rc::new(waterfall);
         let access = Rc::new(Access::new(backends.clone(), purges.clone(), rows.clone()));
         let reach = Rc::new(Reach::new(backends.clone(), waterfall.clone()));
-        Self {
+        let services = Services {
             ledger: Ledger::new(backends.clone(), reporter.clone()),
             writer: Writer::new(
                 backends.clone(),
@@ -91,17 +69,13 @@ impl Weir {
                 reach.clone(),
                 postgres.clone(),
             ),
-            invalidator: Invalidator {
-                backends: backends.clone(),
-                waterfall: waterfall.clone(),
-                reach: reach.clone(),
-            },
             restorer: Restorer::new(backends.clone(), allowance, large.clone()),
             pages: Pages::new(origins.clone(), purges.clone(), memory, gate.clone(), site_purges),
             eraser: Eraser::new(backends.clone(), key_admin.clone(), heartbeats.clone(), large.clone()),
             admission: Admission::new(backends.clone(), access.clone(), waterfall.clone(), reporter.clone()),
             shortcuts: Shortcuts::new(purges.clone(), reporter.clone()),
-            health: Health::new(postgres.clone()),
+            is_own_path: |request, prefix| route::find(ROUTES, request, prefix).is_some(),
+            health: HealthChecks::new(postgres.clone()),
             backends,
             purges,
             renew_ahead,
@@ -117,6 +91,7 @@ impl Weir {
             heartbeats,
             reach,
             access,
-        }
+        };
+        Self { services }
     }
 }

@@ -1,8 +1,9 @@
-//! The OpenAPI document, against the code.
+//! The OpenAPI document and the TypeScript types, against the code.
 
 use std::collections::BTreeSet;
 
-use weir::api::{Audience, ROUTES};
+use weir::api::describe::Description;
+use weir::api::{ROUTES, operations};
 
 use crate::fakes::{Cluster, MIDNIGHT, get, json};
 
@@ -16,9 +17,22 @@ fn the_document_lists_exactly_the_routes_and_who_may_call_them() {
             documented.insert((method.to_uppercase(), path.clone(), operation.get("security").is_none()));
         }
     }
-    let routed = ROUTES.iter().map(|(method, path, _, audience)| {
-        (method.to_string(), format!("/api{path}"), *audience == Audience::Admin)
-    });
+    let routed = ROUTES
+        .iter()
+        .map(|route| (route.method.to_string(), format!("/api{}", route.path), route.audience.needs_token()));
     assert_eq!(documented, routed.collect());
     assert_eq!(document["info"]["version"], env!("CARGO_PKG_VERSION"));
+}
+
+#[test]
+fn every_route_describes_an_answer_and_the_parameters_in_its_path() {
+    let document: serde_json::Value = serde_json::from_str(&Description::of(operations).openapi()).unwrap();
+    for route in ROUTES {
+        let item = &document["paths"][format!("/api{}", route.path)];
+        let statuses = item[route.method.to_lowercase()]["responses"].as_object().unwrap();
+        assert!(statuses.keys().any(|status| status.starts_with('2')), "{route:?}");
+        let in_path = route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+        let described = item["parameters"].as_array().into_iter().flatten().map(|param| &param["name"]);
+        assert_eq!(Vec::from_iter(described), Vec::from_iter(in_path), "{route:?}");
+    }
 }

@@ -173,11 +173,11 @@ proptest! {
         in_query: bool,
     ) {
         let cluster = Cluster::new(1, &[("SHOPIFY_API_SECRET", "hush")], MIDNIGHT, 1);
-        let path = route.1.replace("{collection}", "config").replace("{id}", &format!("a{word}")).replace("{shop}", "a.test").replace("{publicKey}", "pk_0");
+        let path = route.path.replace("{collection}", "config").replace("{id}", &format!("a{word}")).replace("{shop}", "a.test").replace("{publicKey}", "pk_0");
         let query = if in_query { format!("?{name}={word}") } else { String::new() };
         let fields = [("authorization", "Bearer token"), (header.0, &*header.1)];
         for body in [json!({ name: word }), json!({ "shop": "a.test", name: [word] }), json!({ "records": [{ "id": "a.test", "value": value }] }), json!({ name: value })] {
-            let response = cluster.send(0, request(route.0, &format!("/api{path}{query}"), &fields, &body.to_string()));
+            let response = cluster.send(0, request(route.method, &format!("/api{path}{query}"), &fields, &body.to_string()));
             prop_assert!(response.status < 500, "{}", text(&response));
         }
     }

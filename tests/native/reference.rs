@@ -30,13 +30,13 @@ fn the_api_page_lists_exactly_the_routes_and_what_each_needs() {
             ));
         }
     }
-    let routed = ROUTES.iter().map(|(method, path, route, audience)| {
-        let needs = match (audience, route.scope()) {
-            (Audience::Public | Audience::Open, _) => "no token",
-            (Audience::Admin, Some(scope)) => scope.name(),
-            (Audience::Admin, None) => "ADMIN_TOKEN",
+    let routed = ROUTES.iter().map(|route| {
+        let needs = match route.audience {
+            Audience::Readers | Audience::Public | Audience::Open => "no token",
+            Audience::Scoped(scope) => scope.name(),
+            Audience::Admin => "ADMIN_TOKEN",
         };
-        format!("{method} /api{path} needs {needs}")
+        format!("{} /api{} needs {needs}", route.method, route.path)
     });
     assert_eq!(documented, routed.collect());
 }

@@ -20,7 +20,9 @@ pub const ORIGIN: &str = "origin";
 const RESERVED_NAMES: [&str; 3] = [ADMIN, SHOPIFY, ORIGIN];
 const LONGEST_NAME: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Scope {
     Purge,

@@ -1,25 +1,45 @@
-use serde_json::json;
+//! The route that lists the audit log.
+
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use crate::access::audit;
-use crate::access::audit::Kind;
+use crate::access::audit::{Kind, Logged};
+use crate::api::shared::call::Call;
 use crate::api::shared::error::Answer;
-use crate::api::shared::input::{Query, next_page};
-use crate::http::{Request, Response};
-use crate::stores::Backends;
-use crate::time::{NEVER, iso_time};
+use crate::api::shared::input::next_page;
+use crate::api::shared::shapes::Time;
+use crate::time::NEVER;
 
-pub async fn list(backends: &Backends, request: &Request) -> Answer {
-    let query = Query::of(request, &["kind", "after", "limit"])?;
+/// One change that an admin, a token or Shopify made.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct AuditEntry {
+    at: Time,
+    by: String,
+    token_id: Option<String>,
+    action: String,
+    /// What it was about. A long list is cut short.
+    subjects: Vec<String>,
+    count: u64,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct AuditPage {
+    entries: Vec<AuditEntry>,
+    /// The `after` of the next page, if there is one.
+    next: Option<String>,
+}
+
+pub async fn list(call: Call<'_>) -> Answer<AuditPage> {
+    let query = call.query()?;
     let kinds = query.optional("kind", Kind::parse)?.map_or(Kind::ALL.to_vec(), |kind| vec![kind]);
-    let limit = query.limit(100, 500)?;
+    let limit = query.limit()?;
     let mut entries =
-        audit::list(backends, &kinds, query.after_number()?.unwrap_or(NEVER), limit + 1).await?;
+        audit::list(call.backends(), &kinds, query.after_number()?.unwrap_or(NEVER), limit + 1).await?;
     let next = next_page(&mut entries, limit, |entry| entry.serial.to_string());
-    let entries = entries.iter().map(|entry| {
-        json!({
-            "at": iso_time(entry.at), "by": entry.author, "tokenId": entry.token,
-            "action": entry.action, "subjects": entry.subjects, "count": entry.count,
-        })
+    let entries = entries.into_iter().map(|Logged { at, author, token, action, subjects, count, .. }| {
+        AuditEntry { at: Time(at), by: author, token_id: token, action, subjects, count }
     });
-    Ok(Response::json(200, &json!({ "entries": Vec::from_iter(entries), "next": next })))
+    Ok(AuditPage { entries: entries.collect(), next })
 }

@@ -3,10 +3,16 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use bytes::Bytes;
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::value::RawValue;
+use serde_json::{Value as Json, json};
 
+use crate::api::shared::body::request_body;
 use crate::api::shared::error::AppError;
+use crate::api::shared::input::RequestBody;
+use crate::api::shared::shapes;
+use crate::api::shared::shapes::HIGHEST_VERSION;
 use crate::failure::Invalid;
 use crate::json::Fields;
 use crate::names::{Shop, Tag};
@@ -20,16 +26,65 @@ use crate::text::quoted;
 use crate::time::iso_time;
 use crate::{json, text};
 
+/// The most records in a batch, and in a page of a listing.
 pub const MOST_RECORDS: usize = 1000;
-/// The largest whole number that JavaScript, and so D1, holds exactly, less one for comparing.
-pub const HIGHEST_VERSION: u64 = (1 << 53) - 2;
 const WHITESPACE: [char; 4] = [' ', '\t', '\n', '\r'];
 
+request_body! {
+    /// Records to push. `large` and `next` are ignored, so that a page of a listing can be sent as it is.
+    Batch {
+        #[schemars(length(max = MOST_RECORDS))]
+        records: Vec<Record>,
+        large?: Json,
+        next?: Json,
+    }
+}
+
+request_body! {
+    /// A record, as a batch takes it and a listing gives it. A listing without values has the read-only fields.
+    #[schemars(transform = add_listed_fields)]
+    Record {
+        id: String,
+        value?: Json,
+        /// In place of `value`, for content that is not JSON.
+        #[schemars(extend("contentEncoding" = "base64"))]
+        base64?: String,
+        contentType?: String,
+        shop?: Option<String>,
+        #[schemars(length(max = Tag::MOST_PER_ENTRY))]
+        tags?: Vec<String>,
+        #[schemars(length(max = Labels::MOST_ALIASES))]
+        aliases?: Vec<String>,
+        version?: Option<u64>,
+        /// The white space before `value` and after it.
+        #[schemars(length(max = 2))]
+        whitespace?: Vec<String>,
+        /// False for a copy of what the origin had.
+        pushed?: bool,
+        /// The purge that covers it.
+        #[schemars(extend("enum" = Mode::STRONGEST_FIRST))]
+        purged?: String,
+        /// The labels that came from its origin, which may take them back.
+        #[schemars(length(max = 3))]
+        originLabels?: Vec<shapes::LabelKind>,
+    }
+}
+
+/// Adds the fields of `Content::LeftOut`, which a batch does not take.
+fn add_listed_fields(schema: &mut schemars::Schema) {
+    if let Some(Json::Object(fields)) = schema.get_mut("properties") {
+        fields.insert("etag".into(), json!({ "type": "string", "readOnly": true }));
+        fields.insert("size".into(), json!({ "type": "integer", "readOnly": true }));
+        fields
+            .insert("checkedAt".into(), json!({ "type": "string", "format": "date-time", "readOnly": true }));
+    }
+}
+
+/// Reads a `Batch`.
 pub fn parse(collection: &Collection, body: &[u8]) -> Result<Vec<Push>, AppError> {
     // The limit on nesting is each value's own, and is checked with it.
     let batch = json::parse_any_depth(body).map_err(|invalid| invalid.within("the body"))?;
-    // `large` and `next` are the other two fields of an exported page.
-    let batch = Fields::of(batch, &["records", "large", "next"])?;
+    let batch = Fields::of(batch, Batch::FIELDS)?;
     let records = batch.raw("records").filter(|records| records.get().starts_with(['[', '{']));
     let records = records.ok_or_else(|| Invalid::new("records: required, as a list"))?;
     let records = json::items(records).unwrap_or_else(|| vec![records]);
@@ -53,23 +108,7 @@ pub fn parse(collection: &Collection, body: &[u8]) -> Result<Vec<Push>, AppError
 }
 
 fn parse_record(collection: &Collection, record: &RawValue) -> Result<Push, Invalid> {
-    let fields = Fields::of(
-        record,
-        &[
-            "id",
-            "value",
-            "base64",
-            "contentType",
-            "shop",
-            "tags",
-            "aliases",
-            "version",
-            "whitespace",
-            "pushed",
-            "purged",
-            "originLabels",
-        ],
-    )?;
+    let fields = Fields::of(record, Record::FIELDS)?;
     let id = fields.required("id", |id| Name::id(collection, id))?;
     let content_type = fields.optional("contentType", |text| Ok(text.to_owned()))?;
     let decoded =
@@ -117,14 +156,18 @@ fn with_whitespace(value: &RawValue, fields: &Fields) -> Result<Bytes, Invalid> 
 }
 
 /// A page of a listing.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "RecordPage")]
 pub struct Page<'a> {
+    #[schemars(with = "Vec<Record>")]
     records: Vec<Listed<'a>>,
-    /// Those whose values are in R2, if values were asked for.
+    /// The records whose values are in R2, to be read one by one. Empty unless values were asked for.
+    #[schemars(with = "Vec<Record>")]
     large: Vec<Listed<'a>>,
     next: Option<String>,
 }
 
+/// A `Record` as a listing writes it, without copying its value.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Listed<'a> {
@@ -134,7 +177,7 @@ struct Listed<'a> {
     aliases: &'a [String],
     version: Option<u64>,
     content_type: &'a str,
-    /// With values it is given only where it is false, as a batch takes it.
+    /// A listing with values leaves this out where it is true, which is what a batch assumes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pushed: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]

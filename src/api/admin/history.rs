@@ -1,25 +1,63 @@
-use serde_json::{Value as Json, json};
+//! The routes that list a record's revisions, read one, and roll back to one.
 
-use super::batch::HIGHEST_VERSION;
-use super::records::{conditions, pushed};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::records::{Pushed, conditions, push_one};
 use crate::access::audit::Action;
 use crate::access::{Authority, Denied};
+use crate::api::shared::body::request_body;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
-use crate::api::shared::input::{ADMIN_BODY_BYTES, Query, fields, text_body};
+use crate::api::shared::input::fields;
 use crate::api::shared::naming;
-use crate::api::shared::routes::Matched;
+use crate::api::shared::reply::Typed;
+use crate::api::shared::shapes::{HIGHEST_VERSION, Time, True};
 use crate::failure::Invalid;
-use crate::http::{Body, Request, Response};
+use crate::http::{Body, Response};
 use crate::names::Shop;
 use crate::records::history::{Content, History, Revision};
-use crate::records::write::{Push, Writer};
+use crate::records::write::Push;
 use crate::records::{Labels, Name, Value, history};
 use crate::settings::Collection;
 use crate::stores::Backends;
 use crate::text::{quoted, whole_number};
-use crate::time::iso_time;
 
-/// A record may have changed hands, so each revision goes by the shop that had it then.
+request_body! {
+    Rollback { revision: u64 }
+}
+
+/// One past or present value of a record.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(rename = "Revision")]
+struct ListedRevision {
+    revision: u64,
+    at: Time,
+    /// A token's name, `admin` or `origin`. Null if it was pushed before there was history.
+    by: Option<String>,
+    etag: Option<String>,
+    size: u64,
+    deleted: bool,
+    /// Whether it is the record's value now. None is, once the origin has replaced a push.
+    current: bool,
+    restorable: bool,
+    /// The revision that it brought back, if it is a rollback.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "u64")]
+    rollback_of: Option<u64>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Revisions {
+    revisions: Vec<ListedRevision>,
+    /// A restore is unfinished, so some may be missing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "True")]
+    restoring: Option<True>,
+}
+
+/// The revisions that the caller may see. A record may have changed shops, so each goes by the shop that had it then.
 async fn within_reach(
     backends: &Backends,
     collection: &Collection,
@@ -40,7 +78,7 @@ async fn within_reach(
     }
 }
 
-/// Why a revision has no value, if it has none.
+/// A revision's value and labels, or why it has no value.
 fn kept(Revision { number, labels, content, .. }: Revision) -> Result<(Value, Labels), String> {
     match content {
         Content::Kept(value) => Ok((value, labels)),
@@ -67,57 +105,47 @@ async fn one(
     })
 }
 
-fn describe(Revision { number, at, author, is_current, rollback_of, content, .. }: &Revision) -> Json {
-    let value = if let Content::Kept(value) | Content::Large(value) = content { Some(value) } else { None };
-    let mut described = json!({
-        "revision": number,
-        "at": iso_time(*at),
-        "by": author,
-        "etag": value.map(|value| &value.etag),
-        "size": value.map_or(0, |value| value.size),
-        "deleted": value.is_none(),
-        "current": is_current,
-        "restorable": matches!(content, Content::Kept(_)),
-    });
-    if let Some((fields, restored)) = described.as_object_mut().zip(*rollback_of) {
-        fields.insert("rollbackOf".to_owned(), restored.into());
+fn describe(
+    Revision { number, at, author, is_current, rollback_of, content, .. }: Revision,
+) -> ListedRevision {
+    let value = if let Content::Kept(value) | Content::Large(value) = &content { Some(value) } else { None };
+    ListedRevision {
+        revision: number,
+        at: Time(at),
+        by: author,
+        etag: value.map(|value| value.etag.clone()),
+        size: value.map_or(0, |value| value.size),
+        deleted: value.is_none(),
+        current: is_current,
+        restorable: matches!(content, Content::Kept(_)),
+        rollback_of,
     }
-    described
 }
 
-pub async fn read(backends: &Backends, request: &Request, matched: &Matched, by: &Authority) -> Answer {
-    let (collection, id) = naming::by_id(&backends.settings, matched)?;
-    let query = Query::of(request, &["revision"])?;
-    let Some(number) = query.optional("revision", |word| whole_number(word, 0, HIGHEST_VERSION))? else {
+pub async fn read(call: Call<'_>) -> Answer<Typed<Revisions>> {
+    let (backends, by) = (call.backends(), &call.by);
+    let (collection, id) = naming::by_id(call.settings(), &call.path)?;
+    let Some(number) = call.query()?.optional("revision", |word| whole_number(word, 0, HIGHEST_VERSION))?
+    else {
         let History { revisions, is_restoring } = within_reach(backends, collection, &id, None, by).await?;
-        let revisions = Vec::from_iter(revisions.iter().map(describe));
-        let answer = match is_restoring {
-            true => json!({ "revisions": revisions, "restoring": true }),
-            false => json!({ "revisions": revisions }),
-        };
-        return Ok(Response::json(200, &answer));
+        let revisions = revisions.into_iter().map(describe).collect();
+        return Ok(Typed::json(200, &Revisions { revisions, restoring: is_restoring.then_some(True) }));
     };
     let (value, _) =
         kept(one(backends, collection, &id, number, by).await?).map_err(|why| AppError::not_found(&why))?;
-    Ok(Response { body: Body::Bytes(value.body), ..Response::empty(200) }
+    Ok(Typed::raw(Response { body: Body::Bytes(value.body), ..Response::empty(200) })
         .with("content-type", value.content_type)
         .with("etag", value.etag)
         .with("content-security-policy", "sandbox"))
 }
 
-pub async fn roll_back(
-    backends: &Backends,
-    writer: &Writer,
-    mut request: Request,
-    matched: &Matched,
-    by: &Authority,
-) -> Answer {
-    let (collection, id) = naming::by_id(&backends.settings, matched)?;
-    let conditions = conditions(&request, &Query::of(&request, &["version"])?)?;
-    let body = text_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let number = fields(&body, &["revision"])?.number("revision", 0, HIGHEST_VERSION)?;
+pub async fn roll_back(mut call: Call<'_>) -> Answer<Typed<Pushed>> {
+    let backends = call.backends();
+    let (collection, id) = naming::by_id(call.settings(), &call.path)?;
+    let conditions = conditions(&call.request, &call.query()?)?;
+    let number = fields::<Rollback>(&call.body().await?)?.number("revision", 0, HIGHEST_VERSION)?;
     let number = number.ok_or_else(|| Invalid::new("revision: required"))?;
-    let revision = one(backends, collection, &id, number, by).await?;
+    let revision = one(backends, collection, &id, number, &call.by).await?;
     let origin_labels = revision.origin_labels;
     let (value, mut labels) = kept(revision).map_err(|why| AppError::new(409, "not-restorable", why))?;
 
@@ -134,7 +162,5 @@ pub async fn roll_back(
     }
     let push =
         Push::new(collection, &id, value, labels, conditions)?.with_origin_labels(collection, origin_labels);
-    let pushes = [Push { rollback_of: Some(number), ..push }];
-    let applied = writer.push(collection, &pushes, by, Action::Rollback).await?;
-    Ok(Response { status: 200, ..pushed(collection, &pushes, &applied, warnings)? })
+    push_one(&call, collection, Push { rollback_of: Some(number), ..push }, Action::Rollback, warnings).await
 }

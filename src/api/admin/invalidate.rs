@@ -1,25 +1,64 @@
-use std::rc::Rc;
+//! Weir's own purge routes, and the steps that every purge takes.
 
-use serde_json::json;
+use schemars::JsonSchema;
+use serde::Serialize;
 
-use crate::access::Authority;
 use crate::access::audit::{Action, Entry};
+use crate::api::shared::body::request_body;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
-use crate::api::shared::input::{ADMIN_BODY_BYTES, fields, text_body};
-use crate::api::shared::naming;
+use crate::api::shared::input::fields;
+use crate::api::shared::shapes::True;
+use crate::api::shared::{naming, shapes};
 use crate::failure::Invalid;
-use crate::http::{Request, Response};
 use crate::names::{Shop, Tag};
 use crate::pages::Address;
 use crate::purge::Mode;
-use crate::records::write::{Invalidated, Purge, Reach, invalidate};
-use crate::records::{Name, Wanted, Waterfall};
+use crate::records::write::{Invalidated, Purge, invalidate};
+use crate::records::{Name, Wanted};
 use crate::settings::{CONFIG, Settings};
-use crate::stores::Backends;
 use crate::text;
 
-/// In each list. Every name costs D1 two row writes.
+/// The most names in each list of a purge. Every name costs D1 two row writes.
 pub const MOST_NAMES: usize = 1000;
+
+request_body! {
+    ConfigPurge { shop: Shop, mode?: Mode }
+}
+
+request_body! {
+    /// What to purge.
+    #[schemars(rename = "Purge", extend("examples" = [{ "tags": ["product-42"] }]))]
+    AnyPurge {
+        #[schemars(length(max = MOST_NAMES))]
+        tags?: Vec<String>,
+        #[schemars(length(max = MOST_NAMES))]
+        shops?: Vec<Shop>,
+        /// Each as `collection/id`.
+        #[schemars(length(max = MOST_NAMES))]
+        records?: Vec<shapes::RecordPath>,
+        #[schemars(length(max = MOST_NAMES))]
+        urls?: Vec<String>,
+        #[schemars(length(max = MOST_NAMES))]
+        prefixes?: Vec<String>,
+        all?: bool,
+        mode?: Mode,
+    }
+}
+
+/// A purge that is recorded.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Purged {
+    success: True,
+    /// Its number in the purge log.
+    pub purge: u64,
+    mode: Mode,
+    /// How many of the records that it named are fetched again at once.
+    refetched: usize,
+    /// How many are left for their next readers to fetch.
+    left_to_readers: usize,
+}
 
 /// What a purge names.
 #[derive(Default)]
@@ -48,7 +87,7 @@ impl Named {
         !self.is_everything && lengths == [0; 5]
     }
 
-    /// A query is left out, since it may hold a secret.
+    /// Lists the names in the audit log's entry. A URL's query is left out, since it may hold a secret.
     fn entry(&self, mut entry: Entry) -> Entry {
         if self.is_everything {
             entry.add("all", None);
@@ -76,63 +115,59 @@ impl Named {
     }
 }
 
-pub struct Invalidator {
-    pub backends: Rc<Backends>,
-    pub waterfall: Rc<Waterfall>,
-    pub reach: Rc<Reach>,
+/// Refuses a purge that reaches beyond the shops of the caller's token.
+async fn check_reach(call: &Call<'_>, named: &Named) -> Result<(), AppError> {
+    let by = &call.by;
+    if by.shops().is_none() {
+        return Ok(());
+    }
+    if named.is_everything || !named.tags.is_empty() {
+        by.check_unlimited("tags and all reach every shop; purge by shops, records, urls or prefixes")?;
+    }
+    for address in named.urls.iter().chain(named.prefixes.iter().map(|(prefix, _)| prefix)) {
+        if address.host.is_empty() {
+            by.check_unlimited("a path alone is on every host; give the whole URL")?;
+        }
+        by.check_reach(host_of(address).as_ref(), &address.host)?;
+    }
+    let mut records = named.records.clone();
+    for shop in &named.shops {
+        by.check_reach(Some(shop), shop.as_str())?;
+        // The purge also reaches a config that has the shop's name as an alias.
+        records.extend(naming::config(call.settings(), shop.clone()).ok());
+    }
+    Ok(call.services.reach.check_purgeable(&records, by).await?)
 }
 
-impl Invalidator {
-    async fn check_reach(&self, named: &Named, by: &Authority) -> Result<(), AppError> {
-        if by.shops().is_none() {
-            return Ok(());
-        }
-        if named.is_everything || !named.tags.is_empty() {
-            by.check_unlimited("tags and all reach every shop; purge by shops, records, urls or prefixes")?;
-        }
-        for address in named.urls.iter().chain(named.prefixes.iter().map(|(prefix, _)| prefix)) {
-            if address.host.is_empty() {
-                by.check_unlimited("a path alone is on every host; give the whole URL")?;
-            }
-            by.check_reach(host_of(address).as_ref(), &address.host)?;
-        }
-        let mut records = named.records.clone();
-        for shop in &named.shops {
-            by.check_reach(Some(shop), shop.as_str())?;
-            // The purge also reaches a config that has the shop's name as an alias.
-            records.extend(naming::config(&self.backends.settings, shop.clone()).ok());
-        }
-        Ok(self.reach.check_purgeable(&records, by).await?)
+/// Checks a purge, and records it with its entry in the audit log.
+pub async fn run(call: &Call<'_>, named: Named, mode: Mode) -> Answer<Purged> {
+    check_reach(call, &named).await?;
+    let entry = named.entry(Entry::new(Action::Purge(mode), &call.by, call.backends().now()));
+    let Named { is_everything, mut tags, shops, records, urls, prefixes } = named;
+    tags.extend(urls.iter().flat_map(Address::purge_tags));
+    tags.extend(prefixes.into_iter().map(|(_, tag)| tag));
+    if is_everything {
+        tags.push(Tag::everything());
     }
-
-    pub async fn run(&self, named: Named, mode: Mode, by: &Authority) -> Result<Invalidated, AppError> {
-        self.check_reach(&named, by).await?;
-        let entry = named.entry(Entry::new(Action::Purge(mode), by, self.backends.now()));
-        let Named { is_everything, mut tags, shops, records, urls, prefixes } = named;
-        tags.extend(urls.iter().flat_map(Address::purge_tags));
-        tags.extend(prefixes.into_iter().map(|(_, tag)| tag));
-        if is_everything {
-            tags.push(Tag::everything());
-        }
-        Ok(invalidate(&self.backends, &self.waterfall, Purge { tags, shops, records, mode, entry }).await?)
-    }
+    let purge = Purge { tags, shops, records, mode, entry };
+    let Invalidated { purge, refetched, left_to_readers } =
+        invalidate(call.backends(), &call.services.waterfall, purge).await?;
+    Ok(Purged { success: True, purge, mode, refetched, left_to_readers })
 }
 
-pub async fn config(invalidator: &Invalidator, mut request: Request, by: &Authority) -> Answer {
-    let settings = &invalidator.backends.settings;
-    let body = text_body(&invalidator.backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let fields = fields(&body, &["shop", "mode"])?;
+pub async fn config(mut call: Call<'_>) -> Answer<Purged> {
+    let (settings, body) = (call.settings(), call.body().await?);
+    let fields = fields::<ConfigPurge>(&body)?;
     let config = naming::collection(settings, CONFIG)?;
     let name = fields.required("shop", |shop| Name::id(config, shop))?;
     let mode = fields.optional("mode", Mode::parse)?.unwrap_or(Mode::Expire);
     let named = Named { records: vec![Wanted::new(settings, config, name)], ..Named::default() };
-    Ok(describe(invalidator.run(named, mode, by).await?, mode))
+    run(&call, named, mode).await
 }
 
-pub async fn any(invalidator: &Invalidator, mut request: Request, by: &Authority) -> Answer {
-    let settings = &invalidator.backends.settings;
-    let body = text_body(&invalidator.backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let fields = fields(&body, &["tags", "shops", "records", "urls", "prefixes", "all", "mode"])?;
+pub async fn any(mut call: Call<'_>) -> Answer<Purged> {
+    let (settings, body) = (call.settings(), call.body().await?);
+    let fields = fields::<AnyPurge>(&body)?;
     let named = Named {
         shops: fields.list("shops", MOST_NAMES, Shop::parse)?,
         tags: fields.list("tags", MOST_NAMES, Tag::named)?,
@@ -145,13 +180,5 @@ pub async fn any(invalidator: &Invalidator, mut request: Request, by: &Authority
     if named.is_empty() {
         return Err(Invalid::new("nothing to purge: give tags, shops, records, urls, prefixes or all").into());
     }
-    Ok(describe(invalidator.run(named, mode, by).await?, mode))
-}
-
-pub fn describe(done: Invalidated, mode: Mode) -> Response {
-    let answer = json!({
-        "success": true, "purge": done.purge, "mode": mode.name(),
-        "refetched": done.refetched, "leftToReaders": done.left_to_readers,
-    });
-    Response::json(200, &answer)
+    run(&call, named, mode).await
 }

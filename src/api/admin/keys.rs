@@ -1,21 +1,69 @@
-use serde_json::{Value, json};
+//! The routes that create, list and change API keys.
+
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use super::shops::allowed_origins;
-use crate::access::{ApiKey, Authority, KeyAdmin, KeyChanges, PublicKey};
+use crate::access::{ApiKey, KeyChanges, PublicKey};
+use crate::api::shared::body::request_body;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
-use crate::api::shared::input::{ADMIN_BODY_BYTES, Query, fields, next_page, parse_moment, text_body};
-use crate::api::shared::routes::Matched;
+use crate::api::shared::input::{fields, next_page, parse_moment};
+use crate::api::shared::reply::Typed;
+use crate::api::shared::shapes;
+use crate::api::shared::shapes::{HIGHEST_LIMIT, Limit, Moment, Origins, Time, True};
 use crate::failure::Invalid;
-use crate::http::{Request, Response};
 use crate::json::Fields;
-use crate::names::Shop;
-use crate::stores::Backends;
+use crate::names::{HostPattern, Shop};
 use crate::text::whole_number;
-use crate::time::{NEVER, iso_time};
-use crate::usage::Ledger;
+use crate::time::NEVER;
 
-const HIGHEST_LIMIT: u64 = 1_000_000_000_000;
-const CHANGEABLE: [&str; 4] = ["rateLimitPerMinute", "rateLimitPerDay", "expiresAt", "allowedOrigins"];
+request_body! {
+    /// What can be changed of a key.
+    KeyFields { rateLimitPerMinute?: Limit, rateLimitPerDay?: Limit, expiresAt?: Moment, allowedOrigins?: Origins }
+}
+
+request_body! {
+    NewKey {
+        shop: Shop, rateLimitPerMinute?: Limit, rateLimitPerDay?: Limit, expiresAt?: Moment, allowedOrigins?: Origins
+    }
+}
+
+/// An API key.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Key {
+    #[schemars(with = "shapes::PublicKey")]
+    public_key: String,
+    shop: String,
+    rate_limit_per_minute: u64,
+    rate_limit_per_day: u64,
+    allowed_origins: Vec<HostPattern>,
+    created_at: Time,
+    expires_at: Option<Time>,
+    revoked_at: Option<Time>,
+    last_used: Option<Time>,
+    /// Only when it is created.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "String")]
+    secret_key: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct KeyPage {
+    keys: Vec<Key>,
+    /// The `after` of the next page, if there is one.
+    next: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Reencrypted {
+    success: True,
+    reencrypted: usize,
+    /// The keys whose secrets neither encryption secret opens.
+    unreadable: Vec<String>,
+    next: Option<u64>,
+}
 
 fn changes(fields: &Fields) -> Result<KeyChanges, Invalid> {
     Ok(KeyChanges {
@@ -29,75 +77,63 @@ fn changes(fields: &Fields) -> Result<KeyChanges, Invalid> {
     })
 }
 
-fn describe(key: &ApiKey, secret: Option<String>) -> Value {
-    let mut described = json!({
-        "publicKey": key.public_key.as_str(),
-        "shop": key.shop,
-        "rateLimitPerMinute": key.per_minute,
-        "rateLimitPerDay": key.per_day,
-        "allowedOrigins": key.allowed_origins,
-        "createdAt": iso_time(key.created_at),
-        "expiresAt": key.expires_at.map(iso_time),
-        "revokedAt": key.revoked_at.map(iso_time),
-        "lastUsed": key.last_used.map(iso_time),
-    });
-    if let Some((fields, secret)) = described.as_object_mut().zip(secret) {
-        fields.insert("secretKey".to_owned(), secret.into());
+fn describe(key: ApiKey) -> Key {
+    Key {
+        public_key: key.public_key.as_str().to_owned(),
+        shop: key.shop.to_string(),
+        rate_limit_per_minute: key.per_minute,
+        rate_limit_per_day: key.per_day,
+        allowed_origins: key.allowed_origins,
+        created_at: Time(key.created_at),
+        expires_at: key.expires_at.map(Time),
+        revoked_at: key.revoked_at.map(Time),
+        last_used: key.last_used.map(Time),
+        secret_key: None,
     }
-    described
 }
 
-fn key_of(matched: &Matched) -> Result<PublicKey, AppError> {
-    PublicKey::parse(matched.param(0))
+fn key_of(call: &Call) -> Result<PublicKey, AppError> {
+    PublicKey::parse(call.path.get(0))
         .map_err(|invalid| AppError::not_found(&invalid.within("there is no such key").0))
 }
 
-pub async fn create(backends: &Backends, keys: &KeyAdmin, mut request: Request, by: &Authority) -> Answer {
-    let body = text_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let fields = fields(&body, &[&["shop"][..], &CHANGEABLE].concat())?;
-    let (key, secret) = keys.create(&fields.required("shop", Shop::parse)?, changes(&fields)?, by).await?;
-    Ok(Response::json(201, &describe(&key, Some(secret))))
+pub async fn create(mut call: Call<'_>) -> Answer<Typed<Key>> {
+    let body = call.body().await?;
+    let fields = fields::<NewKey>(&body)?;
+    let shop = fields.required("shop", Shop::parse)?;
+    let (key, secret) = call.services.key_admin.create(&shop, changes(&fields)?, &call.by).await?;
+    Ok(Typed::json(201, &Key { secret_key: Some(secret), ..describe(key) }))
 }
 
-pub async fn list(keys: &KeyAdmin, ledger: &Ledger, request: &Request) -> Answer {
-    let query = Query::of(request, &["shop", "after", "limit"])?;
-    let (shop, limit) = (query.optional("shop", Shop::parse)?, query.limit(100, 1000)?);
-    let mut keys = keys.list(shop.as_ref(), query.after(), limit + 1).await?;
+pub async fn list(call: Call<'_>) -> Answer<KeyPage> {
+    let query = call.query()?;
+    let (shop, limit) = (query.optional("shop", Shop::parse)?, query.limit()?);
+    let mut keys = call.services.key_admin.list(shop.as_ref(), query.after(), limit + 1).await?;
     let next = next_page(&mut keys, limit, |key| key.public_key.as_str().to_owned());
-    let pending = ledger.last_uses(keys.iter().map(|key| key.shop.to_string()).collect()).await;
+    let pending = call.services.ledger.last_uses(keys.iter().map(|key| key.shop.to_string()).collect()).await;
     let keys = keys.into_iter().map(|key| {
         let last_used = key.last_used.max(pending.of(key.shop.as_str(), Some(key.public_key.as_str())));
-        describe(&ApiKey { last_used, ..key }, None)
+        describe(ApiKey { last_used, ..key })
     });
-    Ok(Response::json(200, &json!({ "keys": keys.collect::<Vec<_>>(), "next": next })))
+    Ok(KeyPage { keys: keys.collect(), next })
 }
 
-pub async fn patch(
-    backends: &Backends,
-    keys: &KeyAdmin,
-    mut request: Request,
-    matched: &Matched,
-    by: &Authority,
-) -> Answer {
-    let body = text_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let changes = changes(&fields(&body, &CHANGEABLE)?)?;
-    Ok(Response::json(200, &describe(&keys.update(&key_of(matched)?, changes, by).await?, None)))
+pub async fn patch(mut call: Call<'_>) -> Answer<Key> {
+    let changes = changes(&fields::<KeyFields>(&call.body().await?)?)?;
+    Ok(describe(call.services.key_admin.update(&key_of(&call)?, changes, &call.by).await?))
 }
 
-pub async fn revoke(keys: &KeyAdmin, matched: &Matched, by: &Authority) -> Answer {
-    Ok(Response::json(200, &describe(&keys.revoke(&key_of(matched)?, by).await?, None)))
+pub async fn revoke(call: Call<'_>) -> Answer<Key> {
+    Ok(describe(call.services.key_admin.revoke(&key_of(&call)?, &call.by).await?))
 }
 
-pub async fn reset_limits(keys: &KeyAdmin, matched: &Matched, by: &Authority) -> Answer {
-    Ok(Response::json(200, &describe(&keys.reset_limits(&key_of(matched)?, by).await?, None)))
+pub async fn reset_limits(call: Call<'_>) -> Answer<Key> {
+    Ok(describe(call.services.key_admin.reset_limits(&key_of(&call)?, &call.by).await?))
 }
 
-pub async fn reseal(keys: &KeyAdmin, request: &Request, by: &Authority) -> Answer {
-    let after = Query::of(request, &["after"])?.optional("after", |word| whole_number(word, 0, NEVER))?;
-    let done = keys.reseal(after.unwrap_or(0), by).await?;
-    let unreadable: Vec<&str> = done.unreadable.iter().map(PublicKey::as_str).collect();
-    Ok(Response::json(
-        200,
-        &json!({ "success": true, "reencrypted": done.resealed, "unreadable": unreadable, "next": done.next }),
-    ))
+pub async fn reseal(call: Call<'_>) -> Answer<Reencrypted> {
+    let after = call.query()?.optional("after", |word| whole_number(word, 0, NEVER))?;
+    let done = call.services.key_admin.reseal(after.unwrap_or(0), &call.by).await?;
+    let unreadable = done.unreadable.iter().map(|key| key.as_str().to_owned()).collect();
+    Ok(Reencrypted { success: True, reencrypted: done.resealed, unreadable, next: done.next })
 }

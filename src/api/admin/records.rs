@@ -1,27 +1,60 @@
-//! The admin's routes for records.
+//! The routes that push, delete and list records.
 
-use serde_json::{Value as Json, json};
+use std::rc::Rc;
+
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use super::batch;
-use super::batch::{HIGHEST_VERSION, MOST_RECORDS, Page};
+use super::batch::Page;
+use crate::access::IpRules;
 use crate::access::audit::Action;
-use crate::access::{Authority, IpRules};
+use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
-use crate::api::shared::input::{Query, refuse_compressed, text_body};
+use crate::api::shared::input::{Query, refuse_compressed};
 use crate::api::shared::naming;
-use crate::api::shared::routes::Matched;
+use crate::api::shared::reply::Typed;
+use crate::api::shared::shapes::{HIGHEST_VERSION, True};
 use crate::failure::Invalid;
 use crate::http::{Request, Response};
 use crate::names::{Shop, tag_headers};
-use crate::records::write::{Applied, Conditions, Effect, Push, Writer};
-use crate::records::{LabelKinds, Labels, LargeValues, encoded_twice, export};
+use crate::records::write::{Applied, Conditions, Effect, Push};
+use crate::records::{LabelKinds, Labels, encoded_twice, export};
 use crate::settings::Collection;
-use crate::stores::Backends;
 use crate::text::quoted;
 use crate::{json, text};
 
 const BATCH_BYTES: usize = 8 << 20;
 
+/// What became of a record that was pushed.
+#[derive(Serialize, JsonSchema)]
+pub struct Pushed {
+    /// Absent within a batch's answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "True")]
+    success: Option<True>,
+    id: String,
+    result: Effect,
+    etag: String,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct PushedBatch {
+    success: True,
+    records: Vec<Pushed>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Deleted {
+    success: True,
+    /// Whether there was such a record.
+    deleted: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+}
+
+/// Reads the conditions of a write: `If-Match`, `If-None-Match` and the version.
 pub fn conditions(request: &Request, query: &Query) -> Result<Conditions, Invalid> {
     let quote =
         |etag: &str| if etag == "*" || etag.ends_with('"') { etag.to_owned() } else { format!("\"{etag}\"") };
@@ -37,7 +70,7 @@ pub fn conditions(request: &Request, query: &Query) -> Result<Conditions, Invali
     })
 }
 
-fn describe(collection: &Collection, Push { record, .. }: &Push, applied: &Applied) -> Json {
+fn describe(collection: &Collection, Push { record, .. }: &Push, applied: &Applied) -> Pushed {
     let mut warnings = Vec::new();
     if collection.is_config() {
         let config = json::parse(&record.value.body).ok();
@@ -60,44 +93,35 @@ fn describe(collection: &Collection, Push { record, .. }: &Push, applied: &Appli
         };
         warnings = vec![why.to_owned()];
     }
-    let etag = applied.etag.as_ref().unwrap_or(&record.value.etag);
-    json!({ "id": record.id, "result": applied.effect, "etag": etag, "warnings": warnings })
+    let etag = applied.etag.as_ref().unwrap_or(&record.value.etag).clone();
+    Pushed { success: None, id: record.id.clone(), result: applied.effect, etag, warnings }
 }
 
-/// The answer to a push of one record.
-pub fn pushed(
-    collection: &Collection,
-    pushes: &[Push],
-    applied: &[Applied],
+/// Pushes one record, and answers with these warnings after its own. Only a plain push that creates it is a 201.
+pub async fn push_one(
+    call: &Call<'_>,
+    collection: &Rc<Collection>,
+    push: Push,
+    action: Action,
     warnings: Vec<String>,
-) -> Answer {
-    let ([push], [applied]) = (pushes, applied) else { return Err(AppError::not_found("no such record")) };
-    let mut answer = describe(collection, push, applied);
-    if let Some(listed) = answer.get_mut("warnings").and_then(Json::as_array_mut) {
-        listed.extend(warnings.into_iter().map(Json::from));
-    }
-    if let Some(fields) = answer.as_object_mut() {
-        fields.insert("success".to_owned(), true.into());
-    }
-    let status = if applied.effect == Effect::Created { 201 } else { 200 };
-    Ok(Response::json(status, &answer)
-        .with("etag", applied.etag.as_ref().unwrap_or(&push.record.value.etag).clone()))
+) -> Answer<Typed<Pushed>> {
+    let is_rollback = push.rollback_of.is_some();
+    let applied =
+        call.services.writer.push(collection, std::slice::from_ref(&push), &call.by, action).await?;
+    let [applied] = &applied[..] else { return Err(AppError::not_found("no such record")) };
+    let mut pushed = Pushed { success: Some(True), ..describe(collection, &push, applied) };
+    pushed.warnings.extend(warnings);
+    let status = if applied.effect == Effect::Created && !is_rollback { 201 } else { 200 };
+    Ok(Typed::json(status, &pushed).with("etag", pushed.etag))
 }
 
-pub async fn put(
-    backends: &Backends,
-    writer: &Writer,
-    large: &LargeValues,
-    mut request: Request,
-    matched: &Matched,
-    by: &Authority,
-) -> Answer {
-    let (collection, id) = naming::by_id(&backends.settings, matched)?;
-    let query = Query::of(&request, &["shop", "version", "keepLabels"])?;
-    let conditions = conditions(&request, &query)?;
+pub async fn put(mut call: Call<'_>) -> Answer<Typed<Pushed>> {
+    let (collection, id) = naming::by_id(call.settings(), &call.path)?;
+    let (backends, query, request) = (call.backends(), call.query()?, &mut call.request);
+    let conditions = conditions(request, &query)?;
     let mut labels = Labels::from_headers(&request.headers)?;
     labels.shop = query.optional("shop", Shop::parse)?.or(labels.shop);
-    refuse_compressed(&request)?;
+    refuse_compressed(request)?;
     let keeps = query.optional("keepLabels", text::boolean)? == Some(true);
     let kept = LabelKinds {
         shop: keeps && labels.shop.is_none() && !collection.is_config(),
@@ -112,60 +136,33 @@ pub async fn put(
         request.headers.set("content-type", record.value.content_type);
     }
     let body = std::mem::take(&mut request.body);
-    let value = large.take_value(collection, &request.headers, body).await?;
-
-    let pushes = [Push { kept, ..Push::new(collection, &id, value, labels, conditions)? }];
-    let applied = writer.push(collection, &pushes, by, Action::Push).await?;
-    pushed(collection, &pushes, &applied, Vec::new())
+    let value = call.services.large.take_value(collection, &request.headers, body).await?;
+    let push = Push { kept, ..Push::new(collection, &id, value, labels, conditions)? };
+    push_one(&call, collection, push, Action::Push, Vec::new()).await
 }
 
-pub async fn delete(
-    backends: &Backends,
-    writer: &Writer,
-    request: &Request,
-    matched: &Matched,
-    by: &Authority,
-) -> Answer {
-    let (collection, id) = naming::by_id(&backends.settings, matched)?;
-    let conditions = conditions(request, &Query::of(request, &["version"])?)?;
-    let deleted = writer.delete(collection, &id, &conditions, by).await?;
-    Ok(Response::json(
-        200,
-        &match deleted.warning {
-            Some(warning) => json!({ "success": true, "deleted": deleted.was_there, "warnings": [warning] }),
-            None => json!({ "success": true, "deleted": deleted.was_there }),
-        },
-    ))
+pub async fn delete(call: Call<'_>) -> Answer<Deleted> {
+    let (collection, id) = naming::by_id(call.settings(), &call.path)?;
+    let conditions = conditions(&call.request, &call.query()?)?;
+    let deleted = call.services.writer.delete(collection, &id, &conditions, &call.by).await?;
+    Ok(Deleted { success: True, deleted: deleted.was_there, warnings: Vec::from_iter(deleted.warning) })
 }
 
-pub async fn push(
-    backends: &Backends,
-    writer: &Writer,
-    mut request: Request,
-    matched: &Matched,
-    by: &Authority,
-) -> Answer {
-    let collection = naming::collection(&backends.settings, matched.param(0))?;
-    let pushes = batch::parse(collection, &text_body(backends, &mut request, BATCH_BYTES).await?)?;
-    let applied = writer.push(collection, &pushes, by, Action::Push).await?;
-    let records: Vec<Json> =
-        pushes.iter().zip(&applied).map(|(push, applied)| describe(collection, push, applied)).collect();
-    Ok(Response::json(200, &json!({ "success": true, "records": records })))
+pub async fn push(mut call: Call<'_>) -> Answer<PushedBatch> {
+    let collection = naming::collection(call.settings(), call.path.get(0))?;
+    let pushes = batch::parse(collection, &call.body_up_to(BATCH_BYTES).await?)?;
+    let applied = call.services.writer.push(collection, &pushes, &call.by, Action::Push).await?;
+    let records = pushes.iter().zip(&applied).map(|(push, applied)| describe(collection, push, applied));
+    Ok(PushedBatch { success: True, records: records.collect() })
 }
 
-/// With values, a page is a batch that can be pushed as it is.
-pub async fn list(backends: &Backends, request: &Request, matched: &Matched, by: &Authority) -> Answer {
-    let query = Query::of(request, &["after", "limit", "values"])?;
+pub async fn list(call: Call<'_>) -> Answer<Typed<Page<'static>>> {
+    let query = call.query()?;
     let with_values = query.optional("values", text::boolean)?.unwrap_or(true);
-    let limit = query.limit(100, MOST_RECORDS as u64)?;
-    let (stored, next) = export::list(
-        backends,
-        naming::collection(&backends.settings, matched.param(0))?,
-        by,
-        query.after(),
-        limit,
-        with_values,
-    )
-    .await?;
-    Ok(Response::json(200, &Page::of(&stored, with_values, next)))
+    let limit = query.limit()?;
+    let collection = naming::collection(call.settings(), call.path.get(0))?;
+    let (stored, next) =
+        export::list(call.backends(), collection, &call.by, query.after(), limit, with_values).await?;
+    // The page borrows from `stored`, so it is written here.
+    Ok(Typed::raw(Response::json(200, &Page::of(&stored, with_values, next))))
 }

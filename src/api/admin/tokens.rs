@@ -1,31 +1,77 @@
-use serde_json::{Value, json};
+//! The routes that create, list and revoke tokens.
+
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use crate::access::tokens::admin as token_admin;
 use crate::access::tokens::admin::NewToken;
-use crate::access::{Authority, Scope, Token};
+use crate::access::{Scope, Token};
+use crate::api::shared::body::request_body;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
-use crate::api::shared::input::{ADMIN_BODY_BYTES, Query, fields, next_page, parse_moment, text_body};
-use crate::api::shared::routes::Matched;
+use crate::api::shared::input::{fields, next_page, parse_moment};
+use crate::api::shared::reply::Typed;
+use crate::api::shared::shapes;
+use crate::api::shared::shapes::Time;
 use crate::failure::Invalid;
-use crate::http::{Request, Response};
 use crate::json::Fields;
 use crate::names::Shop;
-use crate::stores::Backends;
 use crate::time::{Millis, iso_time};
 
 const MOST_SHOPS: usize = 100;
 
-fn describe(token: &Token) -> Value {
-    json!({
-        "id": token.id,
-        "name": token.name,
-        "scopes": token.scopes,
-        "shops": token.shops,
-        "createdAt": iso_time(token.created_at),
-        "expiresAt": token.expires_at.map(iso_time),
-        "revokedAt": token.revoked_at.map(iso_time),
-        "lastUsed": token.last_used.map(iso_time),
-    })
+request_body! {
+    /// A token to create.
+    TokenFields {
+        #[schemars(length(min = 1, max = 64))]
+        name: String,
+        #[schemars(length(min = 1))]
+        scopes: Vec<Scope>,
+        #[schemars(length(min = 1, max = MOST_SHOPS))]
+        shops?: Option<Vec<Shop>>,
+        expiresAt?: shapes::Moment,
+    }
+}
+
+/// A token for the admin API.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(rename = "Token")]
+pub struct ShownToken {
+    id: String,
+    name: String,
+    scopes: Vec<Scope>,
+    /// Null if it reaches every shop.
+    shops: Option<Vec<String>>,
+    created_at: Time,
+    expires_at: Option<Time>,
+    revoked_at: Option<Time>,
+    last_used: Option<Time>,
+    /// Only when it is created.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "String")]
+    token: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct TokenPage {
+    tokens: Vec<ShownToken>,
+    /// The `after` of the next page, if there is one.
+    next: Option<String>,
+}
+
+fn describe(token: Token) -> ShownToken {
+    ShownToken {
+        id: token.id,
+        name: token.name,
+        scopes: token.scopes,
+        shops: token.shops.map(|shops| shops.iter().map(Shop::to_string).collect()),
+        created_at: Time(token.created_at),
+        expires_at: token.expires_at.map(Time),
+        revoked_at: token.revoked_at.map(Time),
+        last_used: token.last_used.map(Time),
+        token: None,
+    }
 }
 
 fn new_token(fields: &Fields, now: Millis) -> Result<NewToken, Invalid> {
@@ -53,30 +99,25 @@ fn new_token(fields: &Fields, now: Millis) -> Result<NewToken, Invalid> {
     Ok(NewToken { name, scopes, shops: Some(shops).filter(|shops| !shops.is_empty()), expires_at })
 }
 
-pub async fn create(backends: &Backends, mut request: Request, by: &Authority) -> Answer {
-    let body = text_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let new = new_token(&fields(&body, &["name", "scopes", "shops", "expiresAt"])?, backends.now())?;
-    let (token, secret) = token_admin::create(backends, new, by).await?;
-    let mut described = describe(&token);
-    if let Some(fields) = described.as_object_mut() {
-        fields.insert("token".to_owned(), secret.reveal().into());
-    }
-    Ok(Response::json(201, &described))
+pub async fn create(mut call: Call<'_>) -> Answer<Typed<ShownToken>> {
+    let new = new_token(&fields::<TokenFields>(&call.body().await?)?, call.backends().now())?;
+    let (token, secret) = token_admin::create(call.backends(), new, &call.by).await?;
+    Ok(Typed::json(201, &ShownToken { token: Some(secret.reveal().to_owned()), ..describe(token) }))
 }
 
-pub async fn list(backends: &Backends, request: &Request) -> Answer {
-    let query = Query::of(request, &["after", "limit"])?;
-    let limit = query.limit(100, 1000)?;
-    let mut tokens = token_admin::list(backends, query.after_number()?.unwrap_or(0), limit + 1).await?;
+pub async fn list(call: Call<'_>) -> Answer<TokenPage> {
+    let query = call.query()?;
+    let limit = query.limit()?;
+    let mut tokens =
+        token_admin::list(call.backends(), query.after_number()?.unwrap_or(0), limit + 1).await?;
     let next = next_page(&mut tokens, limit, |(serial, _)| serial.to_string());
-    let tokens = Vec::from_iter(tokens.iter().map(|(_, token)| describe(token)));
-    Ok(Response::json(200, &json!({ "tokens": tokens, "next": next })))
+    Ok(TokenPage { tokens: tokens.into_iter().map(|(_, token)| describe(token)).collect(), next })
 }
 
-pub async fn revoke(backends: &Backends, matched: &Matched, by: &Authority) -> Answer {
-    let id = matched.param(0).trim().to_ascii_lowercase();
-    let token = token_admin::revoke(backends, &id, by, backends.now()).await?;
-    let token = token
-        .ok_or_else(|| AppError::not_found("there is no such token; give its id, tok_…, from the list"))?;
-    Ok(Response::json(200, &describe(&token)))
+pub async fn revoke(call: Call<'_>) -> Answer<ShownToken> {
+    let id = call.path.get(0).trim().to_ascii_lowercase();
+    let token = token_admin::revoke(call.backends(), &id, &call.by, call.backends().now()).await?;
+    token
+        .map(describe)
+        .ok_or_else(|| AppError::not_found("there is no such token; give its id, tok_…, from the list"))
 }

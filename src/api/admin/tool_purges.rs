@@ -1,14 +1,18 @@
 //! Purges in the forms that other caches' tools send. All of them are hard.
 
-use serde_json::json;
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::invalidate::{Invalidator, MOST_NAMES, Named, describe, parse_prefix};
-use crate::access::Authority;
+use super::invalidate;
+use super::invalidate::{MOST_NAMES, Named, Purged, parse_prefix};
+use crate::api::shared::body::request_body;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
-use crate::api::shared::input::{ADMIN_BODY_BYTES, fields, text_body};
+use crate::api::shared::input::fields;
+use crate::api::shared::shapes;
 use crate::failure::Invalid;
-use crate::http::{Headers, Request, Response};
+use crate::http::{Headers, Response};
 use crate::json::Fields;
 use crate::names::{Shop, Tag, tag_headers};
 use crate::pages::Address;
@@ -19,11 +23,49 @@ use crate::{json, text};
 
 const MAGENTO_PATTERN: &str = "x-magento-tags-pattern";
 
-/// Cloudflare's `purge_cache`. Its hosts and prefixes are of pages alone.
-pub async fn zone(invalidator: &Invalidator, mut request: Request, by: &Authority) -> Answer {
-    let settings = &invalidator.backends.settings;
-    let body = text_body(&invalidator.backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let fields = fields(&body, &["purge_everything", "files", "tags", "hosts", "prefixes"])?;
+request_body! {
+    /// The body of Cloudflare's `purge_cache`. Its hosts and prefixes are of pages alone.
+    ZonePurge {
+        purge_everything?: bool,
+        #[schemars(length(max = MOST_NAMES))]
+        files?: Vec<shapes::ZoneFile>,
+        #[schemars(length(max = MOST_NAMES))]
+        tags?: Vec<String>,
+        #[schemars(length(max = MOST_NAMES))]
+        hosts?: Vec<String>,
+        #[schemars(length(max = MOST_NAMES))]
+        prefixes?: Vec<String>,
+    }
+}
+
+request_body! {
+    TagsAsJson { tags?: Vec<String> }
+}
+
+/// An answer or error as Cloudflare's SDKs read it.
+#[derive(Serialize, JsonSchema)]
+pub struct ZoneAnswer {
+    success: bool,
+    errors: Vec<ZoneError>,
+    messages: Vec<String>,
+    result: Option<ZoneResult>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ZoneError {
+    code: u16,
+    message: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ZoneResult {
+    /// The purge's number, in hex.
+    id: String,
+}
+
+pub async fn zone(mut call: Call<'_>) -> Answer<ZoneAnswer> {
+    let (settings, body) = (call.settings(), call.body().await?);
+    let fields = fields::<ZonePurge>(&body)?;
     let whole_host = |host: &str| parse_prefix(&format!("https://{}/", Shop::parse(host)?), settings);
     let mut named = Named {
         is_everything: fields.optional("purge_everything", text::boolean)?.unwrap_or(false),
@@ -38,8 +80,13 @@ pub async fn zone(invalidator: &Invalidator, mut request: Request, by: &Authorit
             Invalid::new("nothing to purge: give purge_everything, files, tags, hosts or prefixes").into()
         );
     }
-    let id = format!("{:032x}", invalidator.run(named, Mode::Hard, by).await?.purge);
-    Ok(Response::json(200, &json!({ "success": true, "errors": [], "messages": [], "result": { "id": id } })))
+    let id = format!("{:032x}", invalidate::run(&call, named, Mode::Hard).await?.purge);
+    Ok(ZoneAnswer {
+        success: true,
+        errors: Vec::new(),
+        messages: Vec::new(),
+        result: Some(ZoneResult { id }),
+    })
 }
 
 /// A file's `headers` pick one variant on Cloudflare. Here a purge reaches them all.
@@ -52,29 +99,30 @@ fn files(fields: &Fields, settings: &Settings) -> Result<Vec<Address>, Invalid> 
     })
 }
 
-/// An error as Cloudflare's SDKs read it.
+/// Words an error as a `ZoneAnswer`.
 pub fn zone_error(error: AppError, now: Millis) -> Response {
     let message = error.detail().to_owned();
     let Response { status, mut headers, .. } = error.into_response(now);
     headers.set("content-type", "application/json");
-    let errors = [json!({ "code": 1000 + status, "message": message })];
-    let body = json!({ "success": false, "errors": errors, "messages": [], "result": null });
+    let errors = vec![ZoneError { code: 1000 + status, message }];
+    let body = ZoneAnswer { success: false, errors, messages: Vec::new(), result: None };
     Response { headers, ..Response::json(status, &body) }
 }
 
 /// A flat list of tags, in any header that can tag a page or in the body.
-pub async fn tags(invalidator: &Invalidator, mut request: Request, by: &Authority) -> Answer {
-    let tags = [in_headers(&request.headers)?, in_body(invalidator, &mut request).await?].concat();
+pub async fn tags(mut call: Call<'_>) -> Answer<Purged> {
+    let tags = [in_headers(&call.request.headers)?, in_body(&mut call).await?].concat();
     if tags.is_empty() {
         return Err(Invalid::new("nothing to purge: list the tags in Cache-Tags or in the body").into());
     }
-    run(invalidator, Named { tags, ..Named::default() }, by).await
+    run(&call, Named { tags, ..Named::default() }).await
 }
 
-/// The `PURGE` method: of the tags in its headers, or else of its URL. Tags in its body come on top.
-pub async fn by_method(invalidator: &Invalidator, mut request: Request, by: &Authority) -> Answer {
-    let settings = &invalidator.backends.settings;
-    let mut named = Named { tags: in_body(invalidator, &mut request).await?, ..Named::default() };
+/// The `PURGE` method. It purges the tags in its headers, or else its URL, and also any tags in its body.
+pub async fn by_method(mut call: Call<'_>) -> Answer<Purged> {
+    let settings = call.settings();
+    let mut named = Named { tags: in_body(&mut call).await?, ..Named::default() };
+    let request = &call.request;
     let (url, headers) = (request.url.as_str(), &request.headers);
     if headers.get(MAGENTO_PATTERN) == Some(".*") {
         named.prefixes.push(parse_prefix(&request.url.origin().ascii_serialization(), settings)?);
@@ -88,14 +136,14 @@ pub async fn by_method(invalidator: &Invalidator, mut request: Request, by: &Aut
     if named.is_empty() {
         return Err(Invalid::new("nothing to purge: the header that lists the tags is empty").into());
     }
-    run(invalidator, named, by).await
+    run(&call, named).await
 }
 
-async fn run(invalidator: &Invalidator, named: Named, by: &Authority) -> Answer {
+async fn run(call: &Call<'_>, named: Named) -> Answer<Purged> {
     if named.tags.len() > MOST_NAMES {
         return Err(Invalid(format!("at most {MOST_NAMES} tags, got {}", named.tags.len())).into());
     }
-    Ok(describe(invalidator.run(named, Mode::Hard, by).await?, Mode::Hard))
+    invalidate::run(call, named, Mode::Hard).await
 }
 
 fn lists_tags(name: &str) -> bool {
@@ -126,12 +174,12 @@ fn magento_tags(pattern: &str) -> Result<String, Invalid> {
     Ok(tags)
 }
 
-async fn in_body(invalidator: &Invalidator, request: &mut Request) -> Result<Vec<Tag>, AppError> {
-    let body = text_body(&invalidator.backends, request, ADMIN_BODY_BYTES).await?;
+async fn in_body(call: &mut Call<'_>) -> Result<Vec<Tag>, AppError> {
+    let body = call.body().await?;
     let mut body = String::from_utf8_lossy(body.trim_ascii()).into_owned();
     if body.starts_with(['[', '{']) {
         let object = if body.starts_with('[') { format!("{{\"tags\":{body}}}") } else { body };
-        return Ok(fields(object.as_bytes(), &["tags"])?.list("tags", MOST_NAMES, Tag::named)?);
+        return Ok(fields::<TagsAsJson>(object.as_bytes())?.list("tags", MOST_NAMES, Tag::named)?);
     }
     if ["tags=", "tags[", "tags%5B", "tags%5b"].iter().any(|start| body.starts_with(start)) {
         let form = url::form_urlencoded::parse(body.as_bytes()).filter(|(name, _)| name.starts_with("tags"));

@@ -1,4 +1,4 @@
-//! What the JSON stats and Prometheus's both work out.
+//! Figures that both forms of the stats need: JSON, and Prometheus's text.
 
 use crate::gate::GateStatus;
 use crate::settings::{Quotas, Settings};

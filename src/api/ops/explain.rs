@@ -1,77 +1,112 @@
-//! Why something is or is not cached. Counts no visit and stores nothing.
+//! The route that says why something is or is not cached. It counts no visit and stores nothing.
 
+use schemars::JsonSchema;
 use serde::Serialize;
-use serde_json::{Value, json};
 
 use super::counts::threshold;
-use crate::access::Authority;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::Answer;
-use crate::api::shared::input::Query;
 use crate::api::shared::naming;
+use crate::api::shared::services::Services;
+use crate::api::shared::shapes::Time;
 use crate::cache::{Reason, Tier};
 use crate::failure::Invalid;
-use crate::http::{Request, Response};
 use crate::names::{Shop, Tag};
-use crate::pages::{Address, PageReport, Pages};
-use crate::purge::{Fitness, Judged};
-use crate::records::write::Reach;
-use crate::records::{RecordReport, Wanted, Waterfall, ip_rules};
+use crate::pages::{Address, PageReport};
+use crate::purge::{Fitness, Judged, Mode};
+use crate::records::{RecordReport, Wanted, ip_rules};
 use crate::settings::Settings;
-use crate::stores::Backends;
-use crate::time::{Millis, NEVER, SECOND, iso_time};
+use crate::time::{Millis, NEVER, SECOND};
 
-struct Explanation {
+/// Why a page or record is or is not cached.
+#[derive(Default, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Explanation {
     key: Option<String>,
-    reason: Reason,
-    /// Sentences that follow the reason's own.
-    note: String,
-    copies: Vec<Judged>,
+    /// Whether a copy could be served now.
+    cached: bool,
+    /// As `Cache-Status` names it.
+    reason: &'static str,
+    explanation: String,
+    copies: Vec<CachedCopy>,
     tags: Vec<Tag>,
-    particulars: Particulars,
+    /// For a page: its visits. Null if the Gate is not answering.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    visits: Option<Option<u32>>,
+    /// For a page: the visits that KV needs just now. Null if it takes no pages.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    threshold: Option<Option<u32>>,
+    /// For a page: the origin's status, if it was asked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    origin_status: Option<Option<u16>>,
+    /// For a record: the rules in its `ipBlocking` that could not be read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Vec<String>")]
+    skipped_ip_rules: Option<Vec<String>>,
 }
 
-#[derive(Serialize)]
-#[serde(untagged, rename_all_fields = "camelCase")]
-enum Particulars {
-    Page { visits: Option<u32>, threshold: Option<u32>, origin_status: Option<u16> },
-    Record { skipped_ip_rules: Vec<String> },
+/// What one tier holds.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct CachedCopy {
+    #[schemars(with = "Tier")]
+    tier: &'static str,
+    /// In seconds.
+    age: u64,
+    fresh_until: Option<Time>,
+    stale: bool,
+    /// The purge that covers it.
+    purged: Option<Mode>,
 }
 
-pub async fn explain(
-    backends: &Backends,
-    pages: &Pages,
-    waterfall: &Waterfall,
-    reach: &Reach,
-    request: &Request,
-    by: &Authority,
-) -> Answer {
-    let settings = &backends.settings;
-    let query = Query::of(request, &["url", "shop", "record"])?;
+impl Explanation {
+    /// The part that pages and records share. `note` follows the reason's own sentence.
+    fn of(reason: Reason, note: &str, copies: &[Judged], now: Millis) -> Self {
+        let describe = |copy: &Judged| {
+            let deadlines = &copy.entry.head.deadlines;
+            CachedCopy {
+                tier: copy.tier.name(),
+                age: now.saturating_sub(deadlines.born_at) / SECOND,
+                fresh_until: Some(deadlines.fresh_until).filter(|until| (1..NEVER).contains(until)).map(Time),
+                stale: copy.fitness != Fitness::Fresh,
+                purged: copy.verdict.covered.map(|covered| covered.mode),
+            }
+        };
+        Self {
+            cached: copies.iter().any(Judged::is_servable),
+            reason: reason.name(),
+            explanation: format!("{}{note}", reason.meaning()),
+            copies: copies.iter().map(describe).collect(),
+            ..Self::default()
+        }
+    }
+}
+
+pub async fn explain(call: Call<'_>) -> Answer<Explanation> {
+    let Services { backends, pages, waterfall, reach, .. } = call.services;
+    let (settings, request, by, query) = (call.settings(), &call.request, &call.by, call.query()?);
     let own_origin = request.url.origin().ascii_serialization();
     let url = query.optional("url", |url| Address::parse_url(url, &own_origin))?;
     let config =
         query.optional("shop", Shop::parse)?.map(|shop| naming::config(settings, shop)).transpose()?;
-    let explanation = match (url, config, query.optional("record", |path| naming::by_path(settings, path))?) {
+    match (url, config, query.optional("record", |path| naming::by_path(settings, path))?) {
         (Some(url), None, None) if settings.dashboard_host.as_ref().map(Shop::as_str) == url.host_str() => {
-            return Err(
-                Invalid::new("url: no pages are served on DASHBOARD_HOST; give the page's full URL").into()
-            );
+            Err(Invalid::new("url: no pages are served on DASHBOARD_HOST; give the page's full URL").into())
         }
         (Some(url), None, None) => {
             let host = url.host_str().unwrap_or_default().trim_end_matches('.');
             by.check_reach(Some(&Shop::stored(host)), host)?;
-            of_page(pages.explain(url, request.client_ip()).await?, settings)
+            Ok(of_page(pages.explain(url, request.client_ip()).await?, settings, backends.now()))
         }
         (None, Some(wanted), None) | (None, None, Some(wanted)) => {
             reach.check_owned(std::slice::from_ref(&wanted), by).await?;
-            of_record(&wanted, waterfall.explain(&wanted).await)
+            Ok(of_record(&wanted, waterfall.explain(&wanted).await, backends.now()))
         }
-        _ => return Err(Invalid::new("give exactly one of url, shop and record").into()),
-    };
-    Ok(respond(explanation, backends.now()))
+        _ => Err(Invalid::new("give exactly one of url, shop and record").into()),
+    }
 }
 
-fn of_page(report: PageReport, settings: &Settings) -> Explanation {
+fn of_page(report: PageReport, settings: &Settings, now: Millis) -> Explanation {
     let gate = report.gate.as_ref();
     let needed = gate.and_then(|gate| threshold(gate, settings));
     let is_in_kv = report.copies.iter().any(|copy| copy.tier == Tier::Kv && copy.fitness == Fitness::Fresh);
@@ -84,19 +119,21 @@ fn of_page(report: PageReport, settings: &Settings) -> Explanation {
             (_, Some(gate), Some(needed)) => format!(" It has had {} visits, and KV takes pages from {needed} recent visits.", gate.page.visits),
         };
     let note = report.error_page.map_or(note, |page| format!(" Just now, {page}."));
-    let visits = gate.map(|gate| gate.page.visits);
-    let PageReport { key, reason, copies, tags, origin_status, .. } = report;
     Explanation {
-        key,
-        reason,
-        note,
-        copies,
-        tags,
-        particulars: Particulars::Page { visits, threshold: needed, origin_status },
+        visits: Some(gate.map(|gate| gate.page.visits)),
+        threshold: Some(needed),
+        origin_status: Some(report.origin_status),
+        key: report.key,
+        tags: report.tags,
+        ..Explanation::of(report.reason, &note, &report.copies, now)
     }
 }
 
-fn of_record(wanted: &Wanted, RecordReport { copies, best, reason, failure }: RecordReport) -> Explanation {
+fn of_record(
+    wanted: &Wanted,
+    RecordReport { copies, best, reason, failure }: RecordReport,
+    now: Millis,
+) -> Explanation {
     let is_fresh = best.as_ref().is_some_and(|copy| copy.fitness == Fitness::Fresh);
     let note = match failure {
         Some(failure) => format!(" Just now, {failure}."),
@@ -108,51 +145,10 @@ fn of_record(wanted: &Wanted, RecordReport { copies, best, reason, failure }: Re
     let entry = best.map(|copy| copy.entry);
     let rules =
         entry.as_ref().filter(|_| wanted.collection.is_config()).and_then(|entry| ip_rules(entry, |_| {}));
-    let skipped_ip_rules = rules.map(|rules| rules.skipped.clone()).unwrap_or_default();
-    let tags = entry.map(|entry| entry.head.tags.clone()).unwrap_or_default();
     Explanation {
+        skipped_ip_rules: Some(rules.map(|rules| rules.skipped.clone()).unwrap_or_default()),
         key: Some(wanted.key.clone()),
-        reason,
-        note,
-        copies,
-        tags,
-        particulars: Particulars::Record { skipped_ip_rules },
+        tags: entry.map(|entry| entry.head.tags.clone()).unwrap_or_default(),
+        ..Explanation::of(reason, &note, &copies, now)
     }
-}
-
-fn respond(
-    Explanation { key, reason, note, copies, tags, particulars }: Explanation,
-    now: Millis,
-) -> Response {
-    #[derive(Serialize)]
-    struct Document {
-        key: Option<String>,
-        cached: bool,
-        reason: &'static str,
-        explanation: String,
-        copies: Vec<Value>,
-        tags: Vec<Tag>,
-        #[serde(flatten)]
-        particulars: Particulars,
-    }
-    let describe = |copy: &Judged| {
-        let deadlines = &copy.entry.head.deadlines;
-        json!({
-            "tier": copy.tier.name(),
-            "age": now.saturating_sub(deadlines.born_at) / SECOND,
-            "freshUntil": Some(deadlines.fresh_until).filter(|until| (1..NEVER).contains(until)).map(iso_time),
-            "stale": copy.fitness != Fitness::Fresh,
-            "purged": copy.verdict.covered.map(|covered| covered.mode.name()),
-        })
-    };
-    let document = Document {
-        key,
-        cached: copies.iter().any(Judged::is_servable),
-        reason: reason.name(),
-        explanation: format!("{}{note}", reason.meaning()),
-        copies: copies.iter().map(describe).collect(),
-        tags,
-        particulars,
-    };
-    Response::json(200, &document)
 }

@@ -1,20 +1,18 @@
-//! What is missing or wrong, and the command that mends it. It is public, so it shows no values.
-
-use std::cell::Cell;
-use std::rc::Rc;
+//! The health route: what is missing or wrong, and how to mend it. It is public, so it shows no values.
 
 use futures_util::future::join;
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
 
+use crate::api::shared::call::OpenCall;
 use crate::api::shared::error::Answer;
+use crate::api::shared::reply::Typed;
+use crate::api::shared::services::Services;
 use crate::failure::Fault;
-use crate::http::Response;
-use crate::origins::{MEND_A_LOOP, Notice, Notices, Subject};
-use crate::records::postgres::Client;
-use crate::records::postgres::health::PostgresHealth;
+use crate::origins::{MEND_A_LOOP, Notice, Subject};
 use crate::settings::{PageSettings, Plan};
 use crate::sql::{Rows, Statement};
-use crate::stores::{Backends, Restoring};
+use crate::stores::Restoring;
 use crate::time::{Millis, SECOND, is_within, iso_time};
 
 const TABLES: [&str; 23] = [
@@ -44,15 +42,33 @@ const TABLES: [&str; 23] = [
 ];
 pub const MIGRATE: &str = "npx wrangler d1 migrations apply DB --remote (--local under wrangler dev)";
 
-fn finding(detail: String, fix: String) -> Value {
-    json!({ "detail": detail, "fix": fix })
+/// Whether Weir is set up and working.
+#[derive(Serialize, JsonSchema)]
+pub struct Health {
+    /// Whether there are no `problems`.
+    ok: bool,
+    version: &'static str,
+    problems: Vec<Finding>,
+    /// What is worth knowing, but does not stop Weir from working.
+    notes: Vec<Finding>,
 }
 
-fn unset(name: &str, effect: &str) -> Value {
+/// Something that is wrong, and how to mend it.
+#[derive(Serialize, JsonSchema)]
+struct Finding {
+    detail: String,
+    fix: String,
+}
+
+fn finding(detail: String, fix: String) -> Finding {
+    Finding { detail, fix }
+}
+
+fn unset(name: &str, effect: &str) -> Finding {
     finding(format!("the secret {name} is not set, so {effect}"), format!("npx wrangler secret put {name}"))
 }
 
-fn noticed(subject: Subject, notice: Notice, at: Millis) -> Value {
+fn noticed(subject: Subject, notice: Notice, at: Millis) -> Finding {
     let at = iso_time(at);
     match notice {
         Notice::ErrorPage(page, _) => {
@@ -70,120 +86,101 @@ fn noticed(subject: Subject, notice: Notice, at: Millis) -> Value {
     }
 }
 
-pub struct Health {
-    /// When D1 was last seen to have its tables.
-    migrated_at: Cell<Option<Millis>>,
-    /// As it was then.
-    restoring: Cell<Restoring>,
-    postgres: PostgresHealth,
+pub async fn check(call: OpenCall<'_>) -> Answer<Typed<Health>> {
+    let Services { backends, notices, health, .. } = call.services;
+    let settings = &backends.settings;
+    let is_bound = |binding: &str| backends.ports.runtime.is_bound(binding);
+    let bindings = [
+        ("KV", "kv_namespaces"),
+        ("DB", "d1_databases"),
+        ("GATE", "durable_objects.bindings"),
+        ("METER", "durable_objects.bindings"),
+    ];
+    let mut problems: Vec<Finding> = bindings
+        .iter()
+        .filter(|(name, _)| !is_bound(name))
+        .map(|(name, table)| {
+            finding(
+                format!("the binding {name} is missing"),
+                format!("add it under [[{table}]] in wrangler.toml, then: npx wrangler deploy"),
+            )
+        })
+        .collect();
+    for problem in &settings.problems {
+        // What follows is the value itself, which only the log shows.
+        let expectation = problem.0.split(", got ").next().unwrap_or_default();
+        problems.push(finding(
+            expectation.to_owned(),
+            "correct it under [vars] in wrangler.toml, then: npx wrangler deploy".to_owned(),
+        ));
+    }
+    if settings.secrets.admin_token.is_none() {
+        problems.push(unset("ADMIN_TOKEN", "admin routes refuse"));
+    }
+    if is_bound("DB") {
+        problems.extend(check_tables(call.services).await);
+    }
+    for (detail, fix) in health.postgres.findings(backends).await {
+        problems.push(finding(detail, fix.to_owned()));
+    }
+
+    let optional = [
+        (&settings.secrets.key_encryption, "KEY_ENCRYPTION_SECRET", "API keys cannot be created"),
+        (&settings.secrets.shopify, "SHOPIFY_API_SECRET", "Shopify's webhooks and app proxy are refused"),
+    ];
+    let mut notes: Vec<Finding> = optional
+        .iter()
+        .filter(|(secret, ..)| secret.is_none())
+        .map(|(_, name, effect)| unset(name, effect))
+        .collect();
+    if settings.plan == Plan::Free && settings.pages.max_bytes as u64 > PageSettings::LARGEST_ON_FREE_PLAN {
+        notes.push(finding(
+            "MAX_PAGE_BYTES allows pages that may take over the free plan's 10 ms of CPU time to store"
+                .to_owned(),
+            "remove it from [vars] in wrangler.toml; on the paid plan, set PLAN to paid".to_owned(),
+        ));
+    }
+    let unfinished = |effect| {
+        let fix = "run `weir restore FILE` again, or give it up with: weir restore --abandon";
+        finding(format!("a restore is unfinished, so {effect}"), fix.to_owned())
+    };
+    match health.restoring.get() {
+        Restoring::Essentials => {
+            problems.push(unfinished("records, keys and tokens that are not back yet get 503"))
+        }
+        Restoring::TheRest => notes.push(unfinished("some history or usage is not back yet")),
+        Restoring::No => {}
+    }
+    for (subject, notice, at) in notices.current() {
+        let list = if notice.is_problem() { &mut problems } else { &mut notes };
+        list.push(noticed(subject, notice, at));
+    }
+    let ok = problems.is_empty();
+    let report = Health { ok, version: env!("CARGO_PKG_VERSION"), problems, notes };
+    Ok(Typed::json(if ok { 200 } else { 503 }, &report).with("cache-control", "no-store"))
 }
 
-impl Health {
-    pub fn new(client: Rc<Client>) -> Self {
-        Self {
-            migrated_at: Cell::new(None),
-            restoring: Cell::default(),
-            postgres: PostgresHealth::new(client),
-        }
+async fn check_tables(Services { backends, notices, health, .. }: &Services) -> Option<Finding> {
+    // Anyone can ask, and each look reads D1's whole schema.
+    if health.migrated_at.get().is_some_and(|at| is_within(at, SECOND, backends.now())) {
+        return None;
     }
-
-    pub async fn check(&self, backends: &Backends, notices: &Notices) -> Answer {
-        let settings = &backends.settings;
-        let is_bound = |binding: &str| backends.ports.runtime.is_bound(binding);
-        let bindings = [
-            ("KV", "kv_namespaces"),
-            ("DB", "d1_databases"),
-            ("GATE", "durable_objects.bindings"),
-            ("METER", "durable_objects.bindings"),
-        ];
-        let mut problems: Vec<Value> = bindings
-            .iter()
-            .filter(|(name, _)| !is_bound(name))
-            .map(|(name, table)| {
-                finding(
-                    format!("the binding {name} is missing"),
-                    format!("add it under [[{table}]] in wrangler.toml, then: npx wrangler deploy"),
-                )
-            })
-            .collect();
-        for problem in &settings.problems {
-            // What follows is the value itself, which only the log shows.
-            let expectation = problem.0.split(", got ").next().unwrap_or_default();
-            problems.push(finding(
-                expectation.to_owned(),
-                "correct it under [vars] in wrangler.toml, then: npx wrangler deploy".to_owned(),
-            ));
-        }
-        if settings.secrets.admin_token.is_none() {
-            problems.push(unset("ADMIN_TOKEN", "admin routes refuse"));
-        }
-        if is_bound("DB") {
-            problems.extend(self.check_tables(backends, notices).await);
-        }
-        for (detail, fix) in self.postgres.findings(backends).await {
-            problems.push(finding(detail, fix.to_owned()));
-        }
-
-        let optional = [
-            (&settings.secrets.key_encryption, "KEY_ENCRYPTION_SECRET", "API keys cannot be created"),
-            (&settings.secrets.shopify, "SHOPIFY_API_SECRET", "Shopify's webhooks and app proxy are refused"),
-        ];
-        let mut notes: Vec<Value> = optional
-            .iter()
-            .filter(|(secret, ..)| secret.is_none())
-            .map(|(_, name, effect)| unset(name, effect))
-            .collect();
-        if settings.plan == Plan::Free && settings.pages.max_bytes as u64 > PageSettings::LARGEST_ON_FREE_PLAN
-        {
-            notes.push(finding(
-                "MAX_PAGE_BYTES allows pages that may take over the free plan's 10 ms of CPU time to store"
-                    .to_owned(),
-                "remove it from [vars] in wrangler.toml; on the paid plan, set PLAN to paid".to_owned(),
-            ));
-        }
-        let unfinished = |effect| {
-            let fix = "run `weir restore FILE` again, or give it up with: weir restore --abandon";
-            finding(format!("a restore is unfinished, so {effect}"), fix.to_owned())
-        };
-        match self.restoring.get() {
-            Restoring::Essentials => {
-                problems.push(unfinished("records, keys and tokens that are not back yet get 503"))
-            }
-            Restoring::TheRest => notes.push(unfinished("some history or usage is not back yet")),
-            Restoring::No => {}
-        }
-        for (subject, notice, at) in notices.current() {
-            let list = if notice.is_problem() { &mut problems } else { &mut notes };
-            list.push(noticed(subject, notice, at));
-        }
-        let report = json!({ "ok": problems.is_empty(), "version": env!("CARGO_PKG_VERSION"), "problems": problems, "notes": notes });
-        Ok(Response::json(if problems.is_empty() { 200 } else { 503 }, &report)
-            .with("cache-control", "no-store"))
+    let missing = Statement::new(
+        "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')",
+    );
+    let results: Result<_, Fault> = backends.db().read_schema(missing.bind_json(&TABLES.as_slice())).await;
+    let Ok(results) = results else {
+        return Some(finding(
+            "D1 is not answering".to_owned(),
+            "read its error in the log: npx wrangler tail".to_owned(),
+        ));
+    };
+    let missing: Vec<&str> = Rows::of(&results, 0).iter().filter_map(|row| row.text("value")).collect();
+    if missing.is_empty() {
+        let (_, synced) = join(notices.load(), backends.db().read(Vec::new())).await;
+        health.restoring.set(synced.map_or(health.restoring.get(), |synced| synced.restoring));
     }
-
-    async fn check_tables(&self, backends: &Backends, notices: &Notices) -> Option<Value> {
-        // Anyone can ask, and each look reads D1's whole schema.
-        if self.migrated_at.get().is_some_and(|at| is_within(at, SECOND, backends.now())) {
-            return None;
-        }
-        let missing = Statement::new(
-            "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')",
-        );
-        let results: Result<_, Fault> =
-            backends.db().read_schema(missing.bind_json(&TABLES.as_slice())).await;
-        let Ok(results) = results else {
-            return Some(finding(
-                "D1 is not answering".to_owned(),
-                "read its error in the log: npx wrangler tail".to_owned(),
-            ));
-        };
-        let missing: Vec<&str> = Rows::of(&results, 0).iter().filter_map(|row| row.text("value")).collect();
-        if missing.is_empty() {
-            let (_, synced) = join(notices.load(), backends.db().read(Vec::new())).await;
-            self.restoring.set(synced.map_or(self.restoring.get(), |synced| synced.restoring));
-        }
-        self.migrated_at.set(missing.is_empty().then(|| backends.now()));
-        (!missing.is_empty())
-            .then(|| finding(format!("D1 lacks the tables {}", missing.join(", ")), MIGRATE.to_owned()))
-    }
+    health.migrated_at.set(missing.is_empty().then(|| backends.now()));
+    (!missing.is_empty())
+        .then(|| finding(format!("D1 lacks the tables {}", missing.join(", ")), MIGRATE.to_owned()))
 }

@@ -1,51 +1,155 @@
 //! All isolates' counts for today and the last 30 days, from D1, the usage buffer and the Gate.
 
-use serde_json::{Map, Value, json};
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use super::counts::{Counts, limits, priced, threshold};
 use super::prometheus;
-use crate::access::Authority;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::Answer;
-use crate::api::shared::input::Query;
+use crate::api::shared::reply::Typed;
+use crate::api::shared::services::Services;
+use crate::api::shared::shapes::{Day, Time, True};
 use crate::cache::Reason;
-use crate::gate::GateClient;
-use crate::http::{Request, Response};
-use crate::purge::Purges;
+use crate::http::Response;
 use crate::settings::{Plan, Settings};
-use crate::stores::{Backends, Counter};
+use crate::stores::Counter;
 use crate::text::one_of;
-use crate::time::{day_fraction, day_of, iso_date, iso_time};
-use crate::usage::{Ledger, Reporter};
+use crate::time::{day_fraction, day_of};
 
 const DAYS: u64 = 30;
 const PAID_PLAN_USD: f64 = 5.0;
 const HOTTEST_SHOWN: usize = 20;
 const COOKIES_SHOWN: usize = 10;
 
+#[derive(Serialize, JsonSchema)]
+pub struct StatsAnswer {
+    success: True,
+    timestamp: Time,
+    stats: Stats,
+}
+
+/// The counts of all isolates.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Stats {
+    plan: &'static str,
+    kv_writes: KvWrites,
+    quotas: BTreeMap<&'static str, QuotaUse>,
+    shedding: Shedding,
+    /// Since when the oldest buffered usage has waited for cron.
+    usage_waiting_since: Option<Time>,
+    today: Period,
+    last_30_days: Period,
+    reason_meanings: BTreeMap<&'static str, &'static str>,
+    days: Vec<DayCounts>,
+    hottest_pages: Vec<PageVisits>,
+    /// The cookies that caused most of today's bypasses. With many names, the counts are low.
+    bypass_cookies: Vec<CookieCount>,
+    estimated_cost: Cost,
+    /// The stores that did not answer, so that their counts are missing.
+    unavailable: Vec<&'static str>,
+}
+
+/// Today's KV writes. The counts are null if the Gate did not answer.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct KvWrites {
+    used: Option<u32>,
+    budget: u32,
+    pages: Option<u32>,
+    records: Option<u32>,
+    by_owner: Vec<OwnerWrites>,
+    /// The visits that a page needs for KV just now.
+    threshold: Option<u32>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct OwnerWrites {
+    owner: String,
+    writes: u32,
+}
+
+/// Today's use of one daily quota.
+#[derive(Serialize, JsonSchema)]
+struct QuotaUse {
+    used: u64,
+    limit: u64,
+}
+
+/// Which quotas are so nearly spent that Weir leaves out work.
+#[derive(Serialize, JsonSchema)]
+struct Shedding {
+    d1: bool,
+    objects: bool,
+    postgres: bool,
+}
+
+/// Counts by name.
+type Sums = BTreeMap<String, u64>;
+
+/// The counts of some days, `from` and `to` included.
+#[derive(Serialize, JsonSchema)]
+struct Period {
+    from: Day,
+    to: Day,
+    tiers: Sums,
+    reasons: Sums,
+    errors: Sums,
+    used: Sums,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct DayCounts {
+    day: Day,
+    tiers: Sums,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct PageVisits {
+    url: String,
+    visits: u32,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct CookieCount {
+    name: String,
+    requests: u64,
+}
+
+/// A month's cost at the pace of the days that had traffic, without CPU time, storage or the objects' duration.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Cost {
+    usd_per_month: f64,
+    usd_per_month_on_paid_plan: f64,
+    fits_free_plan: bool,
+}
+
 fn total(counts: &Counts, from_day: u64, counter: Counter) -> u64 {
     let name = counter.name();
     counts.iter().filter(|count| count.0 >= from_day && count.1 == name).map(|count| count.2).sum()
 }
 
-fn group(counts: &Counts, days: std::ops::RangeInclusive<u64>, group: &str) -> Map<String, Value> {
-    let mut sums = Map::new();
+fn group(counts: &Counts, days: std::ops::RangeInclusive<u64>, group: &str) -> Sums {
+    let mut sums = Sums::new();
     for (_, name, count) in counts.iter().filter(|count| days.contains(&count.0)) {
         if let Some((_, member)) = name.split_once('.').filter(|(prefix, _)| *prefix == group) {
-            let sum = sums.get(member).and_then(Value::as_u64).unwrap_or(0) + count;
-            sums.insert(member.to_owned(), sum.into());
+            *sums.entry(member.to_owned()).or_default() += count;
         }
     }
     sums
 }
 
-fn period(counts: &Counts, from: u64, to: u64) -> Value {
-    let [tiers, reasons, errors, quotas] =
+fn period(counts: &Counts, from: u64, to: u64) -> Period {
+    let [tiers, reasons, errors, used] =
         ["tier", "reason", "errors", "quota"].map(|name| group(counts, from..=to, name));
-    json!({ "from": iso_date(from), "to": iso_date(to), "tiers": tiers, "reasons": reasons, "errors": errors, "used": quotas })
+    Period { from: Day(from), to: Day(to), tiers, reasons, errors, used }
 }
 
-/// At the pace of the days that had traffic. CPU time, storage and the objects' duration are not known here.
-fn monthly_cost(counts: &Counts, settings: &Settings, now: u64) -> Value {
+fn monthly_cost(counts: &Counts, settings: &Settings, now: u64) -> Cost {
     let first_day = counts.first().map_or(day_of(now), |count| count.0);
     let days = (day_of(now).saturating_sub(first_day) as f64 + day_fraction(now)).max(1.0);
     let daily = |counter| total(counts, 0, counter) as f64 / days;
@@ -59,21 +163,18 @@ fn monthly_cost(counts: &Counts, settings: &Settings, now: u64) -> Value {
         .round()
         / 100.0;
     let is_free = settings.plan == Plan::Free && fits_free;
-    json!({ "usdPerMonth": if is_free { 0.0 } else { on_paid }, "usdPerMonthOnPaidPlan": on_paid, "fitsFreePlan": fits_free })
+    Cost {
+        usd_per_month: if is_free { 0.0 } else { on_paid },
+        usd_per_month_on_paid_plan: on_paid,
+        fits_free_plan: fits_free,
+    }
 }
 
-pub async fn stats(
-    backends: &Backends,
-    purges: &Purges,
-    ledger: &Ledger,
-    reporter: &Reporter,
-    gate: &GateClient,
-    request: &Request,
-    by: &Authority,
-) -> Answer {
-    by.check_unlimited("the stats are of all shops together")?;
-    let query = Query::of(request, &["format"])?;
-    let accept = request.headers.get("accept").unwrap_or_default();
+pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
+    let Services { backends, purges, ledger, reporter, gate, .. } = call.services;
+    call.by.check_unlimited("the stats are of all shops together")?;
+    let query = call.query()?;
+    let accept = call.request.headers.get("accept").unwrap_or_default();
     let is_scraper = accept.contains("openmetrics-text") || accept.starts_with("text/plain");
     let as_text = query
         .optional("format", |word| one_of(word, &[("json", false), ("prometheus", true)]))?
@@ -91,51 +192,46 @@ pub async fn stats(
         totals.map(|(totals, cookies)| (totals.items, totals.waiting_since, cookies)).unwrap_or_default();
     let gate = gate.ok();
     if as_text {
-        return Ok(Response::of(
-            200,
-            "text/plain; version=0.0.4; charset=utf-8",
-            prometheus::render(&counts, gate.as_ref(), settings),
-        ));
+        let text = prometheus::render(&counts, gate.as_ref(), settings);
+        return Ok(Typed::raw(Response::of(200, "text/plain; version=0.0.4; charset=utf-8", text)));
     }
 
-    let mut quotas = Map::new();
-    for (counter, limit) in limits(&settings.plan.quotas(), settings) {
-        quotas
-            .insert(counter.1.to_owned(), json!({ "used": total(&counts, today, counter), "limit": limit }));
-    }
+    let quotas = limits(&settings.plan.quotas(), settings).into_iter();
+    let quotas =
+        quotas.map(|(counter, limit)| (counter.1, QuotaUse { used: total(&counts, today, counter), limit }));
     let gate = gate.as_ref();
-    let owners = gate
-        .iter()
-        .flat_map(|gate| &gate.written_by_owner)
-        .map(|(owner, writes)| json!({ "owner": owner, "writes": writes }));
-    let hottest = gate
-        .iter()
-        .flat_map(|gate| &gate.hottest)
-        .take(HOTTEST_SHOWN)
-        .map(|hot| json!({ "url": hot.label, "visits": hot.visits }));
+    let owners = gate.iter().flat_map(|gate| gate.written_by_owner.clone());
+    let hottest = gate.iter().flat_map(|gate| &gate.hottest).take(HOTTEST_SHOWN);
     let cookies = cookies.most_first().into_iter().take(COOKIES_SHOWN);
-    let cookies = cookies.map(|(name, requests)| json!({ "name": name, "requests": requests }));
-    let stats = json!({
-        "plan": if settings.plan == Plan::Free { "free" } else { "paid" },
-        "kvWrites": {
-            "used": gate.map(|gate| gate.pages_written + gate.records_written),
-            "budget": settings.kv_daily_writes,
-            "pages": gate.map(|gate| gate.pages_written),
-            "records": gate.map(|gate| gate.records_written),
-            "byOwner": owners.collect::<Vec<_>>(),
-            "threshold": gate.and_then(|gate| threshold(gate, settings)),
+    let days =
+        (first_day..=today).map(|day| DayCounts { day: Day(day), tiers: group(&counts, day..=day, "tier") });
+    let stats = Stats {
+        plan: if settings.plan == Plan::Free { "free" } else { "paid" },
+        kv_writes: KvWrites {
+            used: gate.map(|gate| gate.pages_written + gate.records_written),
+            budget: settings.kv_daily_writes,
+            pages: gate.map(|gate| gate.pages_written),
+            records: gate.map(|gate| gate.records_written),
+            by_owner: owners.map(|(owner, writes)| OwnerWrites { owner, writes }).collect(),
+            threshold: gate.and_then(|gate| threshold(gate, settings)),
         },
-        "quotas": quotas,
-        "shedding": { "d1": purges.d1_is_nearly_spent(), "objects": purges.objects_are_nearly_spent(), "postgres": reporter.postgres_is_nearly_spent() },
-        "usageWaitingSince": waiting_since.map(iso_time),
-        "today": period(&counts, today, today),
-        "last30Days": period(&counts, first_day, today),
-        "reasonMeanings": Map::from_iter(Reason::ALL.iter().map(|reason| (reason.name().to_owned(), reason.meaning().into()))),
-        "days": (first_day..=today).map(|day| json!({ "day": iso_date(day), "tiers": group(&counts, day..=day, "tier") })).collect::<Vec<_>>(),
-        "hottestPages": hottest.collect::<Vec<_>>(),
-        "bypassCookies": cookies.collect::<Vec<_>>(),
-        "estimatedCost": monthly_cost(&counts, settings, now),
-        "unavailable": unavailable,
-    });
-    Ok(Response::json(200, &json!({ "success": true, "timestamp": iso_time(now), "stats": stats })))
+        quotas: quotas.collect(),
+        shedding: Shedding {
+            d1: purges.d1_is_nearly_spent(),
+            objects: purges.objects_are_nearly_spent(),
+            postgres: reporter.postgres_is_nearly_spent(),
+        },
+        usage_waiting_since: waiting_since.map(Time),
+        today: period(&counts, today, today),
+        last_30_days: period(&counts, first_day, today),
+        reason_meanings: Reason::ALL.iter().map(|reason| (reason.name(), reason.meaning())).collect(),
+        days: days.collect(),
+        hottest_pages: hottest.map(|hot| PageVisits { url: hot.label.clone(), visits: hot.visits }).collect(),
+        bypass_cookies: cookies
+            .map(|(name, requests)| CookieCount { name: name.to_owned(), requests })
+            .collect(),
+        estimated_cost: monthly_cost(&counts, settings, now),
+        unavailable,
+    };
+    Ok(Typed::json(200, &StatsAnswer { success: True, timestamp: Time(now), stats }))
 }

@@ -1,17 +1,46 @@
-use serde_json::json;
+//! The route that lists usage by day, shop and key, as JSON or CSV.
 
-use crate::access::{Authority, PublicKey};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::access::PublicKey;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::Answer;
-use crate::api::shared::input::{Query, next_page};
+use crate::api::shared::input::next_page;
+use crate::api::shared::reply::Typed;
+use crate::api::shared::shapes::Day;
 use crate::failure::Invalid;
-use crate::http::{Request, Response};
+use crate::http::Response;
 use crate::names::Shop;
-use crate::stores::Backends;
 use crate::text::{one_of, quoted};
 use crate::time::{day_of, iso_date, parse_iso};
-use crate::usage::{Filter, Ledger, Line, Totals};
+use crate::usage::{Filter, Line, Totals};
 
 const DEFAULT_DAYS: u64 = 30;
+/// The largest page, which is also the usual one for CSV.
+pub const MOST_LINES: u64 = 10_000;
+
+#[derive(Serialize, JsonSchema)]
+pub struct UsagePage {
+    from: Day,
+    to: Day,
+    usage: Vec<Usage>,
+    /// False if some usage may be missing.
+    complete: bool,
+    /// The `after` of the next page, if there is one.
+    next: Option<String>,
+}
+
+/// One UTC day's requests for a shop with one key, or with none.
+#[derive(Serialize, JsonSchema)]
+struct Usage {
+    day: Day,
+    shop: Option<String>,
+    key: Option<String>,
+    requests: u64,
+    refused: u64,
+    bytes: u64,
+}
 
 fn parse_day(text: &str) -> Result<u64, Invalid> {
     parse_iso(text)
@@ -23,20 +52,20 @@ fn parse_cursor(text: &str) -> Result<(u64, String, String), Invalid> {
     Line::place_in(text).ok_or_else(|| Invalid::new("expected the `next` of an earlier page"))
 }
 
-pub async fn usage(backends: &Backends, ledger: &Ledger, request: &Request, by: &Authority) -> Answer {
-    let query = Query::of(request, &["shop", "key", "from", "to", "format", "after", "limit"])?;
+pub async fn usage(call: Call<'_>) -> Answer<Typed<UsagePage>> {
+    let (request, by, query) = (&call.request, &call.by, call.query()?);
     let accepts_csv = request.headers.get("accept").is_some_and(|accept| accept.starts_with("text/csv"));
     let is_csv = query
         .optional("format", |word| one_of(word, &[("json", false), ("csv", true)]))?
         .unwrap_or(accepts_csv);
     let from_day = query.optional("from", parse_day)?;
     let to_day =
-        query.optional("to", parse_day)?.unwrap_or(day_of(backends.now()).max(from_day.unwrap_or(0)));
+        query.optional("to", parse_day)?.unwrap_or(day_of(call.backends().now()).max(from_day.unwrap_or(0)));
     let from_day = from_day.unwrap_or(to_day.saturating_sub(DEFAULT_DAYS - 1));
     if from_day > to_day {
         return Err(Invalid::new("from: later than to").into());
     }
-    let limit = query.limit(if is_csv { 10_000 } else { 1000 }, 10_000)?;
+    let limit = if is_csv { query.limit_or(MOST_LINES)? } else { query.limit()? };
     let only_shop = if let Some([only]) = by.shops() { Some(only.clone()) } else { None };
     let shop = query.optional("shop", Shop::parse)?.or(only_shop);
     match &shop {
@@ -52,31 +81,30 @@ pub async fn usage(backends: &Backends, ledger: &Ledger, request: &Request, by: 
         to_day,
     };
 
-    let Totals { items: mut lines, is_complete, .. } = ledger.usage(&filter).await?;
+    let Totals { items: mut lines, is_complete, .. } = call.services.ledger.usage(&filter).await?;
     let next = next_page(&mut lines, limit, Line::cursor);
     let mut response = if is_csv {
-        Response::of(200, "text/csv; charset=utf-8", csv(&lines))
+        Typed::raw(Response::of(200, "text/csv; charset=utf-8", csv(&lines)))
             .with("content-disposition", "attachment; filename=\"usage.csv\"")
             .with("weir-complete", is_complete.to_string())
     } else {
         let named = |name: &'_ str| Some(name.to_owned()).filter(|name| !name.is_empty());
-        let rows = lines.iter().map(|line| {
-            json!({
-                "day": iso_date(line.day), "shop": named(&line.shop), "key": named(&line.key),
-                "requests": line.requests, "refused": line.refused, "bytes": line.bytes,
-            })
+        let usage = lines.iter().map(|line| Usage {
+            day: Day(line.day),
+            shop: named(&line.shop),
+            key: named(&line.key),
+            requests: line.requests,
+            refused: line.refused,
+            bytes: line.bytes,
         });
-        let (from, to, rows) = (iso_date(from_day), iso_date(to_day), rows.collect::<Vec<_>>());
-        Response::json(
-            200,
-            &json!({ "from": from, "to": to, "usage": rows, "complete": is_complete, "next": next }),
-        )
+        let (from, to, usage) = (Day(from_day), Day(to_day), usage.collect());
+        Typed::json(200, &UsagePage { from, to, usage, complete: is_complete, next: next.clone() })
     };
     if let Some(next) = next {
         let mut url = request.url.clone();
         let kept = request.url.query_pairs().filter(|(name, _)| name != "after");
         url.query_pairs_mut().clear().extend_pairs(kept).append_pair("after", &next);
-        response.headers.set("link", format!("<{url}>; rel=\"next\""));
+        response = response.with("link", format!("<{url}>; rel=\"next\""));
     }
     Ok(response)
 }

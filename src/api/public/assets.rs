@@ -4,6 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use sha2::{Digest, Sha256};
 
+use crate::api::shared::call::OpenCall;
 use crate::api::shared::error::{Answer, AppError};
 use crate::hashes::fingerprint;
 use crate::http::{Request, Response};
@@ -24,27 +25,29 @@ const DASHBOARD_SCRIPTS: [&str; 7] = [
     include_str!("../../../web/dashboard/main.js"),
 ];
 
-pub fn client_script(request: &Request) -> Response {
+pub async fn client_script(call: OpenCall<'_>) -> Answer {
     let etag = format!("\"{}\"", fingerprint(CLIENT));
-    let is_unchanged = request.headers.none_match_lists(&etag);
+    let is_unchanged = call.request.headers.none_match_lists(&etag);
     let response = if is_unchanged {
         Response::empty(304)
     } else {
         Response::of(200, "text/javascript; charset=utf-8", CLIENT)
     };
-    // Every load of it would be one of the day's 100,000 requests.
-    response.with("etag", etag).with("cache-control", "public, max-age=86400")
+    // Browsers keep it for a day, since every load is one of the free plan's 100,000 daily requests.
+    Ok(response.with("etag", etag).with("cache-control", "public, max-age=86400"))
 }
 
-pub fn openapi(settings: &Settings) -> Response {
-    Response::of(200, "application/json", OPENAPI.replace("\"/api/", &format!("\"{}/", settings.api_prefix)))
+pub async fn openapi(call: OpenCall<'_>) -> Answer {
+    let document = OPENAPI.replace("\"/api/", &format!("\"{}/", call.settings().api_prefix));
+    Ok(Response::of(200, "application/json", document))
 }
 
 pub fn is_dashboard_host(request: &Request, settings: &Settings) -> bool {
     settings.dashboard_host.as_ref().is_some_and(|host| host.as_str() == request.host())
 }
 
-pub fn dashboard(request: &Request, settings: &Settings) -> Answer {
+pub async fn dashboard(call: OpenCall<'_>) -> Answer {
+    let (request, settings) = (&call.request, call.settings());
     if settings.pages.is_proxying() && !is_dashboard_host(request, settings) {
         let why = "this host serves a site, whose scripts could read a token typed here. \
                    The dashboard is served only on the host that DASHBOARD_HOST names, such as the Worker's workers.dev address";

@@ -1,34 +1,52 @@
 //! The public routes that open a record: reads, the IP check and heartbeats.
 
+use schemars::JsonSchema;
 use serde::Serialize;
-use serde_json::json;
+use serde_json::Value;
 
-use super::admission::{Admission, Purpose};
+use super::admission::Purpose;
 use super::shortcuts::Offer;
 use crate::access::Caller;
+use crate::api::shared::call::OpenCall;
 use crate::api::shared::error::{Answer, AppError};
-use crate::api::shared::input::text_body;
 use crate::api::shared::naming;
+use crate::api::shared::reply::{DONE, Done, Typed};
+use crate::api::shared::services::Services;
 use crate::cache::RecordHead;
 use crate::http::{Body, Request, Response};
 use crate::records::encoded_twice::ENCODED_TWICE;
-use crate::records::{Heartbeat, Heartbeats, View, Wanted, Waterfall, encoded_twice};
+use crate::records::{Heartbeat, View, Wanted, encoded_twice};
 use crate::stores::Backends;
 use crate::time::SECOND;
 use crate::{json, records};
 
 const HEARTBEAT_BYTES: usize = 16 << 10;
 
-#[derive(Serialize)]
-struct IpVerdict<'a> {
-    allowed: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reason: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    country: Option<&'a str>,
+/// A heartbeat's body. Any other fields are kept with it.
+#[derive(JsonSchema)]
+#[allow(dead_code, reason = "it only describes what `Heartbeat::parse` reads")]
+pub struct HeartbeatReport {
+    shop: crate::names::Shop,
+    #[schemars(skip_serializing_if = "absent")]
+    protections: Value,
+    #[schemars(skip_serializing_if = "absent")]
+    version: Value,
 }
 
-/// A value that was encoded twice is refused on its way in, but may have been stored before that, or restored.
+/// Whether a config's `ipBlocking` lets the caller in.
+#[derive(Serialize, JsonSchema)]
+pub struct IpVerdict {
+    allowed: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "String", extend("enum" = ["blocked-ip", "blocked-cidr", "blocked-country"]))]
+    reason: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "String")]
+    country: Option<String>,
+}
+
+/// The 403 for a value whose private fields cannot be removed. One cause is JSON that was encoded twice:
+/// a push of that is refused, but an older release or a restore may have stored it.
 fn not_filterable(backends: &Backends, wanted: &Wanted, body: &[u8], otherwise: &str) -> AppError {
     if !encoded_twice::hides_anything(&wanted.collection, body) {
         return AppError::new(403, "not-filterable", otherwise);
@@ -40,14 +58,14 @@ fn not_filterable(backends: &Backends, wanted: &Wanted, body: &[u8], otherwise: 
     AppError::new(403, "not-filterable", format!("only the admin may read this value: {ENCODED_TWICE}"))
 }
 
+/// Answers with a record. If the answer may be repeated for anyone, it is also offered in `repeatable`.
 pub async fn read(
-    backends: &Backends,
-    admission: &Admission,
-    waterfall: &Waterfall,
+    services: &Services,
     request: &Request,
     wanted: &Wanted,
     repeatable: &mut Option<Offer>,
 ) -> Answer {
+    let Services { backends, admission, waterfall, .. } = services;
     let mut opened = admission.open(request, wanted, Purpose::Read).await?;
     let entry = opened.found.entry.clone();
     let is_admin = matches!(opened.caller, Caller::Admin(_));
@@ -95,8 +113,9 @@ pub async fn read(
     ))
 }
 
-pub async fn check_ip(backends: &Backends, admission: &Admission, request: &Request) -> Answer {
-    let wanted = naming::by_query(&backends.settings, request)?;
+pub async fn check_ip(call: OpenCall<'_>) -> Answer<Typed<IpVerdict>> {
+    let (Services { backends, admission, .. }, request) = (call.services, &call.request);
+    let wanted = naming::by_query(&backends.settings, request, &call.path)?;
     let opened = admission.open(request, &wanted, Purpose::Read).await?;
     let rules = records::ip_rules(&opened.found.entry, |rules| {
         for rule in &rules.skipped {
@@ -109,34 +128,31 @@ pub async fn check_ip(backends: &Backends, admission: &Admission, request: &Requ
     })?;
     let country = request.country();
     let reason = rules.judge(request.client_ip(), country.as_deref());
-    let body = json::to_string(&IpVerdict { allowed: reason.is_none(), reason, country: country.as_deref() });
+    let body = json::to_string(&IpVerdict { allowed: reason.is_none(), reason, country });
     let bytes = body.len() as u64;
-    Ok(admission.finish_read(
-        Response::of(200, records::JSON, body).with("cache-control", "private, no-store"),
-        &opened,
-        bytes,
-    ))
+    let response = Response::of(200, records::JSON, body).with("cache-control", "private, no-store");
+    Ok(Typed::raw(admission.finish_read(response, &opened, bytes)))
 }
 
-pub async fn heartbeat(
-    backends: &Backends,
-    admission: &Admission,
-    heartbeats: &Heartbeats,
-    mut request: Request,
-) -> Answer {
-    let mut heartbeat = Heartbeat::parse(&text_body(backends, &mut request, HEARTBEAT_BYTES).await?)?;
+pub async fn heartbeat(mut call: OpenCall<'_>) -> Answer<Typed<Done>> {
+    let Services { backends, admission, heartbeats, .. } = call.services;
+    let mut heartbeat = Heartbeat::parse(&call.body_up_to(HEARTBEAT_BYTES).await?)?;
     let wanted =
         Wanted { may_write_kv: false, ..naming::config(&backends.settings, heartbeat.shop.clone())? };
-    let success = Response::json(200, &json!({ "success": true })).with("cache-control", "no-store");
-    let opened = match admission.open(&request, &wanted, Purpose::Heartbeat).await {
+    let success = Response::json(200, &DONE).with("cache-control", "no-store");
+    let opened = match admission.open(&call.request, &wanted, Purpose::Heartbeat).await {
         // A shop whose config cannot be had just now is still alive.
         Err(error) if error.outcome.is_some() && !error.is_not_found() => {
-            return if heartbeats.note(&heartbeat).await == Ok(true) { Ok(success) } else { Err(error) };
+            return if heartbeats.note(&heartbeat).await == Ok(true) {
+                Ok(Typed::raw(success))
+            } else {
+                Err(error)
+            };
         }
         opened => opened?,
     };
     heartbeat.shop = opened.found.about().and_then(|about| about.shop.clone()).unwrap_or(heartbeat.shop);
     // A failure is logged, and the next heartbeat makes up for it.
     drop(heartbeats.note(&heartbeat).await);
-    Ok(admission.finish_heartbeat(success, &opened))
+    Ok(Typed::raw(admission.finish_heartbeat(success, &opened)))
 }

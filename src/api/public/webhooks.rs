@@ -1,26 +1,49 @@
+//! The route for Shopify's webhooks.
+//!
 //! Shopify signs only a webhook's body. So the shop is taken from the body, and the body must have
 //! the shape of the topic that the unsigned header claims.
 
-use serde_json::json;
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use crate::access::audit::{Action, Entry};
 use crate::access::signature::is_shopify_webhook;
+use crate::api::shared::call::{Call, OpenCall};
 use crate::api::shared::error::{Answer, AppError};
 use crate::api::shared::input::{ADMIN_BODY_BYTES, raw_body};
+use crate::api::shared::services::Services;
+use crate::api::shared::shapes::{Time, True};
 use crate::cache::LONGEST_LIFE;
 use crate::failure::Invalid;
-use crate::http::{Request, Response};
 use crate::json;
 use crate::names::Shop;
-use crate::records::write::{Eraser, Erasure};
+use crate::records::write::Erasure;
 use crate::sql::{Rows, Statement};
-use crate::stores::Backends;
 use crate::text::clip;
-use crate::time::{DAY, Millis, NEVER, SECOND, iso_time, parse_iso};
-use crate::usage::Ledger;
+use crate::time::{DAY, Millis, NEVER, SECOND, parse_iso};
 
-/// Shopify gives up retrying after four hours.
+/// How long a delivery's id is kept, to notice a repeat. Shopify gives up retrying after four hours.
 pub const DELIVERY_MEMORY: Millis = 7 * DAY;
+
+/// A webhook that was taken.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Acknowledged {
+    success: True,
+    action: WebhookAction,
+    /// After a redaction: when the last cached copy of the shop's data will be gone.
+    last_copy_expires_at: Option<Time>,
+}
+
+/// What a webhook caused.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum WebhookAction {
+    None,
+    Repeat,
+    Uninstalled,
+    Erased,
+}
 
 fn shop_in(body: &[u8], erasure: Erasure) -> Result<Shop, Invalid> {
     let payload = json::parse(body)?;
@@ -36,7 +59,8 @@ fn shop_in(body: &[u8], erasure: Erasure) -> Result<Shop, Invalid> {
     )
 }
 
-pub async fn shopify(backends: &Backends, ledger: &Ledger, eraser: &Eraser, mut request: Request) -> Answer {
+pub async fn shopify(Call { services, mut request, .. }: OpenCall<'_>) -> Answer<Acknowledged> {
+    let Services { backends, ledger, eraser, .. } = services;
     let secret =
         backends.settings.secrets.shopify.as_deref().ok_or_else(|| AppError::unset("SHOPIFY_API_SECRET"))?;
     let body = raw_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
@@ -51,14 +75,13 @@ pub async fn shopify(backends: &Backends, ledger: &Ledger, eraser: &Eraser, mut 
             "X-Shopify-Hmac-Sha256: not the HMAC of this body under SHOPIFY_API_SECRET",
         ));
     }
-    let done = |action: &str, gone_by: Option<String>| {
-        Ok(Response::json(200, &json!({ "success": true, "action": action, "lastCopyExpiresAt": gone_by })))
-    };
+    let done =
+        |action, last_copy_expires_at| Ok(Acknowledged { success: True, action, last_copy_expires_at });
     let erasure = match header("topic").unwrap_or_default().trim().to_ascii_lowercase().as_str() {
         "app/uninstalled" => Erasure::Uninstall,
         "shop/redact" => Erasure::Redact,
         // Weir holds nothing about customers, and an error would only make Shopify retry.
-        _ => return done("none", None),
+        _ => return done(WebhookAction::None, None),
     };
     let shop = shop_in(&body, erasure)?;
 
@@ -69,7 +92,7 @@ pub async fn shopify(backends: &Backends, ledger: &Ledger, eraser: &Eraser, mut 
         .read_patiently(vec![Statement::new("SELECT 1 FROM webhook_deliveries WHERE id = ?1").bind(delivery)])
         .await?;
     if !Rows::of(&seen, 0).is_empty() {
-        return done("repeat", None);
+        return done(WebhookAction::Repeat, None);
     }
     let remember = delivery.map(|id| {
         Statement::new("INSERT OR IGNORE INTO webhook_deliveries (id, at) VALUES (?1, ?2)").bind(id).bind(now)
@@ -89,7 +112,7 @@ pub async fn shopify(backends: &Backends, ledger: &Ledger, eraser: &Eraser, mut 
     eraser.erase(&shop, erasure, before, Vec::from_iter(remember), entry).await?;
     match erasure {
         // Copies in KV and the Cache API cannot be listed, only retired. Purge markers go a day or two later.
-        Erasure::Redact => done("erased", Some(iso_time(now + LONGEST_LIFE + 3 * DAY))),
-        _ => done("uninstalled", None),
+        Erasure::Redact => done(WebhookAction::Erased, Some(Time(now + LONGEST_LIFE + 3 * DAY))),
+        _ => done(WebhookAction::Uninstalled, None),
     }
 }

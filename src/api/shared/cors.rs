@@ -1,11 +1,12 @@
-//! Public routes are open to every origin. A shop's or key's allowed origins are enforced with a
-//! 403, which a script can then read, rather than by leaving these headers out.
+//! CORS headers. Public routes are open to every origin. A shop's or key's allowed origins are enforced
+//! with a 403, which a script can then read, rather than by leaving these headers out.
 
-use super::routes::{Audience, Matched};
+use super::route::{Audience, Matched};
 use crate::http::{Headers, Request, Response};
 
 const EXPOSED: &str = "ETag, Age, X-Cache, X-Cache-Tier, Cache-Status, Server-Timing, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset";
 
+/// The CORS headers that a response is to get, decided before the handler takes the request.
 pub enum Rules {
     None,
     Public,
@@ -14,7 +15,7 @@ pub enum Rules {
 
 impl Rules {
     pub fn of(request: &Request, matched: &Matched) -> Self {
-        if matched.audience != Audience::Public {
+        if !matched.audience.allows_cors() {
             return Self::None;
         }
         if request.method != "OPTIONS" {
@@ -22,7 +23,7 @@ impl Rules {
         }
         let mut headers = Headers::default();
         headers.set("access-control-allow-origin", "*");
-        headers.set("access-control-allow-methods", matched.methods(|audience| audience == Audience::Public));
+        headers.set("access-control-allow-methods", matched.methods(Audience::allows_cors));
         // The wildcard covers every header but Authorization, which has no place in a browser.
         headers.set("access-control-allow-headers", "Content-Type, If-None-Match, X-API-Key, *");
         headers.set("access-control-max-age", "86400");

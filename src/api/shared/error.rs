@@ -1,7 +1,8 @@
 //! The one error type, and its RFC 9457 form. A store's own words are logged where they occur, and
 //! never reach a client.
 
-use serde_json::json;
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use crate::access::{Denied, KeyError, Quota};
 use crate::cache::{Outcome, Reason, Status};
@@ -16,14 +17,28 @@ use crate::records::{OriginFailure, ReadError, ValueError};
 use crate::time::{MINUTE, Millis, SECOND};
 use crate::usage::NoAllowance;
 
-pub type Answer = Result<Response, AppError>;
+/// What a handler returns.
+pub type Answer<R = Response> = Result<R, AppError>;
 
+/// An error's body, as RFC 9457 has it.
+#[derive(Serialize, JsonSchema)]
+pub struct Problem {
+    r#type: &'static str,
+    title: &'static str,
+    status: u16,
+    /// Names the error for programs.
+    code: &'static str,
+    detail: String,
+}
+
+/// Any error that a client is told of.
 pub struct AppError {
     status: u16,
     code: &'static str,
     detail: String,
     header: Option<(&'static str, String)>,
     quota: Option<Quota>,
+    /// How the cache was involved, for `X-Cache` and the stats.
     pub outcome: Option<Outcome>,
 }
 
@@ -79,7 +94,7 @@ impl AppError {
 
     pub fn into_response(self, now: Millis) -> Response {
         let Self { status, code, detail, header, quota, .. } = self;
-        let problem = json!({ "type": "about:blank", "title": title(status), "status": status, "code": code, "detail": detail });
+        let problem = Problem { r#type: "about:blank", title: title(status), status, code, detail };
         let mut response = Response::of(status, "application/problem+json", json::to_string(&problem))
             .with("cache-control", "no-store");
         if let Some((name, value)) = header {
@@ -90,6 +105,7 @@ impl AppError {
     }
 }
 
+/// Sets the `X-RateLimit` headers, if the caller has a key's limit.
 pub fn write_quota(quota: Option<Quota>, headers: &mut Headers, now: Millis) {
     if let Some(Quota { limit, remaining, reset_in }) = quota {
         headers.set("x-ratelimit-limit", limit.to_string());

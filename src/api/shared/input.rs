@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::error::AppError;
+use super::params::{Param, Place};
 use crate::failure::Invalid;
 use crate::http::{ReadFailure, Request};
 use crate::json;
@@ -15,6 +16,7 @@ use crate::time::{Millis, NEVER, SECOND, parse_iso};
 pub const ADMIN_BODY_BYTES: usize = 1 << 20;
 const UPLOAD_PATIENCE: Millis = 30 * SECOND;
 
+/// The body's bytes as they were sent.
 pub async fn raw_body(backends: &Backends, request: &mut Request, limit: usize) -> Result<Bytes, AppError> {
     refuse_compressed(request)?;
     let reading = Box::pin(std::mem::take(&mut request.body).read(request.headers.plain_length(), limit));
@@ -42,35 +44,42 @@ pub fn refuse_compressed(request: &Request) -> Result<(), Invalid> {
     if is_plain { Ok(()) } else { Err(Invalid::new("Content-Encoding: send the body uncompressed")) }
 }
 
-pub fn fields<'a>(body: &'a [u8], known: &[&'static str]) -> Result<Fields<'a>, Invalid> {
-    Fields::of(json::parse(body).map_err(|invalid| invalid.within("the body"))?, known)
+/// A JSON request body, as `request_body!` declares it.
+pub trait RequestBody {
+    const FIELDS: &[&str];
 }
 
-/// An admin route's parameters. One that is misspelt would silently widen the answer, so it is named.
-pub struct Query(Vec<(&'static str, String)>);
+/// Parses a JSON object that may have only the fields of `T`.
+pub fn fields<T: RequestBody>(body: &[u8]) -> Result<Fields<'_>, Invalid> {
+    Fields::of(json::parse(body).map_err(|invalid| invalid.within("the body"))?, T::FIELDS)
+}
+
+/// An admin route's query. An unknown parameter is an error, since a misspelt filter would widen the answer.
+pub struct Query {
+    given: Vec<(&'static str, String)>,
+    page_sizes: (u64, u64),
+}
 
 impl Query {
-    pub fn of(request: &Request, known: &[&'static str]) -> Result<Self, Invalid> {
-        let mut params: Vec<(&str, String)> = Vec::new();
-        for (given, value) in request.url.query_pairs() {
-            let name = known.iter().find(|name| same_word(name, &given));
-            let name = name.ok_or_else(|| {
-                Invalid(format!(
-                    "unknown parameter {}; the parameters are {}",
-                    quoted(&given),
-                    known.join(", ")
-                ))
+    pub fn of(request: &Request, params: &[Param]) -> Result<Self, Invalid> {
+        let known =
+            Vec::from_iter(params.iter().filter(|param| param.place == Place::Query).map(|param| param.name));
+        let mut given: Vec<(&str, String)> = Vec::new();
+        for (word, value) in request.url.query_pairs() {
+            let name = known.iter().find(|name| same_word(name, &word)).ok_or_else(|| {
+                let known = known.join(", ");
+                Invalid(format!("unknown parameter {}; the parameters are {known}", quoted(&word)))
             })?;
-            if params.iter().any(|(seen, _)| seen == name) {
+            if given.iter().any(|(seen, _)| seen == name) {
                 return Err(Invalid(format!("{name}: given twice")));
             }
-            params.push((name, value.into_owned()));
+            given.push((name, value.into_owned()));
         }
-        Ok(Self(params))
+        Ok(Self { given, page_sizes: params.iter().find_map(|param| param.page_sizes).unwrap_or((1, 1)) })
     }
 
     pub fn text(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(param, _)| *param == name).map(|(_, value)| value.as_str())
+        self.given.iter().find(|(param, _)| *param == name).map(|(_, value)| value.as_str())
     }
 
     pub fn optional<T>(
@@ -81,10 +90,16 @@ impl Query {
         self.text(name).map(read).transpose().map_err(|invalid| invalid.within(name))
     }
 
-    pub fn limit(&self, default: u64, most: u64) -> Result<u64, Invalid> {
-        Ok(self.optional("limit", |word| whole_number(word, 1, most))?.unwrap_or(default))
+    /// The size of a page, within what the route declares.
+    pub fn limit(&self) -> Result<u64, Invalid> {
+        self.limit_or(self.page_sizes.0)
     }
 
+    pub fn limit_or(&self, default: u64) -> Result<u64, Invalid> {
+        Ok(self.optional("limit", |word| whole_number(word, 1, self.page_sizes.1))?.unwrap_or(default))
+    }
+
+    /// The cursor, which is empty for the first page.
     pub fn after(&self) -> &str {
         self.text("after").unwrap_or_default()
     }
@@ -98,14 +113,15 @@ impl Query {
     }
 }
 
-/// Cuts a page that was fetched with one item too many, and gives the cursor if there was one.
+/// Cuts a list that was fetched with `limit + 1` down to `limit`. Gives the next cursor if there was more.
 pub fn next_page<T>(items: &mut Vec<T>, limit: u64, cursor: impl Fn(&T) -> String) -> Option<String> {
     let has_more = items.len() as u64 > limit;
     items.truncate(limit as usize);
     items.last().filter(|_| has_more).map(cursor)
 }
 
-/// Unix seconds and milliseconds cannot be confused: the cut falls in 5138 for one, and 1973 for the other.
+/// Reads RFC 3339, a date, or Unix time. A number is seconds up to the year 5138, and above that
+/// milliseconds, which then start in 1973.
 pub fn parse_moment(text: &str) -> Result<Millis, Invalid> {
     let unix = whole_number(text, 0, NEVER)
         .ok()

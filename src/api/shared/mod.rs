@@ -1,7 +1,13 @@
-//! What all handlers share: the table of routes, input, CORS and the one error type.
+//! What all handlers share: their context, input, answers, CORS and the one error type.
 
+pub mod body;
+pub mod call;
 pub mod cors;
 pub mod error;
 pub mod input;
 pub mod naming;
-pub mod routes;
+pub mod params;
+pub mod reply;
+pub mod route;
+pub mod services;
+pub mod shapes;

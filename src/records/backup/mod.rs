@@ -13,6 +13,6 @@ mod run;
 
 pub use dump::{Dumped, dump, open_value};
 pub use error::RestoreError;
-pub use part::{FORMAT, Fields, Part};
+pub use part::{FORMAT, Fields, Part, Skipped};
 pub use restore::{Progress, Restorer};
 pub use run::Outline;

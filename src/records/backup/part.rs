@@ -67,10 +67,11 @@ impl Part {
 }
 
 /// Something in a backup that was not restored as it is there.
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 pub struct Skipped {
+    #[schemars(with = "Part")]
     part: &'static str,
-    /// `None` for a redacted shop's, whose name is not to be repeated.
+    /// Null for a redacted shop's row, whose name is not to be repeated.
     name: Option<String>,
     reason: String,
 }

@@ -1,6 +1,8 @@
 //! Shops as the admin sees them: what each last reported, against what its config says.
 
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::Value;
 
 use crate::access::audit::{Action, Entry};
 use crate::access::{Authority, IpRules, audit};
@@ -25,9 +27,16 @@ pub struct ShopSummary {
     pub last_used: Option<Millis>,
     pub report: Option<Value>,
     pub has_config: bool,
-    /// Each is a `field`, as it was `reported` and as it is `configured`.
-    pub drift: Vec<Value>,
+    pub drift: Vec<Drift>,
     pub skipped_ip_rules: Vec<String>,
+}
+
+/// A field that a storefront reports otherwise than its config has it.
+#[derive(Serialize, JsonSchema)]
+pub struct Drift {
+    field: String,
+    reported: Value,
+    configured: Value,
 }
 
 impl ShopSummary {
@@ -56,7 +65,7 @@ impl ShopSummary {
 }
 
 /// A protection that is off on one side and absent on the other is no difference.
-fn compare(field: &str, reported: &Value, configured: &Value, drift: &mut Vec<Value>) {
+fn compare(field: &str, reported: &Value, configured: &Value, drift: &mut Vec<Drift>) {
     let is_off = |value: &Value| matches!(value, Value::Null | Value::Bool(false));
     let has_fields = |value: &Value| value.is_object() || value.is_null();
     if has_fields(reported) && has_fields(configured) {
@@ -73,7 +82,11 @@ fn compare(field: &str, reported: &Value, configured: &Value, drift: &mut Vec<Va
         && !(is_off(reported) && is_off(configured))
         && drift.len() < MOST_DIFFERENCES
     {
-        drift.push(json!({ "field": field, "reported": reported, "configured": configured }));
+        drift.push(Drift {
+            field: field.to_owned(),
+            reported: reported.clone(),
+            configured: configured.clone(),
+        });
     }
 }
 

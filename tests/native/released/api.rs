@@ -105,7 +105,7 @@ fn the_released_routes_are_answered() {
 #[test]
 fn no_path_that_the_first_release_left_to_the_site_is_taken_from_it() {
     let released = released_document(Release::First);
-    for (_, path, ..) in weir::api::ROUTES {
+    for path in weir::api::ROUTES.iter().map(|route| route.path) {
         assert!(
             path.starts_with("/weir/") || released["paths"].get(format!("/api{path}")).is_some(),
             "{path}"

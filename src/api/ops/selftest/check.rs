@@ -1,11 +1,15 @@
+//! The result of one check.
+
 use std::fmt::Display;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::stores::Backends;
 use crate::time::Millis;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+/// How a check went.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
     Ok,
@@ -15,10 +19,12 @@ pub enum Verdict {
     Skipped,
 }
 
-#[derive(Serialize)]
+/// One thing that the self-test tried.
+#[derive(Serialize, JsonSchema)]
 pub struct Check {
     name: &'static str,
     pub result: Verdict,
+    /// How long it took, if it was timed.
     ms: Option<Millis>,
     detail: String,
     fix: Option<&'static str>,
@@ -46,6 +52,7 @@ impl Check {
     }
 }
 
+/// The work's result, and how long it took.
 pub async fn timed<T>(backends: &Backends, work: impl Future<Output = T>) -> (T, Millis) {
     let started_at = backends.now();
     let result = work.await;

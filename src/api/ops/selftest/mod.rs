@@ -1,4 +1,4 @@
-//! Tries from inside what only a deployment can show. The checks run one by one, so that each time is its own.
+//! The self-test: it tries each store and origin from inside the Worker. Checks run one by one, so that each is timed alone.
 
 mod check;
 mod framework;
@@ -9,4 +9,6 @@ mod site;
 mod stores;
 mod variation;
 
+#[cfg(not(target_arch = "wasm32"))]
+pub use run::Subject;
 pub use run::run;

@@ -5,6 +5,7 @@ use url::Url;
 use super::check::{Check, Verdict, timed};
 use super::{site, variation};
 use crate::access::Authority;
+use crate::api::shared::services::Services;
 use crate::names::tag_headers;
 use crate::origins::Origins;
 use crate::pages::{ProxyError, Sample};
@@ -40,8 +41,8 @@ fn cache_check(name: &'static str, is_cached: bool) -> Check {
 }
 
 /// With `is_thorough`, it follows redirects, and looks at the page itself too.
-pub async fn pages(origins: &Origins, url: &Url, is_thorough: bool) -> Vec<Check> {
-    let name = "page-origin";
+pub async fn pages(services: &Services, url: &Url, is_thorough: bool) -> Vec<Check> {
+    let (name, origins) = ("page-origin", &services.origins);
     let (mut first, ms) = timed(&origins.backends, pages::sample(origins, url, &[])).await;
     if is_thorough && let Ok(sample) = first {
         // A stored redirect sends everyone the same way, whatever lies at its end.
@@ -81,7 +82,7 @@ pub async fn pages(origins: &Origins, url: &Url, is_thorough: bool) -> Vec<Check
         vec![Check::ok(name, format!("it answered with status {}", page.status)).took(page.took)];
     checks.extend(transport(origins, &page).await);
     if is_thorough {
-        checks.extend(site::checks(origins, url, &page).await);
+        checks.extend(site::checks(services, url, &page).await);
     }
     checks
 }

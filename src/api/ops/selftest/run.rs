@@ -1,29 +1,46 @@
-use serde_json::json;
+//! The self-test route, which runs every check.
 
-use super::check::Verdict;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::check::{Check, Verdict};
 use super::{framework, origins, postgres, stores};
+use crate::api::shared::body::request_body;
+use crate::api::shared::call::Call;
 use crate::api::shared::error::Answer;
-use crate::api::shared::input::{ADMIN_BODY_BYTES, fields, text_body};
+use crate::api::shared::input::fields;
 use crate::api::shared::naming;
-use crate::gate::GateClient;
-use crate::http::{Request, Response};
+use crate::api::shared::services::Services;
 use crate::names::Shop;
-use crate::origins::Origins;
 use crate::pages::Address;
-use crate::records::Waterfall;
-use crate::records::postgres::Client;
 
-pub async fn run(
-    origins: &Origins,
-    gate: &GateClient,
-    waterfall: &Waterfall,
-    client: &Client,
-    mut request: Request,
-) -> Answer {
-    let (backends, settings) = (&origins.backends, &origins.backends.settings);
-    let body = text_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
-    let fields =
-        fields(if body.trim_ascii().is_empty() { b"{}" } else { &body }, &["url", "shop", "record"])?;
+request_body! {
+    /// The page or record to look at.
+    Subject {
+        /// The page. A self-test without it only asks for `/`.
+        url?: String,
+        /// The shop of a config. A self-test takes the first in D1 by default.
+        shop?: String,
+        /// `collection/id`, in place of a shop.
+        record?: String,
+    }
+}
+
+/// The results of a self-test.
+#[derive(Serialize, JsonSchema)]
+pub struct Selftest {
+    /// False if any check failed.
+    ok: bool,
+    /// The code of the data centre that ran it.
+    location: Option<String>,
+    checks: Vec<Check>,
+}
+
+pub async fn run(mut call: Call<'_>) -> Answer<Selftest> {
+    let Services { backends, gate, waterfall, postgres: client, .. } = call.services;
+    let body = call.body().await?;
+    let (settings, request) = (call.settings(), &call.request);
+    let fields = fields::<Subject>(if body.trim_ascii().is_empty() { b"{}" } else { &body })?;
     let own_origin = request.url.origin().ascii_serialization();
     let url = fields.optional("url", |url| Address::parse_url(url, &own_origin))?;
     let is_given = url.is_some();
@@ -39,11 +56,11 @@ pub async fn run(
     checks.push(stores::r2(backends).await);
     checks.extend(postgres::checks(backends, client).await);
     checks.extend(framework::dropped_guards(&settings.pages));
-    checks.extend(origins::pages(origins, &url, is_given).await);
+    checks.extend(origins::pages(call.services, &url, is_given).await);
     checks.extend(origins::records(backends, waterfall, record).await);
 
     let is_ok = checks.iter().all(|check| check.result != Verdict::Failed);
     // A ray id ends with the code of the data centre.
     let location = request.headers.get("cf-ray").and_then(|ray| Some(ray.rsplit_once('-')?.1));
-    Ok(Response::json(200, &json!({ "ok": is_ok, "location": location, "checks": checks })))
+    Ok(Selftest { ok: is_ok, location: location.map(str::to_owned), checks })
 }

@@ -4,7 +4,7 @@ use url::Url;
 
 use super::check::Check;
 use super::{framework, variation};
-use crate::api::shared::routes;
+use crate::api::shared::services::Services;
 use crate::cache::{LONGEST_LIFE, Reason};
 use crate::http::{Headers, Request};
 use crate::names::tag_headers;
@@ -54,13 +54,14 @@ pub async fn follow(origins: &Origins, mut page: Sample) -> Result<Result<Sample
 }
 
 /// `asked` led to `page`.
-pub async fn checks(origins: &Origins, asked: &Url, page: &Sample) -> Vec<Check> {
+pub async fn checks(services: &Services, asked: &Url, page: &Sample) -> Vec<Check> {
+    let origins = &services.origins;
     let settings = &origins.backends.settings.pages;
     let redirects =
         if *asked == page.url { "there are none".to_owned() } else { format!("they end at {}", page.url) };
     let mut checks = vec![Check::ok("page-redirects", redirects), links(page), lifetime(page, settings)];
     checks.extend(variation::checks(origins, page).await);
-    checks.push(shadowed_routes(origins, page).await);
+    checks.push(shadowed_routes(services, page).await);
     let unknown = || Check::skipped("page-framework", "it shows no sign of software that SITE_PRESET knows");
     checks.push(framework::check(page, settings).unwrap_or_else(unknown));
     checks
@@ -117,10 +118,9 @@ fn lifetime(page: &Sample, settings: &PageSettings) -> Check {
 }
 
 /// Asks the site for those of Weir's paths that the page names, and for the commonest.
-async fn shadowed_routes(origins: &Origins, page: &Sample) -> Check {
+async fn shadowed_routes(Services { origins, is_own_path, .. }: &Services, page: &Sample) -> Check {
     let prefix = &origins.backends.settings.api_prefix;
-    let is_weirs =
-        |url: &Url| routes::find(&Request::new("GET", url.clone(), Headers::default()), prefix).is_some();
+    let is_weirs = |url: &Url| is_own_path(&Request::new("GET", url.clone(), Headers::default()), prefix);
     let named = page.text.split(['"', '\'', '`', '?']).filter(|word| word.starts_with(&format!("{prefix}/")));
     let common = COMMON_ROUTES.map(|route| format!("{prefix}{route}"));
     let mut urls = Vec::new();

@@ -17,7 +17,7 @@ use crate::stores::Restoring;
 use crate::text::quoted;
 use crate::time::Millis;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, schemars::JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Effect {
     Created,

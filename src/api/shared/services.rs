@@ -1,0 +1,70 @@
+//! The services that handlers call.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use crate::access::{Access, KeyAdmin};
+use crate::api::public::admission::Admission;
+use crate::api::public::shortcuts::Shortcuts;
+use crate::gate::{GateClient, RowAllowance};
+use crate::http::Request;
+use crate::origins::{Notices, Origins};
+use crate::pages::Pages;
+use crate::purge::{Purges, RenewAhead};
+use crate::records::backup::Restorer;
+use crate::records::postgres::Client;
+use crate::records::postgres::health::PostgresHealth;
+use crate::records::write::{Eraser, Reach, Writer};
+use crate::records::{Heartbeats, LargeValues, Waterfall};
+use crate::stores::{Backends, Restoring};
+use crate::time::Millis;
+use crate::usage::{Ledger, Reporter};
+
+/// What lives as long as an isolate. `app/wiring.rs` builds it.
+pub struct Services {
+    pub backends: Rc<Backends>,
+    pub purges: Rc<Purges>,
+    pub renew_ahead: Rc<RenewAhead>,
+    pub gate: Rc<GateClient>,
+    pub rows: Rc<RowAllowance>,
+    pub reporter: Rc<Reporter>,
+    pub notices: Rc<Notices>,
+    pub origins: Rc<Origins>,
+    pub ledger: Ledger,
+    pub key_admin: Rc<KeyAdmin>,
+    pub pages: Pages,
+    pub large: Rc<LargeValues>,
+    pub postgres: Rc<Client>,
+    pub waterfall: Rc<Waterfall>,
+    pub heartbeats: Rc<Heartbeats>,
+    pub reach: Rc<Reach>,
+    pub writer: Writer,
+    pub restorer: Restorer,
+    pub eraser: Eraser,
+    pub access: Rc<Access>,
+    pub admission: Admission,
+    pub shortcuts: Shortcuts,
+    pub health: HealthChecks,
+    /// Whether a request's path is one of Weir's own, under this prefix.
+    /// The self-test needs it, and cannot import the table of routes, which imports the self-test.
+    pub is_own_path: fn(&Request, &str) -> bool,
+}
+
+/// What the health route remembers, so that asking it often does not load D1 or Postgres.
+pub struct HealthChecks {
+    /// When D1 was last seen to have its tables.
+    pub migrated_at: Cell<Option<Millis>>,
+    /// Whether a restore was unfinished then.
+    pub restoring: Cell<Restoring>,
+    pub postgres: PostgresHealth,
+}
+
+impl HealthChecks {
+    pub fn new(client: Rc<Client>) -> Self {
+        Self {
+            migrated_at: Cell::new(None),
+            restoring: Cell::default(),
+            postgres: PostgresHealth::new(client),
+        }
+    }
+}
