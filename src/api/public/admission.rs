@@ -20,6 +20,7 @@ pub struct Opened {
     quota: Option<Quota>,
 }
 
+/// Why a record is opened.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Read,
@@ -33,6 +34,7 @@ impl Purpose {
     }
 }
 
+/// Lets callers in to records, and counts their usage.
 pub struct Admission {
     backends: Rc<Backends>,
     waterfall: Rc<Waterfall>,
@@ -52,6 +54,7 @@ impl Admission {
         Self { backends, waterfall, reporter, access, limiter }
     }
 
+    /// Identifies the caller, reads the record, checks that they may have it, and charges their key.
     pub async fn open(
         &self,
         request: &Request,
@@ -85,7 +88,7 @@ impl Admission {
         Ok(Opened { found, caller, quota })
     }
 
-    /// A key that is likely to be let in pays while it waits for D1 or KV, and not afterwards.
+    /// Starts to charge a key that is likely to be let in, so that the Meter's trip overlaps the read of D1 or KV.
     fn prepay(&self, caller: &Caller, wanted: &Wanted, readers: Readers) -> Option<Prepaid> {
         let key = caller.key()?;
         let Owner::Likely(shop) = self.waterfall.owner(wanted) else { return None };
@@ -111,12 +114,12 @@ impl Admission {
     ) -> Result<(Result<Found, ReadError>, Option<Quota>), AppError> {
         let readers = purpose.readers(wanted);
         let is_signed = self.access.vet(caller, request, readers)?;
-        // With a payment under way, a refusal may be that payment's own.
+        // Skip this while a prepayment is under way, since a remembered refusal may be that payment's own.
         if let Some(key) = caller.key().filter(|_| prepaid.is_none()) {
             self.limiter.check_refusal(key)?;
         }
 
-        // Keys too: they are public, and a request for another shop spends nothing of their limits.
+        // The flood guard covers keys too: they are public, and a request for another shop spends nothing of their limits.
         let is_free = matches!(caller, Caller::Admin(authority) if authority.shops().is_none())
             || self.waterfall.is_familiar(wanted);
         let ticket = if is_free {
@@ -134,7 +137,7 @@ impl Admission {
                     ticket.found();
                 }
                 caller.check_owner(about.shop.as_ref(), readers)?;
-                // With no list to go by the read is let in, since a failure of D1's is never fatal.
+                // If D1 could not give the allowed origins, the read is let in: a failed cache is never fatal.
                 if let (Purpose::Read, AllowedOrigins::Listed(allowed)) = (purpose, &about.allowed_origins) {
                     caller
                         .check_origin(request, allowed, is_signed)

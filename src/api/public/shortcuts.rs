@@ -15,10 +15,12 @@ use crate::purge::Purges;
 use crate::time::{Millis, SECOND};
 use crate::usage::{Repeats, Reporter};
 
-/// Together they bound what shortcuts can keep alive past the memory tier to 4 MiB.
+/// With `LARGEST_BODY`, this bounds what shortcuts can keep alive past the memory tier to 4 MiB.
 const SLOTS: usize = 128;
 const LARGEST_BODY: usize = 32 << 10;
 
+/// An answer that is ready to be repeated.
+///
 /// It may answer only a GET of its URL without `Authorization` or `X-API-Key`: with the body if
 /// there is no `If-None-Match`, and with a 304 if that is exactly its ETag.
 pub struct Shortcut {
@@ -33,7 +35,7 @@ pub struct Shortcut {
     head: Seq,
 }
 
-/// What a read knows that its response does not show.
+/// A read's answer that could become a shortcut, with what its response does not show.
 pub struct Offer {
     url: String,
     entry: Rc<Entry>,
@@ -41,7 +43,7 @@ pub struct Offer {
 }
 
 impl Offer {
-    /// For a read by nobody in particular, of the public `body`.
+    /// Offers an anonymous read's public `body`, if it was a memory hit that anyone may have.
     pub fn of(request: &Request, entry: &Rc<Entry>, outcome: Outcome, body: &Bytes) -> Option<Self> {
         let is_for_anyone = entry.head.record.as_ref().is_some_and(|about| {
             about.allowed_origins == AllowedOrigins::Listed(Vec::new())
@@ -56,6 +58,7 @@ impl Offer {
     }
 }
 
+/// An isolate's shortcuts, each in the slot of its URL's hash.
 pub struct Shortcuts {
     purges: Rc<Purges>,
     reporter: Rc<Reporter>,
@@ -78,11 +81,11 @@ impl Shortcuts {
         Self { purges, reporter, slots: RefCell::new(vec![Slot::default(); SLOTS]) }
     }
 
-    /// Its term ends before `Age` changes, the entry goes stale, or the tag cache is due to be renewed.
+    /// Makes a shortcut of the offer. It ends before `Age` changes, the entry goes stale, or the tag cache is due to be renewed.
     pub fn keep(&self, Offer { url, entry, body }: Offer, response: &Response, now: Millis) {
         let (hash, mut slots) = (hash_of(&url), self.slots.borrow_mut());
         let Some(slot) = slots.get_mut(hash as usize % SLOTS) else { return };
-        // Among many URLs, making one would cost more than it saved.
+        // Another URL used this slot last. With so many URLs, a shortcut would cost more than it saved.
         if slot.offered.replace(hash).is_some_and(|other| other != hash) {
             return;
         }

@@ -1,4 +1,4 @@
-//! Knows the software that has a preset by its pages.
+//! Recognises a site's framework from its page, and checks the preset against it.
 
 use super::check::Check;
 use crate::pages::Sample;
@@ -7,12 +7,12 @@ use crate::settings::{PageSettings, Preset};
 struct Framework {
     preset: Preset,
     title: &'static str,
-    /// In a header's name or value, or in the page. In lower case.
+    /// Lower-case text that shows this framework, in a header's name or value or in the page.
     signs: &'static [&'static str],
     fix: &'static str,
 }
 
-/// WordPress comes late, since the others may show its media.
+/// The first that matches wins. WordPress comes late, since sites on the others may link to its media.
 const FRAMEWORKS: [Framework; 4] = [
     Framework {
         preset: Preset::NextJs,

@@ -40,12 +40,12 @@ fn cache_check(name: &'static str, is_cached: bool) -> Check {
     }
 }
 
-/// With `is_thorough`, it follows redirects, and looks at the page itself too.
+/// Checks the site's origin. With `is_thorough`, it follows redirects, and looks at the page itself too.
 pub async fn pages(services: &Services, url: &Url, is_thorough: bool) -> Vec<Check> {
     let (name, origins) = ("page-origin", &services.origins);
     let (mut first, ms) = timed(&origins.backends, pages::sample(origins, url, &[])).await;
     if is_thorough && let Ok(sample) = first {
-        // A stored redirect sends everyone the same way, whatever lies at its end.
+        // A redirect that Weir stores goes to every visitor, so check that it does not vary before following it.
         if (300..400).contains(&sample.status) && sample.lifetime.is_ok() {
             let mut faults = variation::checks(origins, &sample).await;
             faults.retain(|check| check.result == Verdict::Failed);
@@ -133,6 +133,7 @@ async fn some_config(backends: &Backends) -> Option<Wanted> {
     Some(Wanted::new(&backends.settings, config, Name::id(config, id).ok()?))
 }
 
+/// Checks the source of the given record, or else of some config.
 pub async fn records(backends: &Backends, waterfall: &Waterfall, given: Option<Wanted>) -> Vec<Check> {
     let name = "record-origin";
     let is_given = given.is_some();

@@ -1,9 +1,11 @@
+//! The checks of Postgres.
+
 use super::check::{Check, timed};
 use crate::records::postgres::health::{collections, describe};
 use crate::records::postgres::{Cause, Client};
 use crate::stores::Backends;
 
-/// As health has them, but with Postgres's own words, which only the admin may see.
+/// The same checks as health makes, but with Postgres's error texts, which only the admin may see.
 pub async fn checks(backends: &Backends, client: &Client) -> Vec<Check> {
     let mut checks = Vec::new();
     for (collection, queries) in collections(&backends.settings) {

@@ -1,4 +1,4 @@
-//! What in a site's own page would go wrong behind Weir.
+//! The checks of a site's page: its redirects, links, lifetime and routes, as they would be behind Weir.
 
 use url::Url;
 
@@ -19,7 +19,7 @@ const MOST_REDIRECTS: usize = 4;
 const COMMON_ROUTES: [&str; 2] = ["/health", "/config"];
 const MOST_ROUTES_ASKED: usize = 3;
 
-/// Follows redirects on the site as a browser would. The error is the checks of a chain that does not end.
+/// Follows redirects on the site as a browser would. If they never end, the error has the checks to report.
 pub async fn follow(origins: &Origins, mut page: Sample) -> Result<Result<Sample, ProxyError>, Vec<Check>> {
     let site = |url: &Url| url.host_str().unwrap_or_default().trim_start_matches("www.").to_owned();
     let (mut seen, mut cookies) = (Vec::new(), Vec::<String>::new());
@@ -53,7 +53,7 @@ pub async fn follow(origins: &Origins, mut page: Sample) -> Result<Result<Sample
     }
 }
 
-/// `asked` led to `page`.
+/// Checks `page`, which is where the redirects from `asked` ended.
 pub async fn checks(services: &Services, asked: &Url, page: &Sample) -> Vec<Check> {
     let origins = &services.origins;
     let settings = &origins.backends.settings.pages;
@@ -71,7 +71,7 @@ fn links(page: &Sample) -> Check {
     let Some(host) = &page.origin_host else {
         return Check::ok("page-links", "the origin has the public host's name");
     };
-    // One slash, since JSON may escape the two.
+    // Look for one slash before the host, since JSON may write two as `\/\/`.
     let (text, start) = (page.text.to_ascii_lowercase(), format!("/{host}"));
     let continues_host = |c: char| c.is_ascii_alphanumeric() || "-.:".contains(c);
     match text.split(&start).skip(1).filter(|rest| !rest.starts_with(continues_host)).count() {

@@ -1,4 +1,4 @@
-//! The checks of the stores. They go to the ports themselves, since the usual way in hides failures.
+//! The checks of the stores. They call the ports directly, since `Backends` hides failures.
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
@@ -14,7 +14,7 @@ use crate::usage;
 
 const PATIENCE: Millis = 5 * SECOND;
 const KEY: &str = "weir:selftest";
-/// The least that KV takes.
+/// How long a test value is kept: the shortest life that KV allows.
 const SECONDS_KEPT: u64 = 60;
 const SEE_HEALTH: &str = "see the health route, and the log: npx wrangler tail";
 

@@ -44,7 +44,8 @@ fn words(text: &str) -> HashSet<&str> {
     text.split(|c: char| !c.is_alphanumeric()).collect()
 }
 
-/// `again` was asked for as `first` was, and later than `other`. So it shows what changes by itself, such as a nonce.
+/// Whether `other` differs from `first` by more than changes anyway, such as a nonce. `again` shows what does:
+/// it is a later answer to the same request as `first`.
 fn differs(first: &str, other: &str, again: &str) -> bool {
     let [first, other, again] = [first, other, again].map(words);
     let changed = first.difference(&again).count();
