@@ -84,6 +84,11 @@ const tasks = {
     await installNodePackages(join(root, "tests/conformance"));
     await node("tests/conformance/run.js", ...args);
   },
+  generate() {
+    useRust();
+    process.env.WEIR_GENERATE = "1";
+    check("cargo", "test", "--locked", "--test", "native", "openapi::the_generated_files");
+  },
   simulate() {
     useRust();
     process.env.WEIR_OPERATIONS ??= "1000000";

@@ -1,5 +1,29 @@
 /** The client for Weir's admin API, `weir/admin`. It needs only `fetch`. */
 
+import type * as Api from "./api.js";
+
+// The API's own types, which are generated from the Worker's source.
+export type AuditEntry = Api.AuditEntry;
+export type BatchRecord = Api.Record;
+export type Check = Api.Check;
+export type Finding = Api.Finding;
+export type Health = Api.Health;
+export type Key = Api.Key;
+export type KeyFields = Api.KeyFields;
+export type Mode = Api.Mode;
+export type Purged = Api.Purged;
+export type Pushed = Api.Pushed;
+export type Scope = Api.Scope;
+export type Selftest = Api.Selftest;
+export type Shop = Api.ListedShop;
+export type Subject = Api.Subject;
+export type Token = Api.Token;
+export type Usage = Api.Usage;
+export interface Explanation extends Api.Explanation {}
+export interface Purge extends Api.Purge {}
+export interface Revision extends Api.Revision {}
+export interface Stats extends Api.Stats {}
+
 export interface Options {
   /** The Worker's address. A path in it is taken as its `API_PREFIX`. */
   url: string | URL;
@@ -23,24 +47,10 @@ export class WeirError extends Error {
   readonly retryAfter: number | undefined;
 }
 
-export type Mode = "soft" | "expire" | "hard";
-export type Scope = "purge" | "read" | "write" | "stats";
 /** RFC 3339, in UTC. */
 export type Time = string;
 export type Paging = { after?: string; limit?: number };
 export type Page<Name extends string, Item> = Record<Name, Item[]> & { next: string | null };
-
-export interface Purge {
-  tags?: string[];
-  shops?: string[];
-  /** Each as `collection/id`. */
-  records?: string[];
-  urls?: string[];
-  prefixes?: string[];
-  all?: boolean;
-  mode?: Mode;
-}
-export type Purged = { success: true; purge: number; mode: Mode; refetched: number; leftToReaders: number };
 
 export interface Value {
   bytes: Uint8Array<ArrayBuffer>;
@@ -60,104 +70,6 @@ export interface PutOptions extends Conditions {
   keepLabels?: boolean;
   createOnly?: boolean;
 }
-export type BatchRecord = {
-  id: string;
-  value: unknown;
-  shop?: string;
-  tags?: string[];
-  aliases?: string[];
-  version?: number;
-};
-export type Pushed = {
-  id: string;
-  result: "created" | "updated" | "unchanged" | "skipped";
-  etag: string;
-  warnings: string[];
-};
-
-export interface Revision {
-  revision: number;
-  at: Time;
-  /** A token's name, `admin` or `origin`. Null if it was pushed before there was history. */
-  by: string | null;
-  etag: string | null;
-  size: number;
-  deleted: boolean;
-  /** Whether it is the record's value now. None is, once the origin has replaced a push. */
-  current: boolean;
-  restorable: boolean;
-  /** The revision that it brought back, if it is a rollback. */
-  rollbackOf?: number;
-}
-
-export type KeyFields = {
-  rateLimitPerMinute?: number;
-  rateLimitPerDay?: number;
-  expiresAt?: Time | null;
-  allowedOrigins?: string[];
-};
-type Lifetime = { createdAt: Time; expiresAt: Time | null; revokedAt: Time | null; lastUsed: Time | null };
-export type Key = Required<KeyFields> & Lifetime & { publicKey: string; shop: string };
-export type Token = Lifetime & { id: string; name: string; scopes: Scope[]; shops: string[] | null };
-export type AuditEntry = {
-  at: Time;
-  by: string;
-  tokenId: string | null;
-  action: string;
-  subjects: string[];
-  count: number;
-};
-export type Shop = {
-  shop: string;
-  lastSeen: Time | null;
-  lastUsed: Time | null;
-  hasConfig: boolean;
-  differs: boolean;
-  allowedOrigins: string[];
-};
-export type Usage = {
-  day: string;
-  shop: string | null;
-  key: string | null;
-  requests: number;
-  refused: number;
-  bytes: number;
-};
-
-export type Subject = { url?: string; shop?: string; record?: string };
-export interface Explanation {
-  key: string | null;
-  cached: boolean;
-  reason: string;
-  explanation: string;
-  tags: string[];
-  copies: { tier: string; age: number; freshUntil: Time | null; stale: boolean; purged: Mode | null }[];
-}
-
-type Counts = Record<string, number>;
-export interface Stats {
-  plan: string;
-  kvWrites: { used: number | null; budget: number };
-  quotas: Record<string, { used: number; limit: number }>;
-  shedding: { d1: boolean; objects: boolean; postgres?: boolean };
-  today: { tiers: Counts; reasons: Counts; errors: Counts };
-  reasonMeanings: Record<string, string>;
-  /** The cookies that caused most of today's bypasses. */
-  bypassCookies: { name: string; requests: number }[];
-  hottestPages: { url: string; visits: number }[];
-  unavailable: string[];
-}
-
-export type Finding = { detail: string; fix: string };
-export type Health = { ok: boolean; version: string; problems: Finding[]; notes: Finding[] };
-export type Check = {
-  name: string;
-  result: "ok" | "warning" | "failed" | "skipped";
-  ms: number | null;
-  detail: string;
-  fix: string | null;
-};
-export type Selftest = { ok: boolean; location: string | null; checks: Check[] };
 
 export interface Call {
   query?: Record<string, string | number | boolean | undefined>;
@@ -188,20 +100,15 @@ export interface Admin {
   rollback(collection: string, id: string, revision: number, conditions?: Conditions): Promise<Pushed>;
 
   keys(query?: Paging & { shop?: string }): Promise<Page<"keys", Key>>;
-  createKey(key: KeyFields & { shop: string }): Promise<Key & { secretKey: string }>;
+  createKey(key: Api.NewKey): Promise<Key & { secretKey: string }>;
   updateKey(publicKey: string, fields: KeyFields): Promise<Key>;
   revokeKey(publicKey: string): Promise<Key>;
 
   tokens(query?: Paging): Promise<Page<"tokens", Token>>;
-  createToken(token: {
-    name: string;
-    scopes: Scope[];
-    shops?: string[];
-    expiresAt?: Time;
-  }): Promise<Token & { token: string }>;
+  createToken(token: Api.TokenFields): Promise<Token & { token: string }>;
   revokeToken(id: string): Promise<Token>;
 
-  audit(query?: Paging & { kind?: "purge" | "record" | "admin" }): Promise<Page<"entries", AuditEntry>>;
+  audit(query?: Paging & { kind?: Api.AuditKind }): Promise<Page<"entries", AuditEntry>>;
   shops(query?: Paging & { search?: string }): Promise<Page<"shops", Shop>>;
   usage(query?: Paging & { shop?: string; key?: string; from?: string; to?: string }): Promise<Page<"usage", Usage>>;
   stats(): Promise<Stats>;

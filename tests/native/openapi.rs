@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use weir::api::describe::Description;
+use weir::api::describe::{Description, typescript};
 use weir::api::{ROUTES, operations};
 
 use crate::fakes::{Cluster, MIDNIGHT, get, json};
@@ -22,6 +22,23 @@ fn the_document_lists_exactly_the_routes_and_who_may_call_them() {
         .map(|route| (route.method.to_string(), format!("/api{}", route.path), route.audience.needs_token()));
     assert_eq!(documented, routed.collect());
     assert_eq!(document["info"]["version"], env!("CARGO_PKG_VERSION"));
+}
+
+/// `npm run generate` runs this test with `WEIR_GENERATE` set, which writes the files.
+#[test]
+fn the_generated_files_are_up_to_date() {
+    let api = Description::of(operations);
+    for (name, text) in
+        [("web/openapi.json", api.openapi()), ("integrations/admin/api.d.ts", typescript(&api))]
+    {
+        let file = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(name);
+        if std::env::var_os("WEIR_GENERATE").is_some() {
+            std::fs::write(&file, &text).unwrap();
+        }
+        // Git on Windows may write CRLF.
+        let written = std::fs::read_to_string(file).unwrap_or_default().replace('\r', "");
+        assert!(written == text, "{name} is out of date; run: npm run generate");
+    }
 }
 
 #[test]

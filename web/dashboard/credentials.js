@@ -1,6 +1,6 @@
 // API keys and tokens: their lists, and creating and revoking them.
 
-/** @param {Api.Lifetime} credential @param {string} name @param {string} path @param {() => unknown} showAgain */
+/** @param {Api.Key | Api.Token} credential @param {string} name @param {string} path @param {() => unknown} showAgain */
 function stateAndRevoke({ revokedAt, expiresAt }, name, path, showAgain) {
   const hasExpired = expiresAt !== null && Date.parse(expiresAt) <= Date.now();
   if (revokedAt || hasExpired) return element("span", "bad", revokedAt ? "Revoked" : "Expired");

@@ -107,7 +107,7 @@ function hottestPanel({ hottestPages }) {
   return [table(["Page", "Visits"], rows, "No page visits yet. Pages are proxied once PAGE_ORIGIN_URL is set.")];
 }
 
-/** @param {Api.Shop} shop */
+/** @param {Api.ListedShop} shop */
 function shopState({ drift, skippedIpRules, hasConfig, lastSeen }) {
   const shown = (/** @type {unknown} */ value) => JSON.stringify(value).slice(0, 60);
   const findings = [
@@ -126,7 +126,7 @@ function shopState({ drift, skippedIpRules, hasConfig, lastSeen }) {
     : element("span", "note", hasConfig ? "No report yet" : "No config");
 }
 
-/** @param {Api.Shop[]} shops @param {string} search */
+/** @param {Api.ListedShop[]} shops @param {string} search */
 function shopsTable(shops, search) {
   const rows = shops.map((shop) => {
     const version = shop.report?.version ?? "";

@@ -54,9 +54,9 @@ pub struct Purged {
     /// Its number in the purge log.
     pub purge: u64,
     mode: Mode,
-    /// How many of the records that it named are fetched again at once.
+    /// How many records of write-through collections were fetched again at once.
     refetched: usize,
-    /// How many are left for their next readers to fetch.
+    /// How many of them are left for their next readers to fetch.
     left_to_readers: usize,
 }
 

@@ -118,7 +118,7 @@ impl Draft<'_> {
 
     /// The body may be left out.
     pub fn or_no_body(mut self) -> Self {
-        self.operation.object["requestBody"]["required"] = false.into();
+        self.operation.object["requestBody"].as_object_mut().and_then(|body| body.remove("required"));
         self
     }
 

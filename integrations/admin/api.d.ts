@@ -1,0 +1,599 @@
+// The API's requests and answers. `npm run generate` writes this file from src/api.
+
+/** A webhook that was taken. */
+export type Acknowledged = {
+  action: WebhookAction;
+  /** After a redaction: when the last cached copy of the shop's data will be gone. */
+  lastCopyExpiresAt: string | null;
+  success: true;
+};
+
+/** One change that an admin, a token or Shopify made. */
+export type AuditEntry = {
+  action: string;
+  at: string;
+  by: string;
+  count: number;
+  /** What it was about. A long list is cut short. */
+  subjects: string[];
+  tokenId: string | null;
+};
+
+export type AuditKind = "purge" | "record" | "admin";
+
+export type AuditPage = {
+  entries: AuditEntry[];
+  /** The `after` of the next page, if there is one. */
+  next: string | null;
+};
+
+export type BackupPage = {
+  /** False if usage that is still buffered could not be read. */
+  complete: boolean;
+  /** The `after` of the next page, if there is one. */
+  next: string | null;
+  rows: { [name: string]: string | number | null }[];
+};
+
+export type BackupPart = "shops" | "keys" | "tokens" | "records" | "versions" | "history" | "usage" | "redactions";
+
+export type BackupStarted = {
+  format: number;
+  parts: BackupPart[];
+  /** A restore is unfinished, so the backup lacks the rest. */
+  restoring: boolean;
+  startedAt: string;
+  success: true;
+};
+
+/** Records to push. `large` and `next` are ignored, so that a page of a listing can be sent as it is. */
+export type Batch = {
+  large?: unknown;
+  next?: unknown;
+  records: Record[];
+};
+
+/** What one tier holds. */
+export type CachedCopy = {
+  /** In seconds. */
+  age: number;
+  freshUntil: string | null;
+  /** The purge that covers it. */
+  purged: Mode | null;
+  stale: boolean;
+  tier: Tier;
+};
+
+/** One thing that the self-test tried. */
+export type Check = {
+  detail: string;
+  fix: string | null;
+  /** How long it took, if it was timed. */
+  ms: number | null;
+  name: string;
+  result: Verdict;
+};
+
+export type ConfigPurge = {
+  mode?: Mode;
+  shop: string;
+};
+
+export type CookieCount = {
+  name: string;
+  requests: number;
+};
+
+/** A month's cost at the pace of the days that had traffic, without CPU time, storage or the objects' duration. */
+export type Cost = {
+  fitsFreePlan: boolean;
+  usdPerMonth: number;
+  usdPerMonthOnPaidPlan: number;
+};
+
+export type DayCounts = {
+  day: string;
+  tiers: { [name: string]: number };
+};
+
+export type Deleted = {
+  /** Whether there was such a record. */
+  deleted: boolean;
+  success: true;
+  warnings?: string[];
+};
+
+/** An answer that has nothing more to say. */
+export type Done = {
+  success: true;
+};
+
+/** A field that a storefront reports otherwise than its config has it. */
+export type Drift = {
+  configured: unknown;
+  field: string;
+  reported: unknown;
+};
+
+export type Effect = "created" | "updated" | "unchanged" | "skipped";
+
+/** Why a page or record is or is not cached. */
+export type Explanation = {
+  /** Whether a copy could be served now. */
+  cached: boolean;
+  copies: CachedCopy[];
+  explanation: string;
+  key: string | null;
+  /** For a page: the origin's status, if it was asked. */
+  originStatus?: number | null;
+  /** As `Cache-Status` names it. */
+  reason: string;
+  /** For a record: the rules in its `ipBlocking` that could not be read. */
+  skippedIpRules?: string[];
+  tags: string[];
+  /** For a page: the visits that KV needs just now. Null if it takes no pages. */
+  threshold?: number | null;
+  /** For a page: its visits. Null if the Gate is not answering. */
+  visits?: number | null;
+};
+
+/** Something that is wrong, and how to mend it. */
+export type Finding = {
+  detail: string;
+  fix: string;
+};
+
+/** Whether Weir is set up and working. */
+export type Health = {
+  /** What is worth knowing, but does not stop Weir from working. */
+  notes: Finding[];
+  /** Whether there are no `problems`. */
+  ok: boolean;
+  problems: Finding[];
+  version: string;
+};
+
+/** A heartbeat's body. Any other fields are kept with it. */
+export type HeartbeatReport = {
+  protections?: unknown;
+  shop: string;
+  version?: unknown;
+};
+
+/** Whether a config's `ipBlocking` lets the caller in. */
+export type IpVerdict = {
+  allowed: boolean;
+  country?: string;
+  reason?: "blocked-ip" | "blocked-cidr" | "blocked-country";
+};
+
+/** An API key. */
+export type Key = {
+  allowedOrigins: string[];
+  createdAt: string;
+  expiresAt: string | null;
+  lastUsed: string | null;
+  publicKey: string;
+  rateLimitPerDay: number;
+  rateLimitPerMinute: number;
+  revokedAt: string | null;
+  /** Only when it is created. */
+  secretKey?: string;
+  shop: string;
+};
+
+/** What can be changed of a key. */
+export type KeyFields = {
+  allowedOrigins?: string[] | null;
+  expiresAt?: string | number | null;
+  rateLimitPerDay?: number;
+  rateLimitPerMinute?: number;
+};
+
+export type KeyPage = {
+  keys: Key[];
+  /** The `after` of the next page, if there is one. */
+  next: string | null;
+};
+
+/** Today's KV writes. The counts are null if the Gate did not answer. */
+export type KvWrites = {
+  budget: number;
+  byOwner: OwnerWrites[];
+  pages: number | null;
+  records: number | null;
+  /** The visits that a page needs for KV just now. */
+  threshold: number | null;
+  used: number | null;
+};
+
+export type LabelKind = "shop" | "tags" | "aliases";
+
+/** A shop, with what its storefronts last reported. */
+export type ListedShop = {
+  allowedOrigins: string[];
+  /** Whether there is any `drift`. */
+  differs: boolean;
+  drift: Drift[];
+  hasConfig: boolean;
+  /** When its last heartbeat came. */
+  lastSeen: string | null;
+  lastUsed: string | null;
+  /** The body of its last heartbeat. */
+  report: { [name: string]: unknown } | null;
+  shop: string;
+  /** The rules in its `ipBlocking` that could not be read. */
+  skippedIpRules: string[];
+};
+
+export type Mode = "soft" | "expire" | "hard";
+
+export type NewKey = {
+  allowedOrigins?: string[] | null;
+  expiresAt?: string | number | null;
+  rateLimitPerDay?: number;
+  rateLimitPerMinute?: number;
+  shop: string;
+};
+
+export type OwnerWrites = {
+  owner: string;
+  writes: number;
+};
+
+export type PageVisits = {
+  url: string;
+  visits: number;
+};
+
+/** The counts of some days, `from` and `to` included. */
+export type Period = {
+  errors: { [name: string]: number };
+  from: string;
+  reasons: { [name: string]: number };
+  tiers: { [name: string]: number };
+  to: string;
+  used: { [name: string]: number };
+};
+
+/** An error's body, as RFC 9457 has it. */
+export type Problem = {
+  /** Names the error for programs. */
+  code: string;
+  detail: string;
+  status: number;
+  title: string;
+  type: string;
+};
+
+/** What to purge. */
+export type Purge = {
+  all?: boolean;
+  mode?: Mode;
+  prefixes?: string[];
+  /** Each as `collection/id`. */
+  records?: string[];
+  shops?: string[];
+  tags?: string[];
+  urls?: string[];
+};
+
+/** A purge that is recorded. */
+export type Purged = {
+  /** How many of them are left for their next readers to fetch. */
+  leftToReaders: number;
+  mode: Mode;
+  /** Its number in the purge log. */
+  purge: number;
+  /** How many records of write-through collections were fetched again at once. */
+  refetched: number;
+  success: true;
+};
+
+/** What became of a record that was pushed. */
+export type Pushed = {
+  etag: string;
+  id: string;
+  result: Effect;
+  /** Absent within a batch's answer. */
+  success?: true;
+  warnings: string[];
+};
+
+export type PushedBatch = {
+  records: Pushed[];
+  success: true;
+};
+
+/** Today's use of one daily quota. */
+export type QuotaUse = {
+  limit: number;
+  used: number;
+};
+
+/** A record, as a batch takes it and a listing gives it. A listing without values has the read-only fields. */
+export type Record = {
+  aliases?: string[];
+  /** In place of `value`, for content that is not JSON. */
+  base64?: string;
+  checkedAt?: string;
+  contentType?: string;
+  etag?: string;
+  id: string;
+  /** The labels that came from its origin, which may take them back. */
+  originLabels?: LabelKind[];
+  /** The purge that covers it. */
+  purged?: "hard" | "expire" | "soft";
+  /** False for a copy of what the origin had. */
+  pushed?: boolean;
+  shop?: string | null;
+  size?: number;
+  tags?: string[];
+  value?: unknown;
+  version?: number | null;
+  /** The white space before `value` and after it. */
+  whitespace?: string[];
+};
+
+/** A page of a listing. */
+export type RecordPage = {
+  /** The records whose values are in R2, to be read one by one. Empty unless values were asked for. */
+  large: Record[];
+  next: string | null;
+  records: Record[];
+};
+
+export type Reencrypted = {
+  next: number | null;
+  reencrypted: number;
+  success: true;
+  /** The keys whose secrets neither encryption secret opens. */
+  unreadable: string[];
+};
+
+export type RestoreAbandoned = {
+  /** Whether a restore was unfinished. */
+  abandoned: boolean;
+  success: true;
+};
+
+export type RestoreEnd = {
+  backup: string;
+  done: number;
+};
+
+export type RestoreRows = {
+  backup: string;
+  done: number;
+  rows: { [name: string]: string | number | null }[];
+};
+
+/** What a backup's file says of itself. */
+export type RestoreStart = {
+  backup: string;
+  collections?: string[];
+  /** When the backup began. */
+  createdAt?: string;
+  format: 1;
+  hasLargeValues?: boolean;
+  highestRevision?: number;
+  merge?: boolean;
+  /** How many of the first rows are all that storefronts need. */
+  neededRows?: number;
+};
+
+export type RestoreStarted = {
+  batchBytes: number;
+  batchRows: number;
+  /** How many rows are in. */
+  done: number;
+  finished: boolean;
+  success: true;
+  warnings: string[];
+};
+
+/** One past or present value of a record. */
+export type Revision = {
+  at: string;
+  /** A token's name, `admin` or `origin`. Null if it was pushed before there was history. */
+  by: string | null;
+  /** Whether it is the record's value now. None is, once the origin has replaced a push. */
+  current: boolean;
+  deleted: boolean;
+  etag: string | null;
+  restorable: boolean;
+  revision: number;
+  /** The revision that it brought back, if it is a rollback. */
+  rollbackOf?: number;
+  size: number;
+};
+
+export type Revisions = {
+  /** A restore is unfinished, so some may be missing. */
+  restoring?: true;
+  revisions: Revision[];
+};
+
+export type Rollback = {
+  revision: number;
+};
+
+export type RowsRestored = {
+  /** How many were lacking. 0 for versions, usage and redactions. */
+  added: number;
+  done: number;
+  skipped: Skipped[];
+  success: true;
+  warnings: string[];
+};
+
+export type Scope = "purge" | "read" | "write" | "stats";
+
+/** The results of a self-test. */
+export type Selftest = {
+  checks: Check[];
+  /** The code of the data centre that ran it. */
+  location: string | null;
+  /** False if any check failed. */
+  ok: boolean;
+};
+
+/** Which quotas are so nearly spent that Weir leaves out work. */
+export type Shedding = {
+  d1: boolean;
+  objects: boolean;
+  postgres: boolean;
+};
+
+export type ShopChanged = {
+  allowedOrigins: string[];
+  shop: string;
+  success: true;
+};
+
+export type ShopFields = {
+  allowedOrigins: string[] | null;
+};
+
+export type ShopPage = {
+  /** The `after` of the next page, if there is one. */
+  next: string | null;
+  shops: ListedShop[];
+};
+
+/** Something in a backup that was not restored as it is there. */
+export type Skipped = {
+  /** Null for a redacted shop's row, whose name is not to be repeated. */
+  name: string | null;
+  part: BackupPart;
+  reason: string;
+};
+
+/** The counts of all isolates. */
+export type Stats = {
+  /** The cookies that caused most of today's bypasses. With many names, the counts are low. */
+  bypassCookies: CookieCount[];
+  days: DayCounts[];
+  estimatedCost: Cost;
+  hottestPages: PageVisits[];
+  kvWrites: KvWrites;
+  last30Days: Period;
+  plan: string;
+  quotas: { [name: string]: QuotaUse };
+  reasonMeanings: { [name: string]: string };
+  shedding: Shedding;
+  today: Period;
+  /** The stores that did not answer, so that their counts are missing. */
+  unavailable: string[];
+  /** Since when the oldest buffered usage has waited for cron. */
+  usageWaitingSince: string | null;
+};
+
+export type StatsAnswer = {
+  stats: Stats;
+  success: true;
+  timestamp: string;
+};
+
+export type StatsFormat = "json" | "prometheus";
+
+/** The page or record to look at. */
+export type Subject = {
+  /** `collection/id`, in place of a shop. */
+  record?: string;
+  /** The shop of a config. A self-test takes the first in D1 by default. */
+  shop?: string;
+  /** The page. A self-test without it only asks for `/`. */
+  url?: string;
+};
+
+export type Tier = "memory" | "edge" | "kv" | "d1" | "origin";
+
+/** A token for the admin API. */
+export type Token = {
+  createdAt: string;
+  expiresAt: string | null;
+  id: string;
+  lastUsed: string | null;
+  name: string;
+  revokedAt: string | null;
+  scopes: Scope[];
+  /** Null if it reaches every shop. */
+  shops: string[] | null;
+  /** Only when it is created. */
+  token?: string;
+};
+
+/** A token to create. */
+export type TokenFields = {
+  expiresAt?: string | number | null;
+  name: string;
+  scopes: Scope[];
+  shops?: string[] | null;
+};
+
+export type TokenPage = {
+  /** The `after` of the next page, if there is one. */
+  next: string | null;
+  tokens: Token[];
+};
+
+/** One UTC day's requests for a shop with one key, or with none. */
+export type Usage = {
+  bytes: number;
+  day: string;
+  key: string | null;
+  refused: number;
+  requests: number;
+  shop: string | null;
+};
+
+export type UsageFormat = "json" | "csv";
+
+export type UsagePage = {
+  /** False if some usage may be missing. */
+  complete: boolean;
+  from: string;
+  /** The `after` of the next page, if there is one. */
+  next: string | null;
+  to: string;
+  usage: Usage[];
+};
+
+export type ValueRestored = {
+  name: string;
+  success: true;
+};
+
+/** How a check went. */
+export type Verdict = "ok" | "failed" | "skipped" | "warning";
+
+/** What a webhook caused. */
+export type WebhookAction = "none" | "repeat" | "uninstalled" | "erased";
+
+/** An answer or error as Cloudflare's SDKs read it. */
+export type ZoneAnswer = {
+  errors: ZoneError[];
+  messages: string[];
+  result: ZoneResult | null;
+  success: boolean;
+};
+
+export type ZoneError = {
+  code: number;
+  message: string;
+};
+
+/** The body of Cloudflare's `purge_cache`. Its hosts and prefixes are of pages alone. */
+export type ZonePurge = {
+  files?: (string | { url?: string })[];
+  hosts?: string[];
+  prefixes?: string[];
+  purge_everything?: boolean;
+  tags?: string[];
+};
+
+export type ZoneResult = {
+  /** The purge's number, in hex. */
+  id: string;
+};
