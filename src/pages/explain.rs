@@ -10,9 +10,9 @@ use super::origin::proxy::{ProxyError, Route};
 use super::rules::freshness::is_failure;
 use super::rules::{content, decide};
 use super::store::lookup::Lookup;
-use super::store::tiers::{Tiers, may_reach_kv};
+use super::store::tiers::{Tiers, suits_shared_tiers};
 use super::visit::request::Visit;
-use crate::cache::{Head, Reason, Tier};
+use crate::cache::{Head, Reason};
 use crate::gate::{GateClient, GateStatus};
 use crate::http::{Headers, ReadFailure, Request};
 use crate::names::Tag;
@@ -68,7 +68,7 @@ pub async fn explain(
     report.key = Some(visit.page.key.clone());
     report.tags = visit.address.tags();
     report.gate = gate.status(Some(&visit.page)).await.ok();
-    for tier in [Tier::Memory, Tier::Edge, Tier::Kv] {
+    for tier in tiers.all() {
         if let Stored::Entry(entry) = tiers.find(tier, &visit, &mut Lookup::default()).await {
             report.copies.push(tiers.judge(&visit, entry, tier).await);
         }
@@ -99,7 +99,7 @@ pub async fn explain(
     };
     if let Ok(head) = head {
         report.suits_kv =
-            Some(may_reach_kv(&visit, &head) && head.deadlines.lifetime() >= settings.pages.kv_min_ttl);
+            Some(suits_shared_tiers(&visit, &head) && head.deadlines.lifetime() >= settings.pages.kv_min_ttl);
         report.tags = head.tags;
     }
     Ok(report)

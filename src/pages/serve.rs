@@ -12,7 +12,9 @@ use super::origin::proxy;
 use super::origin::proxy::{ProxyError, Route};
 use super::rules::decide;
 use super::rules::freshness::is_failure;
+use super::store::kv::KvTier;
 use super::store::lookup::Lookup;
+use super::store::shared_tier::SharedTier;
 use super::store::site_purges::SitePurges;
 use super::store::tiers::Tiers;
 use super::visit::address::Address;
@@ -20,7 +22,7 @@ use super::visit::answer::Served;
 use super::visit::redirect_targets::RedirectTargets;
 use super::visit::request::Visit;
 use super::visit::{answer, cookies, redirects};
-use crate::cache::{Check, Memory, Outcome, Reason, Status, Tier};
+use crate::cache::{Check, Memory, Outcome, Reason, Status};
 use crate::gate::GateClient;
 use crate::http::{Request, Response};
 use crate::names::tag_headers;
@@ -51,8 +53,10 @@ impl Pages {
         site_purges: Rc<SitePurges>,
     ) -> Self {
         let backends = origins.backends.clone();
+        let shared: Vec<Rc<dyn SharedTier>> =
+            vec![Rc::new(KvTier { backends: backends.clone(), gate: gate.clone() })];
         let tiers =
-            Rc::new(Tiers::new(backends.clone(), purges, memory, gate.clone(), site_purges.pending.clone()));
+            Rc::new(Tiers::new(backends.clone(), purges, memory, shared, site_purges.pending.clone()));
         let predictor = Rc::new(Predictor::new());
         let filler = Rc::new(Filler::new(origins.clone(), tiers.clone(), gate.clone(), predictor.clone()));
         Self {
@@ -106,7 +110,7 @@ impl Pages {
     }
 
     async fn serve_past_memory(&self, visit: Rc<Visit>) -> Served {
-        let mut lookup = self.tiers.look_up(&visit, deepest_tier(&visit)).await;
+        let lookup = self.tiers.look_up(&visit).await;
         if let Some(copy) = lookup.best.clone().filter(Judged::is_servable) {
             self.tiers.copy_to_faster_tiers(&visit, &copy);
             return Ok(self.hit(&visit, lookup, &copy));
@@ -118,11 +122,7 @@ impl Pages {
         if served.as_ref().is_ok_and(|(response, _)| !is_failure(response.status)) {
             return served;
         }
-        // The digest leaves out a copy that can only stand in.
-        if lookup.is_ruled_out {
-            self.tiers.look_in_kv(&visit, &mut lookup).await;
-        }
-        let Some(held) = lookup.best else { return served };
+        let Some(held) = self.tiers.best_with_skipped(&visit, lookup).await else { return served };
         // Judged again: a hard purge may have come while the origin kept us waiting.
         let fallback = self.tiers.judge(&visit, held.entry, held.tier).await;
         if fallback.fitness < Fitness::Fallback {
@@ -173,9 +173,9 @@ impl Pages {
             return self.hit(visit, Lookup::default(), copy);
         };
         let (tiers, filler, own_visit) = (self.tiers.clone(), self.filler.clone(), visit.clone());
-        let (deepest, entry) = (deepest_tier(visit), copy.entry.clone());
+        let entry = copy.entry.clone();
         self.backends.spawn(async move {
-            let lookup = tiers.look_up(&own_visit, deepest).await;
+            let lookup = tiers.look_up(&own_visit).await;
             match lookup.best.as_ref().filter(|found| found.fitness == Fitness::Fresh) {
                 Some(found) => {
                     tiers.copy_to_faster_tiers(&own_visit, found);
@@ -223,11 +223,6 @@ impl Pages {
         }
         Ok((response, outcome))
     }
-}
-
-/// KV has no assets, and each would cost a read.
-fn deepest_tier(visit: &Visit) -> Tier {
-    if visit.wants_asset && !visit.page.is_always_hot { Tier::Edge } else { Tier::Kv }
 }
 
 /// Whether its method is not known to be safe (RFC 9110, 9.2.1).

@@ -204,8 +204,15 @@ impl Filler {
             Storing::No => {}
             Storing::ThisAnswer => {
                 let body = response.body.tee().map_err(ProxyError::Origin)?;
-                let keeping =
-                    Keeping { head, body, declared_length, standing, is_hot, seen_in_kv: lookup.kv, lease };
+                let keeping = Keeping {
+                    head,
+                    body,
+                    declared_length,
+                    standing,
+                    is_hot,
+                    seen: lookup.seen.clone(),
+                    lease,
+                };
                 self.backends.spawn(async move {
                     // The purge may be from before the fetch, which only another fetch can show.
                     if this.keeper.keep(&own_visit, keeping).await == Kept::Overtaken
@@ -280,10 +287,9 @@ impl Filler {
             }
             let unkeyed = visit.unkeyed_headers(head.varied(), pages);
             if unkeyed == left_out {
-                let (declared_length, body, seen_in_kv) =
-                    (response.headers.plain_length(), response.body, lookup.kv);
-                let keeping =
-                    Keeping { head, body, declared_length, standing, is_hot: true, seen_in_kv, lease };
+                let (declared_length, body, seen) =
+                    (response.headers.plain_length(), response.body, lookup.seen);
+                let keeping = Keeping { head, body, declared_length, standing, is_hot: true, seen, lease };
                 return self.keeper.keep(visit, keeping).await != Kept::Refused;
             }
             left_out = unkeyed;

@@ -3,12 +3,11 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures_util::future::join;
 use xxhash_rust::xxh64::xxh64;
 
 use super::predictor::{LastAnswer, Predictor};
 use crate::cache::{Entry, Head, Ration, Reason, Tier};
-use crate::gate::{GateClient, KvState, Standing};
+use crate::gate::{GateClient, Standing};
 use crate::http::{Body, ReadFailure};
 use crate::pages::origin::proxy::ProxyError;
 use crate::pages::rules::decide::Finding;
@@ -16,6 +15,7 @@ use crate::pages::rules::freshness::is_failure;
 use crate::pages::rules::{content, decide};
 use crate::pages::store::lookup::Lookup;
 use crate::pages::store::places::Places;
+use crate::pages::store::shared_tier::Seen;
 use crate::pages::store::tiers::Tiers;
 use crate::pages::visit::redirects;
 use crate::pages::visit::request::Visit;
@@ -36,7 +36,7 @@ pub struct Keeping {
     pub declared_length: Option<u64>,
     pub standing: Standing,
     pub is_hot: bool,
-    pub seen_in_kv: KvState,
+    pub seen: Seen,
     pub lease: Option<Lease<Fill>>,
 }
 
@@ -84,16 +84,16 @@ impl Keeper {
         // One 404 that follows another withdraws nothing.
         let mut has_fallback =
             lookup.has(Fitness::Fallback) && (holds_page || refusal.is_some() || is_failure(status));
-        // The digest leaves out a copy that can only stand in, which some answers must know of.
-        if lookup.is_ruled_out && !has_fallback {
+        // A tier that was skipped may have a copy that can stand in, which changes what these answers mean.
+        if !lookup.skipped.is_empty() && !has_fallback {
             match decide::weigh(status, refusal, true, has_room) {
                 Finding::Unstored(Reason::OriginError) if head.is_ok() => {
-                    has_fallback = self.tiers.has_fallback_in_kv(visit).await;
+                    has_fallback = self.tiers.has_fallback_in(lookup.skipped.clone(), visit).await;
                 }
                 Finding::Withdrawn(_) => {
-                    let (tiers, visit) = (self.tiers.clone(), visit.clone());
+                    let (tiers, visit, skipped) = (self.tiers.clone(), visit.clone(), lookup.skipped.clone());
                     self.backends.spawn(async move {
-                        if tiers.has_fallback_in_kv(&visit).await {
+                        if tiers.has_fallback_in(skipped, &visit).await {
                             tiers.retire(&visit.address, Mode::Hard);
                         }
                     });
@@ -119,7 +119,7 @@ impl Keeper {
     }
 
     pub async fn keep(&self, visit: &Visit, keeping: Keeping) -> Kept {
-        let Keeping { mut head, body, declared_length, mut standing, is_hot, seen_in_kv, lease } = keeping;
+        let Keeping { mut head, body, declared_length, mut standing, is_hot, seen, lease } = keeping;
         let Some(body) = self.read_whole(visit, body, declared_length).await else { return Kept::Done };
         self.backends.note_bytes(body.len());
         if let Err(reason) = content::check(&head, &body, visit.visitors_address()) {
@@ -151,8 +151,7 @@ impl Keeper {
             standing = self.gate.count_misses(&visit.page, followers, None).await;
         }
         if earns_a_place(standing.visits) {
-            let in_kv = self.tiers.store_in_kv(visit, &entry, standing, seen_in_kv);
-            join(self.tiers.store_at_edge(visit, &entry), in_kv).await;
+            self.tiers.store_past_memory(visit, &entry, standing, &seen).await;
         }
         Kept::Done
     }

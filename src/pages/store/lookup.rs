@@ -1,4 +1,5 @@
-use crate::gate::KvState;
+use super::shared_tier::Seen;
+use crate::cache::Tier;
 use crate::pages::rules::variants;
 use crate::pages::visit::request::Visit;
 use crate::purge::{Fitness, Judged};
@@ -8,9 +9,9 @@ use crate::time::Millis;
 #[derive(Clone, Default)]
 pub struct Lookup {
     pub best: Option<Judged>,
-    pub kv: KvState,
-    /// Whether KV was not asked, since the digest says that it has nothing to serve.
-    pub is_ruled_out: bool,
+    pub seen: Seen,
+    /// The shared tiers that were not read, since they had nothing to serve. They may have a copy that can stand in.
+    pub skipped: Vec<Tier>,
     /// Known once some variant of the page has been seen.
     pub variant_key: Option<String>,
 }
@@ -23,7 +24,7 @@ impl Lookup {
     }
 
     pub fn consider(&mut self, copy: Judged) {
-        self.kv.retired_by = self.kv.retired_by.max(copy.retired_by());
+        self.seen.retired_by = self.seen.retired_by.max(copy.retired_by());
         self.best = Some(copy.or_better(self.best.take()));
     }
 

@@ -2,13 +2,14 @@
 
 use std::rc::Rc;
 
-use futures_util::future::{OptionFuture, join};
+use futures_util::future::{join, join_all};
 
 use super::lookup::Lookup;
 use super::pending_purges::PendingPurges;
 use super::retired::Retirements;
+use super::shared_tier::{Seen, SharedTier};
 use crate::cache::{Check, Entry, Head, Memory, Seq, Tier};
-use crate::gate::{GateClient, KvState, Standing};
+use crate::gate::Standing;
 use crate::names::{Tag, tag_headers};
 use crate::pages::rules::{assets, variants};
 use crate::pages::visit::address::Address;
@@ -16,14 +17,15 @@ use crate::pages::visit::answer::Dating;
 use crate::pages::visit::request::Visit;
 use crate::purge::{Covered, Fitness, Judged, Mode, Purges, Verdict};
 use crate::settings::FIRST_CACHE_VERSION;
-use crate::stores::{Backends, KV_CACHE_TTL, Stored};
+use crate::stores::{Backends, Stored};
 use crate::time::Millis;
 
 pub struct Tiers {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
     memory: Rc<Memory>,
-    gate: Rc<GateClient>,
+    /// In the order in which they are read.
+    shared: Vec<Rc<dyn SharedTier>>,
     retirements: Retirements,
     pending: Rc<PendingPurges>,
 }
@@ -42,10 +44,10 @@ impl Tiers {
         backends: Rc<Backends>,
         purges: Rc<Purges>,
         memory: Rc<Memory>,
-        gate: Rc<GateClient>,
+        shared: Vec<Rc<dyn SharedTier>>,
         pending: Rc<PendingPurges>,
     ) -> Self {
-        Self { backends, purges, memory, gate, retirements: Retirements::new(), pending }
+        Self { backends, purges, memory, shared, retirements: Retirements::new(), pending }
     }
 
     /// Against the purge log, and against what this isolate has retired by itself.
@@ -104,7 +106,7 @@ impl Tiers {
 
     pub fn start_of_fetch(&self, visit: &Visit) -> Start {
         Start {
-            stamp: self.gate.digest.stamp(),
+            stamp: self.shared.iter().map(|shared| shared.newest_purge()).fold(self.purges.head(), Seq::max),
             is_stamp_old: !self.purges.is_within_bound(),
             at: self.retirements.fetch_time(&visit.address, self.backends.now()),
         }
@@ -122,11 +124,16 @@ impl Tiers {
         Some((self.weigh(visit, entry, Tier::Memory).await, check))
     }
 
+    /// Every tier, nearest first.
+    pub fn all(&self) -> impl Iterator<Item = Tier> {
+        [Tier::Memory, Tier::Edge].into_iter().chain(self.shared.iter().map(|shared| shared.tier()))
+    }
+
     async fn read(&self, tier: Tier, visit: &Visit, key: &str) -> Stored {
-        let stored = match tier {
-            Tier::Edge => self.backends.edge_get(&visit.page.host, key).await,
-            Tier::Kv => self.backends.kv_get(key, KV_CACHE_TTL).await,
-            _ => return self.memory.last_known(key).map_or(Stored::Absent, Stored::Entry),
+        let stored = match self.shared.iter().find(|shared| shared.tier() == tier) {
+            Some(shared) => shared.get(key).await,
+            None if tier == Tier::Edge => self.backends.edge_get(&visit.page.host, key).await,
+            None => return self.memory.last_known(key).map_or(Stored::Absent, Stored::Entry),
         };
         capped(retagged(stored, visit), self.backends.settings.pages.max_ttl)
     }
@@ -144,47 +151,60 @@ impl Tiers {
         }
     }
 
-    /// Goes down the tiers as far as `deepest`, until one has a fresh copy.
-    pub async fn look_up(&self, visit: &Visit, deepest: Tier) -> Lookup {
+    /// Goes down the tiers until one has a fresh copy.
+    pub async fn look_up(&self, visit: &Visit) -> Lookup {
         let mut lookup = Lookup::default();
         if let Stored::Entry(entry) = self.find(Tier::Memory, visit, &mut lookup).await {
             // It is the slower tiers' word that is wanted, but this can still stand in or be revalidated.
             let copy = self.weigh(visit, entry, Tier::Memory).await;
             lookup.consider(Judged { fitness: copy.fitness.min(Fitness::Fallback), ..copy });
         }
-        let recalling =
-            OptionFuture::from((deepest == Tier::Kv).then(|| self.gate.digest.recall(&visit.page.host)));
-        if let (Stored::Entry(entry), _) = join(self.find(Tier::Edge, visit, &mut lookup), recalling).await {
+        // The shared tiers hold no assets, and each would cost a read.
+        let shared = if visit.wants_asset && !visit.page.is_always_hot { &[][..] } else { &self.shared };
+        let preparing = join_all(shared.iter().map(|shared| shared.prepare(visit)));
+        if let (Stored::Entry(entry), _) = join(self.find(Tier::Edge, visit, &mut lookup), preparing).await {
             lookup.consider(self.weigh(visit, entry, Tier::Edge).await);
         }
-        if lookup.has(Fitness::Fresh) {
-            return lookup;
+        for shared in shared {
+            if lookup.has(Fitness::Fresh) {
+                break;
+            } else if shared.may_serve(visit) {
+                self.look_in(shared.tier(), visit, &mut lookup).await;
+            } else {
+                lookup.skipped.push(shared.tier());
+            }
         }
-        lookup.is_ruled_out = deepest == Tier::Kv && self.gate.digest.rules_out(&visit.page.key);
-        if deepest == Tier::Edge || lookup.is_ruled_out {
-            // The fetch need not wait for it: an older stamp is only more cautious.
+        if !lookup.has(Fitness::Fresh) && lookup.skipped.len() == shared.len() {
+            // No read has renewed the tag cache. The fetch need not wait for that: an older stamp is only more cautious.
             self.purges.renew_behind();
-        } else {
-            self.look_in_kv(visit, &mut lookup).await;
         }
         lookup
     }
 
-    pub async fn has_fallback_in_kv(&self, visit: &Visit) -> bool {
-        let mut lookup = Lookup::default();
-        self.look_in_kv(visit, &mut lookup).await;
-        lookup.has(Fitness::Fallback)
+    /// The best copy that the lookup found, or that a tier which it skipped has.
+    pub async fn best_with_skipped(&self, visit: &Visit, mut lookup: Lookup) -> Option<Judged> {
+        for tier in std::mem::take(&mut lookup.skipped) {
+            self.look_in(tier, visit, &mut lookup).await;
+        }
+        lookup.best
     }
 
-    pub async fn look_in_kv(&self, visit: &Visit, lookup: &mut Lookup) {
-        match self.purges.while_reading(&visit.address.tags(), self.find(Tier::Kv, visit, lookup)).await {
+    /// Whether one of the `skipped` tiers has a copy that can stand in.
+    pub async fn has_fallback_in(&self, skipped: Vec<Tier>, visit: &Visit) -> bool {
+        let best = self.best_with_skipped(visit, Lookup { skipped, ..Lookup::default() }).await;
+        best.is_some_and(|copy| copy.fitness >= Fitness::Fallback)
+    }
+
+    /// Reads a shared tier, and the purge log beside it.
+    async fn look_in(&self, tier: Tier, visit: &Visit, lookup: &mut Lookup) {
+        match self.purges.while_reading(&visit.address.tags(), self.find(tier, visit, lookup)).await {
             Stored::Entry(entry) => {
-                let copy = self.judge(visit, entry, Tier::Kv).await;
+                let copy = self.judge(visit, entry, tier).await;
                 let has_expired = !copy.is_purged() && copy.fitness != Fitness::Fresh;
-                lookup.kv.is_lost = has_expired || copy.retired_by().is_some();
+                lookup.seen.lacking.extend((has_expired || copy.retired_by().is_some()).then_some(tier));
                 lookup.consider(copy);
             }
-            Stored::Absent => lookup.kv.is_lost = true,
+            Stored::Absent => lookup.seen.lacking.push(tier),
             Stored::Unreachable => {}
         }
     }
@@ -211,52 +231,59 @@ impl Tiers {
         self.memory.set_aside(&variants::key_for(entry, self.memory.last_known(&entry.head.key).as_deref()));
     }
 
-    pub async fn store_at_edge(&self, visit: &Visit, entry: &Entry) {
+    /// Puts a page in the Cache API, and offers it to every shared tier.
+    pub async fn store_past_memory(&self, visit: &Visit, entry: &Entry, standing: Standing, seen: &Seen) {
+        let offers = self.shared.iter().map(|shared| self.offer(&**shared, visit, entry, standing, seen));
+        join(self.store_at_edge(visit, entry), join_all(offers)).await;
+    }
+
+    async fn store_at_edge(&self, visit: &Visit, entry: &Entry) {
         if let Some(key) = self.key_in(Tier::Edge, visit, entry).await {
             self.backends.edge_put(&visit.page.host, &key, entry).await;
         }
     }
 
-    pub async fn store_in_kv(&self, visit: &Visit, entry: &Entry, standing: Standing, seen: KvState) {
-        if may_reach_kv(visit, &entry.head)
-            && self.gate.deserves_kv(&visit.page, entry, standing)
-            && let Some(key) = self.key_in(Tier::Kv, visit, entry).await
+    async fn offer(
+        &self,
+        to: &dyn SharedTier,
+        visit: &Visit,
+        entry: &Entry,
+        standing: Standing,
+        seen: &Seen,
+    ) {
+        if suits_shared_tiers(visit, &entry.head)
+            && to.wants(visit, entry, standing)
+            && let Some(key) = self.key_in(to.tier(), visit, entry).await
         {
-            let family = visit.family(entry.head.status, &self.backends.settings);
-            self.gate.store_page(&visit.page, &key, &family, entry, standing.score, seen).await;
+            to.put(visit, &key, entry, standing, seen).await;
         }
     }
 
     pub fn copy_to_faster_tiers(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
         self.store_in_memory(&copy.entry);
-        if copy.tier == Tier::Kv && copy.fitness == Fitness::Fresh {
+        if !matches!(copy.tier, Tier::Memory | Tier::Edge) && copy.fitness == Fitness::Fresh {
             let (this, visit, entry) = (self.clone(), visit.clone(), copy.entry.clone());
             self.backends.spawn(async move { this.store_at_edge(&visit, &entry).await });
         }
     }
 
-    /// Hits in the free tiers count toward KV, so a page that never misses can still get there.
+    /// Tells the shared tiers of a hit, by which a page may earn its place in one.
     pub fn count_hit(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
-        if !may_reach_kv(visit, &copy.entry.head)
-            || !self.gate.count_hit(&visit.page, &copy.entry, copy.tier, visit.request.client_network())
-        {
-            return;
-        }
-        let (this, visit, copy) = (self.clone(), visit.clone(), copy.clone());
-        self.backends.spawn(async move {
-            match this.gate.report(&visit.page).await {
-                Some(standing) if standing.is_stored => this.gate.note_stored(&visit.page),
-                Some(standing) if copy.tier != Tier::Kv => {
-                    this.store_in_kv(&visit, &copy.entry, standing, KvState::default()).await
+        for shared in self.shared.iter().filter(|_| suits_shared_tiers(visit, &copy.entry.head)) {
+            let Some(recount) = shared.note_hit(visit, &copy.entry, copy.tier) else { continue };
+            let (this, shared, visit, entry) =
+                (self.clone(), shared.clone(), visit.clone(), copy.entry.clone());
+            self.backends.spawn(async move {
+                if let Some(standing) = recount.await {
+                    this.offer(&*shared, &visit, &entry, standing, &Seen::default()).await;
                 }
-                _ => {}
-            }
-        });
+            });
+        }
     }
 }
 
-/// Browsers keep assets, and a site has so many that they would take its pages' writes.
-pub fn may_reach_kv(visit: &Visit, head: &Head) -> bool {
+/// Whether a page may go to the shared tiers. Assets do not: browsers keep them, and they would use up the writes.
+pub fn suits_shared_tiers(visit: &Visit, head: &Head) -> bool {
     head.status == 200 && (visit.page.is_always_hot || !assets::is_answer(&visit.address.path, &head.headers))
 }
 
