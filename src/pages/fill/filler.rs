@@ -39,6 +39,15 @@ pub struct Filler {
     failed_refreshes: ExpiringMap,
 }
 
+/// How a miss asks the origin, as decided before it does.
+struct Approach {
+    /// Whether the Gate counts this miss.
+    is_counted: bool,
+    /// Whether the request takes cookies that the key leaves out.
+    has_unkeyed_cookies: bool,
+    last_answer: Option<LastAnswer>,
+}
+
 /// A miss on its way to the Gate.
 struct Count {
     standing: Started<Standing>,
@@ -144,99 +153,131 @@ impl Filler {
         self.gate.standing(&visit.page)
     }
 
-    async fn fill(self: &Rc<Self>, visit: &Rc<Visit>, lookup: Lookup, lease: Option<Lease<Fill>>) -> Served {
-        let settings = &self.backends.settings;
-        // A page too short-lived for KV has proved itself already, and need not be counted each time it expires.
-        let is_counted = lookup.lifetime().is_none_or(|life| life >= settings.pages.kv_min_ttl.min(MINUTE));
-        let early_count = (is_counted && !self.expects_uncacheable(visit)).then(|| self.count(visit));
-        let last_answer = self.predictor.last_answer(visit, self.backends.now());
-        let has_unkeyed_cookies =
-            visit.cookies.has_doubtful && decide::sends_doubtful_cookies(last_answer, lookup.best.is_some());
-        let extras = if has_unkeyed_cookies { Extras::HeadersAndCookies } else { Extras::HeadersBut(&[]) };
-        // A 304 to a visitor's cookies says nothing of the held page.
-        let held = lookup.best.as_ref().filter(|_| !has_unkeyed_cookies);
-
+    /// Fetches the page for a visitor who waits, in the phases that are numbered here.
+    async fn fill(
+        self: &Rc<Self>,
+        visit: &Rc<Visit>,
+        lookup: Lookup,
+        mut lease: Option<Lease<Fill>>,
+    ) -> Served {
+        // 1. Ask the origin, while the Gate counts the miss.
+        let approach = self.approach(visit, &lookup);
+        let count = (approach.is_counted && !self.expects_uncacheable(visit)).then(|| self.count(visit));
         let Fetched { mut response, head, was_revalidated, is_stamp_old, cached_at } =
-            match self.fetch(visit, held, extras).await {
-                Ok(fetched) => fetched,
-                Err(error) => {
-                    if let Some(lease) = lease {
-                        lease.share(Err(error.clone()));
-                    }
-                    return Err(error);
-                }
-            };
+            self.ask(visit, &lookup, &approach, &mut lease).await?;
+
+        // 2. Pass on an answer that may not be shared.
         let head = match self.keeper.accept(visit, &lookup, response.status, head).await {
             Ok(head) => head,
-            Err(reason) => {
-                let accepted = visit.request.headers.get("accept-encoding").unwrap_or_default();
-                proxy::settle_encoding(&mut response, accepted);
-                return Ok((
-                    answer::for_visitor(response, visit, Dating::Trusted, self.backends.now()),
-                    Outcome::from_origin(Status::Bypass, reason),
-                ));
-            }
+            Err(reason) => return Ok(self.pass_on(visit, response, reason)),
         };
-        if !has_unkeyed_cookies && !matches!(last_answer, Some(LastAnswer::BadBody(_))) {
+        if !approach.has_unkeyed_cookies && !matches!(approach.last_answer, Some(LastAnswer::BadBody(_))) {
             self.predictor.note(visit, LastAnswer::shareable(response.status), self.backends.now());
         }
 
+        // 3. Plan what to store, by how popular the page is and what the origin saw.
+        let settings = &self.backends.settings;
         let standing =
-            self.standing(visit, early_count.or_else(|| is_counted.then(|| self.count(visit)))).await;
+            self.standing(visit, count.or_else(|| approach.is_counted.then(|| self.count(visit)))).await;
         let is_hot = lookup.best.is_some() || decide::is_hot(&visit.page, standing.visits, settings);
-        let (mut outcome, mut storing) = decide::plan(Miss {
+        let miss = Miss {
             is_hot,
             cause: decide::cause_of_miss(lookup.best.as_ref(), was_revalidated),
             has_unkeyed_headers: !visit.unkeyed_headers(head.varied(), &settings.pages).is_empty(),
-            has_unkeyed_cookies,
-            last_answer,
+            has_unkeyed_cookies: approach.has_unkeyed_cookies,
+            last_answer: approach.last_answer,
             has_followers: lease.as_ref().is_some_and(|lease| lease.followers() > 0),
-        });
-        if storing == Storing::ThisAnswer
-            && let Some(reason) = self.doubt(visit, &head, cached_at).await
-        {
-            (outcome, storing) = (Outcome::from_origin(Status::Bypass, reason), Storing::No);
-        }
+        };
+        let (outcome, storing) = self.plan(visit, miss, &head, cached_at).await;
+
+        // 4. Store it behind the response.
         let (declared_length, dating) = (response.headers.plain_length(), self.tiers.dating(visit, &head));
         proxy::settle_encoding(&mut response, "");
-        let (this, own_visit) = (self.clone(), visit.clone());
         match storing {
             Storing::No => {}
             Storing::ThisAnswer => {
-                let body = response.body.tee().map_err(ProxyError::Origin)?;
-                let keeping = Keeping {
-                    head,
-                    body,
-                    declared_length,
-                    standing,
-                    is_hot,
-                    seen: lookup.seen.clone(),
-                    lease,
-                };
-                self.backends.spawn(async move {
-                    // The purge may be from before the fetch, which only another fetch can show.
-                    if this.keeper.keep(&own_visit, keeping).await == Kept::Overtaken
-                        && is_stamp_old
-                        && is_hot
-                    {
-                        let lookup = Lookup { best: None, ..lookup };
-                        let lease = this.fills.try_lead(&lookup.lease_key(&own_visit), this.backends.now());
-                        if lease.is_some() {
-                            this.refill(&own_visit, lookup, standing, lease).await;
-                        }
-                    }
-                });
+                let (body, seen) = (response.body.tee().map_err(ProxyError::Origin)?, lookup.seen.clone());
+                let keeping = Keeping { head, body, declared_length, standing, is_hot, seen, lease };
+                self.backends.spawn(self.clone().keep(visit.clone(), lookup, keeping, is_stamp_old));
             }
             Storing::AnotherFetch => {
-                self.backends
-                    .spawn(async move { _ = this.refill(&own_visit, lookup, standing, lease).await });
+                let (this, visit) = (self.clone(), visit.clone());
+                self.backends.spawn(async move { _ = this.refill(&visit, lookup, standing, lease).await });
             }
         }
-        if is_counted {
+
+        // 5. Answer the visitor.
+        if approach.is_counted {
             response.headers.set("x-visit-count", standing.visits.to_string());
         }
         answer::set_browser_rules(&mut response, visit, &settings.pages, 0);
         Ok((answer::for_visitor(response, visit, dating, self.backends.now()), outcome))
+    }
+
+    fn approach(&self, visit: &Visit, lookup: &Lookup) -> Approach {
+        let last_answer = self.predictor.last_answer(visit, self.backends.now());
+        // A stored page that is too short-lived for KV is known to be popular, and need not be counted each time it expires.
+        let shortest_counted = self.backends.settings.pages.kv_min_ttl.min(MINUTE);
+        Approach {
+            is_counted: lookup.lifetime().is_none_or(|life| life >= shortest_counted),
+            has_unkeyed_cookies: visit.cookies.has_doubtful
+                && decide::sends_doubtful_cookies(last_answer, lookup.best.is_some()),
+            last_answer,
+        }
+    }
+
+    /// Fetches the page. If that fails, the requests that wait on `lease` get the same error.
+    async fn ask(
+        &self,
+        visit: &Visit,
+        lookup: &Lookup,
+        approach: &Approach,
+        lease: &mut Option<Lease<Fill>>,
+    ) -> Result<Fetched, ProxyError> {
+        let fetched = match approach.has_unkeyed_cookies {
+            // A 304 to a visitor's cookies would say nothing of the held page, so that is not revalidated.
+            true => self.fetch(visit, None, Extras::HeadersAndCookies).await,
+            false => self.fetch(visit, lookup.best.as_ref(), Extras::HeadersBut(&[])).await,
+        };
+        fetched
+            .inspect_err(|error| lease.take().into_iter().for_each(|lease| lease.share(Err(error.clone()))))
+    }
+
+    fn pass_on(&self, visit: &Visit, mut response: Response, reason: Reason) -> (Response, Outcome) {
+        proxy::settle_encoding(
+            &mut response,
+            visit.request.headers.get("accept-encoding").unwrap_or_default(),
+        );
+        let response = answer::for_visitor(response, visit, Dating::Trusted, self.backends.now());
+        (response, Outcome::from_origin(Status::Bypass, reason))
+    }
+
+    /// `decide::plan`, unless the answer came from another zone's cache and may be older than a purge.
+    async fn plan(
+        &self,
+        visit: &Visit,
+        miss: Miss,
+        head: &Head,
+        cached_at: Option<Millis>,
+    ) -> (Outcome, Storing) {
+        let (outcome, storing) = decide::plan(miss);
+        if storing == Storing::ThisAnswer
+            && let Some(reason) = self.doubt(visit, head, cached_at).await
+        {
+            return (Outcome::from_origin(Status::Bypass, reason), Storing::No);
+        }
+        (outcome, storing)
+    }
+
+    /// Stores the visitor's answer. With an old stamp, a purge from before the fetch covers it too, so it is fetched again.
+    async fn keep(self: Rc<Self>, visit: Rc<Visit>, lookup: Lookup, keeping: Keeping, is_stamp_old: bool) {
+        let Keeping { standing, is_hot, .. } = keeping;
+        if self.keeper.keep(&visit, keeping).await == Kept::Overtaken && is_stamp_old && is_hot {
+            let lookup = Lookup { best: None, ..lookup };
+            if let Some(lease) = self.fills.try_lead(&lookup.lease_key(&visit), self.backends.now()) {
+                self.refill(&visit, lookup, standing, Some(lease)).await;
+            }
+        }
     }
 
     pub fn refresh_behind(self: &Rc<Self>, visit: &Rc<Visit>, lookup: Lookup) {
