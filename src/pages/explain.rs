@@ -20,6 +20,7 @@ use crate::origins::{ErrorPage, Origins};
 use crate::purge::{Fitness, Judged};
 use crate::stores::{Backends, Stored};
 
+/// What the explain route says about a URL.
 pub struct PageReport {
     pub key: Option<String>,
     pub reason: Reason,
@@ -34,7 +35,7 @@ pub struct PageReport {
     pub suits_kv: Option<bool>,
 }
 
-/// For an anonymous browser's GET from the address of `asker`.
+/// Reports on the URL as an anonymous browser at the address `asker` would get it.
 pub async fn explain(
     origins: &Origins,
     tiers: &Tiers,
@@ -105,7 +106,7 @@ pub async fn explain(
     Ok(report)
 }
 
-/// Reads the body too, since some reasons show only there.
+/// The head that would be stored. It reads the body too, since some reasons against storing show only there.
 async fn storable_head(
     backends: &Backends,
     filler: &Filler,
@@ -114,7 +115,7 @@ async fn storable_head(
 ) -> Result<Head, Reason> {
     let head =
         head.map_err(|reason| if is_failure(response.status) { Reason::OriginError } else { reason })?;
-    if let Some(reason) = filler.doubt(visit, &head, cached_at).await {
+    if let Some(reason) = filler.reason_to_doubt(visit, &head, cached_at).await {
         return Err(reason);
     }
     let reading = Box::pin(response.body.read(None, backends.settings.pages.max_bytes));

@@ -32,6 +32,7 @@ use crate::purge::{Fitness, Judged, Mode, Purges};
 use crate::stores::{Backends, Leases};
 use crate::time::SECOND;
 
+/// The page cache of one isolate.
 pub struct Pages {
     backends: Rc<Backends>,
     origins: Rc<Origins>,
@@ -72,6 +73,7 @@ impl Pages {
         }
     }
 
+    /// Answers any request that is for the site and not for Weir's API.
     pub async fn serve(&self, mut request: Request) -> Served {
         self.site_purges.resume();
         proxy::receive(&mut request);
@@ -90,7 +92,7 @@ impl Pages {
             },
             _ => Box::pin(self.serve_past_memory(visit.clone())).await?,
         };
-        if !redirects::is_one(response.status) {
+        if !redirects::is_redirect(response.status) {
             return Ok((response, outcome));
         }
         let now = self.backends.now();
@@ -134,7 +136,7 @@ impl Pages {
         ))
     }
 
-    /// A fill has no marketing parameters, and an origin that wants one would redirect it for ever.
+    /// Fills the page. A fill has no marketing parameters, so if the origin redirects to add one, the visitor's own URL is sent instead.
     async fn miss(&self, visit: &Rc<Visit>, lookup: &Lookup) -> Served {
         let has_params = !visit.address.marketing.is_empty();
         if !has_params || self.predictor.last_answer(visit, self.backends.now()) != Some(LastAnswer::Redirect)
@@ -165,7 +167,7 @@ impl Pages {
         (self.filler.answer(visit, &copy.entry), copy.outcome())
     }
 
-    /// Behind the response, the copy is replaced from the slower tiers, or else from the origin.
+    /// Serves a copy that is past `MEMORY_TTL`, and behind the response replaces it from the slower tiers or the origin.
     fn hit_and_check(&self, visit: &Rc<Visit>, copy: &Judged) -> (Response, Outcome) {
         let Some(lease) =
             self.checks.try_lead(&Lookup::of(copy.clone()).lease_key(visit), self.backends.now())
@@ -205,7 +207,7 @@ impl Pages {
         Ok((response, Outcome::from_origin(Status::Bypass, reason)))
     }
 
-    /// RFC 9111, 4.4: a change that succeeds retires the URL, and those that its answer names.
+    /// Passes on a request that may not share a page. If it changes something, its URL and those in its answer are retired (RFC 9111, 4.4).
     async fn bypass(&self, request: Request, route: Route, reason: Reason) -> Served {
         if reason == Reason::Cookie {
             self.backends

@@ -8,7 +8,7 @@ use crate::pages::origin::proxy;
 use crate::pages::origin::proxy::ProxyError;
 use crate::pages::rules::freshness::Exchange;
 use crate::pages::rules::{assets, freshness, nonce, variants};
-use crate::pages::store::tiers::Start;
+use crate::pages::store::tiers::FetchStart;
 use crate::pages::visit::redirects;
 use crate::pages::visit::request::Visit;
 use crate::ports::Upstream;
@@ -16,7 +16,7 @@ use crate::purge::Judged;
 use crate::settings::{PageSettings, Settings};
 use crate::time::{Millis, http_date};
 
-/// They describe the stored bytes, which a 304 does not change (RFC 9111, 3.2).
+/// The headers that describe the stored bytes, which a 304 does not change (RFC 9111, 3.2).
 const NOT_UPDATED: [&str; 7] = [
     "content-length",
     "content-encoding",
@@ -35,11 +35,12 @@ pub enum Extras<'a> {
     HeadersAndCookies,
 }
 
+/// What one fetch asks the origin.
 pub struct Question<'a> {
     pub visit: &'a Visit,
     pub held: Option<&'a Judged>,
     pub extras: Extras<'a>,
-    pub start: Start,
+    pub start: FetchStart,
     pub expects_uncacheable: bool,
 }
 
@@ -55,7 +56,7 @@ pub struct Fetched {
 }
 
 impl Question<'_> {
-    /// After a purge the origin's validators are not trusted: a coarse one would bring the old page back.
+    /// The held page whose validators are sent. A purged one's are not: a coarse validator would bring the old page back.
     fn validated(&self) -> Option<&Entry> {
         self.held.filter(|copy| !copy.is_purged() && copy.entry.head.status == 200).map(|copy| &*copy.entry)
     }
@@ -119,12 +120,12 @@ pub async fn fetch(origins: &Origins, question: Question<'_>) -> Result<Fetched,
 fn head_of(
     visit: &Visit,
     response: &Response,
-    start: Start,
+    start: FetchStart,
     exchange: Exchange,
     settings: &Settings,
 ) -> Result<Head, Reason> {
     let mut deadlines = freshness::deadlines(response.status, &response.headers, settings, exchange)?;
-    if assets::is_page_in_place_of_one(&visit.address.path, &visit.request.headers, &response.headers) {
+    if assets::is_html_for_asset(&visit.address.path, &visit.request.headers, &response.headers) {
         match response.status {
             200 => return Err(Reason::HtmlForAsset),
             400.. => deadlines.cap(settings.negative_ttl),
@@ -160,7 +161,7 @@ fn merge(held: &Entry, mut update: Headers) -> Response {
     let mut headers = held.head.headers.clone();
     headers.remove("date");
     update.retain(|name| !NOT_UPDATED.contains(&name));
-    if nonce::is_in(&headers) || nonce::is_in(&update) {
+    if nonce::is_in_policy(&headers) || nonce::is_in_policy(&update) {
         nonce::leave_out(&mut update);
     }
     headers.update(update);

@@ -27,6 +27,7 @@ use crate::time::{MINUTE, Millis, SECOND};
 const GATE_PATIENCE: Millis = SECOND;
 const REFRESH_PAUSE: Millis = 5 * SECOND;
 
+/// Fetches the pages that the tiers lack.
 pub struct Filler {
     backends: Rc<Backends>,
     origins: Rc<Origins>,
@@ -78,6 +79,7 @@ impl Filler {
         self.predictor.expects_uncacheable(visit, self.backends.now())
     }
 
+    /// Asks the origin for the page, with the validators of `held` if no purge covers it.
     pub async fn fetch(
         &self,
         visit: &Visit,
@@ -99,8 +101,13 @@ impl Filler {
         Ok(fetched)
     }
 
-    /// Why an answer that another zone has kept since `cached_at` may not be stored.
-    pub async fn doubt(&self, visit: &Visit, head: &Head, cached_at: Option<Millis>) -> Option<Reason> {
+    /// Why an answer may not be stored, if another zone's cache has had it since `cached_at` and a purge came later.
+    pub async fn reason_to_doubt(
+        &self,
+        visit: &Visit,
+        head: &Head,
+        cached_at: Option<Millis>,
+    ) -> Option<Reason> {
         match self.tiers.retired_here(visit, &head.tags, cached_at?) {
             Some(_) => Some(Reason::OlderThanPurge),
             None => self.origins.doubt(&head.tags, cached_at).await,
@@ -112,6 +119,7 @@ impl Filler {
         answer::from_entry(visit, entry, dating, &self.backends.settings.pages, self.backends.now())
     }
 
+    /// Serves a page that no tier has. Simultaneous visitors share one fetch.
     pub async fn miss(self: &Rc<Self>, visit: &Rc<Visit>, lookup: Lookup) -> Served {
         // A page that must be revalidated every time has nothing to share either.
         if self.expects_uncacheable(visit) || lookup.lifetime() == Some(0) {
@@ -262,7 +270,7 @@ impl Filler {
     ) -> (Outcome, Storing) {
         let (outcome, storing) = decide::plan(miss);
         if storing == Storing::ThisAnswer
-            && let Some(reason) = self.doubt(visit, head, cached_at).await
+            && let Some(reason) = self.reason_to_doubt(visit, head, cached_at).await
         {
             return (Outcome::from_origin(Status::Bypass, reason), Storing::No);
         }
@@ -280,6 +288,7 @@ impl Filler {
         }
     }
 
+    /// Fetches a stale page again behind the response, unless that is under way or has just failed.
     pub fn refresh_behind(self: &Rc<Self>, visit: &Rc<Visit>, lookup: Lookup) {
         let now = self.backends.now();
         if self.failed_refreshes.has(&visit.page.key, now) {
@@ -323,7 +332,7 @@ impl Filler {
             let Ok(head) = self.keeper.accept(visit, &lookup, response.status, head).await else {
                 return false;
             };
-            if self.doubt(visit, &head, cached_at).await.is_some() {
+            if self.reason_to_doubt(visit, &head, cached_at).await.is_some() {
                 return false;
             }
             let unkeyed = visit.unkeyed_headers(head.varied(), pages);

@@ -40,6 +40,7 @@ pub struct Keeping {
     pub lease: Option<Lease<Fill>>,
 }
 
+/// What became of a page that was to be stored.
 #[derive(PartialEq)]
 pub enum Kept {
     /// It is in the tiers that it has earned, if it could be read.
@@ -50,6 +51,7 @@ pub enum Kept {
     Overtaken,
 }
 
+/// Decides whether a fetched page may be stored, and stores it.
 pub struct Keeper {
     backends: Rc<Backends>,
     tiers: Rc<Tiers>,
@@ -81,12 +83,12 @@ impl Keeper {
         let has_room =
             head.as_ref().is_ok_and(|head| self.places.has_room(visit, head, &self.backends.settings, now));
         let holds_page = lookup.best.as_ref().is_some_and(|copy| copy.entry.head.status == 200);
-        // One 404 that follows another withdraws nothing.
+        // A held 404 does not count against a new 404, which would otherwise retire it and not be stored.
         let mut has_fallback =
             lookup.has(Fitness::Fallback) && (holds_page || refusal.is_some() || is_failure(status));
         // A tier that was skipped may have a copy that can stand in, which changes what these answers mean.
         if !lookup.skipped.is_empty() && !has_fallback {
-            match decide::weigh(status, refusal, true, has_room) {
+            match decide::classify(status, refusal, true, has_room) {
                 Finding::Unstored(Reason::OriginError) if head.is_ok() => {
                     has_fallback = self.tiers.has_fallback_in(lookup.skipped.clone(), visit).await;
                 }
@@ -102,8 +104,8 @@ impl Keeper {
             }
         }
         let unshareable =
-            if redirects::is_one(status) { LastAnswer::Redirect } else { LastAnswer::Unshareable };
-        match decide::weigh(status, refusal, has_fallback, has_room) {
+            if redirects::is_redirect(status) { LastAnswer::Redirect } else { LastAnswer::Unshareable };
+        match decide::classify(status, refusal, has_fallback, has_room) {
             Finding::Shareable => head,
             Finding::Unstored(reason) => Err(reason),
             Finding::Unshareable(reason) => {
@@ -118,6 +120,7 @@ impl Keeper {
         }
     }
 
+    /// Reads the body, gives the page to the requests that wait for it, and stores it in the tiers that it has earned.
     pub async fn keep(&self, visit: &Visit, keeping: Keeping) -> Kept {
         let Keeping { mut head, body, declared_length, mut standing, is_hot, seen, lease } = keeping;
         let Some(body) = self.read_whole(visit, body, declared_length).await else { return Kept::Done };

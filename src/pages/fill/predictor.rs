@@ -8,6 +8,7 @@ use crate::time::{MINUTE, Millis, is_within};
 /// How long a URL whose answer could not be shared is expected to stay that way.
 const MEMORY: Millis = 10 * MINUTE;
 
+/// What kind of answer the origin last gave for a URL.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LastAnswer {
     Shareable,
@@ -26,6 +27,7 @@ impl LastAnswer {
     }
 }
 
+/// By page key, the last answer and its time.
 pub struct Predictor(BoundedMap<(LastAnswer, Millis)>);
 
 impl Predictor {

@@ -13,18 +13,19 @@ use crate::pages::rules::freshness::Exchange;
 use crate::ports::Upstream;
 use crate::time::Millis;
 
-/// Several are compared within the free plan's CPU time.
+/// How much of a body is read. Several must be compared within the free plan's CPU time.
 const BYTES_READ: usize = 128 << 10;
 const DESKTOP: &str =
     "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Safari/537.36 Weir";
 
+/// One answer from the site, as the self-test compares them.
 pub struct Sample {
     pub url: Url,
     pub status: u16,
     pub headers: Headers,
     /// The start of the body.
     pub text: String,
-    /// Until its headers.
+    /// The time until its headers came.
     pub took: Millis,
     /// For how long it would be fresh, or why it would not be stored.
     pub lifetime: Result<Millis, Reason>,
@@ -34,7 +35,7 @@ pub struct Sample {
     pub origin_host: Option<String>,
 }
 
-/// As an English desktop browser would ask, but for `changes`.
+/// Fetches a URL with an English desktop browser's headers, and `changes` over them.
 pub async fn sample(
     origins: &Origins,
     url: &Url,

@@ -30,6 +30,7 @@ const HOP_BY_HOP: [&str; 10] = [
 /// An upload or a checkout may take this many times `ORIGIN_TIMEOUT` to get its answer.
 const WITH_A_BODY: u64 = 10;
 
+/// Why a request got no answer from the site.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ProxyError {
     #[error("no route of Weir's has this path, and PAGE_ORIGIN_URL is not set")]
@@ -54,11 +55,11 @@ pub struct Route {
     public: Url,
     /// Whether each public host has an origin of its own.
     is_per_host: bool,
-    /// The visitor's, with `VARY_COUNTRY`.
+    /// The visitor's country, with `VARY_COUNTRY`.
     country: Option<String>,
 }
 
-/// Weir says who the visitor is and what they asked for; their own claims go.
+/// Whether Weir sets this header itself, so that the visitor's own is dropped.
 pub fn is_replaced(name: &str) -> bool {
     let is_claim = |name: &str| {
         ["host", "forwarded", "x-real-ip", "weir-country", "expect"].contains(&name)
@@ -74,7 +75,7 @@ fn drop_hop_by_hop(headers: &mut Headers) {
     headers.retain(|name| !HOP_BY_HOP.contains(&name) && !is_named(name));
 }
 
-/// Done before anything else, so that the key and the origin see the same headers.
+/// Drops a request's hop-by-hop headers. It comes first, so that the key and the origin see the same ones.
 pub fn receive(request: &mut Request) {
     let is_upgrade =
         request.headers.get("upgrade").is_some_and(|protocol| protocol.eq_ignore_ascii_case("websocket"));
@@ -110,7 +111,7 @@ impl Route {
         self.country.as_deref()
     }
 
-    /// A hash, so that it tells nobody where the origin is.
+    /// This origin's mark in `LOOP_HEADER`. It is a hash, so that it tells nobody where the origin is.
     fn mark(&self) -> String {
         format!("{:x}", hash64(authority(&self.base)))
     }
@@ -126,7 +127,7 @@ impl Route {
         [&self.base, &self.public].iter().any(|url| url.host_str().is_some_and(is_host))
     }
 
-    /// The path is set on the base URL, never joined to it, so no path can name another host.
+    /// The request as the origin gets it. The path is set on the base URL, never joined to it, so no path can name another host.
     pub fn forward(&self, mut request: Request) -> Request {
         let mut url = self.base.clone();
         url.set_path(&[self.base.path().trim_end_matches('/'), request.url.path()].concat());
@@ -158,8 +159,9 @@ pub async fn fetch(
     request: Request,
     upstream: Upstream,
 ) -> Result<Response, ProxyError> {
-    let is_asset =
-        upstream == Upstream::MayCache && request.method == "GET" && assets::is_path(request.url.path());
+    let is_asset = upstream == Upstream::MayCache
+        && request.method == "GET"
+        && assets::has_asset_extension(request.url.path());
     let again = is_asset.then(|| Request::new("GET", request.url.clone(), request.headers.clone()));
     let response = exchange(origins, route, request, upstream).await?;
     // The zone's cache goes by the path alone, so it keeps a page that stood in for a missing asset.
@@ -238,7 +240,7 @@ pub fn drop_cloudflares_cookies(headers: &mut Headers) {
     headers.retain_fields(|name, value| name != "set-cookie" || !is_cloudflares(value));
 }
 
-/// Cloudflare's bot products set these on any answer. They say nothing about the page.
+/// Whether the cookie is one that Cloudflare's bot products set on any answer, and so says nothing about the page.
 fn is_cloudflares(cookie: &str) -> bool {
     cookie.split_once('=').is_some_and(|(name, _)| ["__cf_bm", "_cfuvid"].contains(&name.trim()))
 }

@@ -5,6 +5,7 @@ use url::{Position, Url};
 use crate::http::Headers;
 use crate::names::tag_headers;
 
+/// The two names of a site: its origin's and its public one.
 pub struct Hosts<'a> {
     /// The origin's base URL.
     pub base: &'a Url,
@@ -16,7 +17,7 @@ pub fn authority(url: &Url) -> &str {
 }
 
 impl Hosts<'_> {
-    /// `asking` is the request's `Origin`.
+    /// Makes the headers name the public host. `asking` is the request's `Origin`.
     pub fn rewrite(&self, headers: &mut Headers, asking: Option<&str>) {
         headers.rewrite_all(|name, value| match name {
             "location" | "content-location" => self.location(value),
@@ -97,7 +98,7 @@ impl Hosts<'_> {
         Vec::from_iter(policies).join(",")
     }
 
-    /// A browser would refuse a cookie for the origin's own host.
+    /// The cookie without a `Domain` that names the origin, for which a browser would refuse it.
     fn cookie(&self, cookie: &str) -> Option<String> {
         let (origin, public) = (self.base.host_str()?, self.public.host_str()?);
         let names_origin = |attribute: &str| {

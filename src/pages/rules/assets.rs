@@ -23,7 +23,7 @@ const TYPES: [&str; 13] = [
     "application/pdf",
     "application/octet-stream",
 ];
-/// Of `Sec-Fetch-Dest`.
+/// The values of `Sec-Fetch-Dest` that ask for an asset.
 const DESTINATIONS: [&str; 8] =
     ["script", "style", "image", "font", "worker", "serviceworker", "sharedworker", "manifest"];
 
@@ -32,19 +32,19 @@ fn ends_with_any(path: &str, extensions: &[&str]) -> bool {
         .is_some_and(|(_, own)| extensions.iter().any(|known| known.eq_ignore_ascii_case(own)))
 }
 
-pub fn is_path(path: &str) -> bool {
+pub fn has_asset_extension(path: &str) -> bool {
     ends_with_any(path, &EXTENSIONS)
 }
 
-pub fn is_answer(path: &str, response: &Headers) -> bool {
+pub fn is_asset(path: &str, response: &Headers) -> bool {
     let content_type = response.get("content-type").unwrap_or_default();
     let has_type =
         |start: &&str| content_type.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start));
-    !has_type(&"text/html") && (is_path(path) || TYPES.iter().any(has_type))
+    !has_type(&"text/html") && (has_asset_extension(path) || TYPES.iter().any(has_type))
 }
 
 pub fn is_named_like_a_file(path: &str) -> bool {
-    is_path(path) || ends_with_any(path, &DATA_EXTENSIONS)
+    has_asset_extension(path) || ends_with_any(path, &DATA_EXTENSIONS)
 }
 
 /// Whether a browser asks for a document to show. A page's name may end as a file's does: `/tags/next.js`.
@@ -52,8 +52,8 @@ pub fn is_navigation(request: &Headers) -> bool {
     request.get("sec-fetch-dest") == Some("document")
 }
 
-/// As when an app answers every path that it does not know with its shell.
-pub fn is_page_in_place_of_one(path: &str, request: &Headers, response: &Headers) -> bool {
+/// Whether HTML came for a request that wants a file, as when an app answers every unknown path with its shell.
+pub fn is_html_for_asset(path: &str, request: &Headers, response: &Headers) -> bool {
     let wants_file = (is_named_like_a_file(path) && !is_navigation(request))
         || request.get("sec-fetch-dest").is_some_and(|wanted| DESTINATIONS.contains(&wanted));
     wants_file && response.media_type() == "text/html"

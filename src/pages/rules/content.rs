@@ -9,7 +9,7 @@ use crate::cache::{Head, Reason};
 /// Eight groups of four digits, with each colon as a character reference such as `&#x3a;`.
 const LONGEST_SPELLING: usize = 8 * 4 + 7 * 6;
 
-/// `address` is that of the visitor whom the page was fetched for.
+/// Refuses a page that is empty, or holds `address`, which is that of the visitor whom it was fetched for.
 pub fn check(head: &Head, body: &[u8], address: Option<IpAddr>) -> Result<(), Reason> {
     let mut texts = head.headers.iter().map(|(_, value)| value.as_bytes()).chain([body]);
     if address.is_some_and(|address| texts.any(|text| holds(text, address))) {
@@ -25,7 +25,7 @@ fn holds(text: &[u8], address: IpAddr) -> bool {
     }
 }
 
-/// Not as part of a longer number, unless the digits before it end an escape such as `%20`.
+/// Whether the text has the address, and not as part of a longer number. Digits that end an escape such as `%20` do not count.
 fn holds_v4(text: &[u8], address: Ipv4Addr) -> bool {
     let spelling = address.to_string();
     memmem::find_iter(text, &spelling).any(|at| {
@@ -39,7 +39,7 @@ fn holds_v4(text: &[u8], address: Ipv4Addr) -> bool {
     })
 }
 
-/// Found by its first group, and then read, since there are many ways to write the rest.
+/// Whether the text has the address in any spelling. It looks for the first group, and parses what follows.
 fn holds_v6(text: &[u8], address: Ipv6Addr) -> bool {
     let [first, ..] = address.segments();
     let mut starts = vec![format!("{first:x}"), format!("{first:X}")];

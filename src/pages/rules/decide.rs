@@ -33,11 +33,11 @@ pub enum Finding {
     Withdrawn(Reason),
 }
 
-/// `refusal` is why the HTTP rules forbid storing the answer.
-pub fn weigh(status: u16, refusal: Option<Reason>, has_fallback: bool, has_room: bool) -> Finding {
+/// Says what an answer means for its page. `refusal` is why the HTTP rules forbid storing it.
+pub fn classify(status: u16, refusal: Option<Reason>, has_fallback: bool, has_room: bool) -> Finding {
     match refusal {
         _ if is_failure(status) && has_fallback => Finding::Unstored(Reason::OriginError),
-        // It will expire long before the page that it replaces.
+        // A stored 404 would expire long before the held page, which would then be served again.
         None if has_fallback && is_missing(status) => Finding::Withdrawn(Reason::StatusCode),
         None if has_room => Finding::Shareable,
         None => Finding::Unstored(Reason::TooManyVariants),
@@ -62,11 +62,12 @@ pub struct Miss {
     pub last_answer: Option<LastAnswer>,
 }
 
-/// A cookie that is ignored by a guess goes with a miss, unless the page is known not to need it.
+/// Whether a miss takes the cookies that a preset ignores only by a guess. It does unless the page is known not to need them.
 pub fn sends_doubtful_cookies(last_answer: Option<LastAnswer>, is_held: bool) -> bool {
     last_answer.map_or(!is_held, |answer| answer != LastAnswer::Shareable)
 }
 
+/// What a miss stores.
 #[derive(Debug, PartialEq)]
 pub enum Storing {
     No,
@@ -85,13 +86,14 @@ pub fn cause_of_miss(held: Option<&Judged>, was_revalidated: bool) -> Reason {
     }
 }
 
+/// How a miss is labelled, and what of it is stored.
 pub fn plan(miss: Miss) -> (Outcome, Storing) {
     let not_hot = Outcome::from_origin(Status::MissNotHot, Reason::NotHot);
     let bypass = |reason| Outcome::from_origin(Status::Bypass, reason);
     match miss {
-        // Without the cookies it could not be shared a moment ago.
+        // The last answer was not shareable, so a fetch without the cookies is not worth trying.
         Miss { has_unkeyed_cookies: true, last_answer: Some(_), .. } => (bypass(Reason::Cookie), Storing::No),
-        // The label goes out before the body is read, so it is the last body's. This one may be better.
+        // The label is sent before the body is read, so it goes by the last body. This one is still read, in case it is better.
         Miss { last_answer: Some(LastAnswer::BadBody(reason)), has_unkeyed_headers: false, .. } => {
             (bypass(reason), Storing::ThisAnswer)
         }
@@ -159,7 +161,7 @@ mod tests {
     }
 
     #[test]
-    fn an_answer_is_weighed_by_its_status_and_what_is_held() {
+    fn an_answer_is_classified_by_its_status_and_what_is_held() {
         use Finding::*;
         use Reason::*;
         // Status, refusal, has a fallback, has room.
@@ -182,7 +184,7 @@ mod tests {
             ((404, Some(StatusCode), false, true), Unshareable(StatusCode)),
         ];
         for (case @ (status, refusal, has_fallback, has_room), expected) in cases {
-            assert_eq!(weigh(status, refusal, has_fallback, has_room), expected, "{case:?}");
+            assert_eq!(classify(status, refusal, has_fallback, has_room), expected, "{case:?}");
         }
     }
 

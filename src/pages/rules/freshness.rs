@@ -11,7 +11,7 @@ const KEPT_FOR_VALIDATORS: Millis = HOUR;
 
 /// Answers to the request's own range, conditions, size or rate, which say nothing about the page.
 const NEVER_STORED: [u16; 11] = [206, 304, 401, 407, 408, 412, 413, 416, 428, 429, 431];
-/// What `must-understand` asks about.
+/// The statuses whose caching rules Weir knows, for `must-understand`.
 const UNDERSTOOD: [u16; 14] = [200, 203, 204, 300, 301, 302, 303, 307, 308, 404, 405, 410, 414, 501];
 
 pub fn is_failure(status: u16) -> bool {
@@ -29,6 +29,7 @@ pub struct Exchange {
     pub received_at: Millis,
 }
 
+/// Until when an answer is fresh, stale and kept, or why it may not be stored.
 pub fn deadlines(
     status: u16,
     headers: &Headers,
@@ -146,7 +147,7 @@ fn date(headers: &Headers, received_at: Millis) -> Millis {
     headers.get("date").and_then(|date| parse_http_date(date, received_at)).unwrap_or(received_at)
 }
 
-/// RFC 9111, 4.2.3.
+/// How old the answer was when it arrived (RFC 9111, 4.2.3).
 fn initial_age(headers: &Headers, Exchange { sent_at, received_at }: Exchange) -> Millis {
     // `Date` is rounded down to the second, so less than a second says nothing.
     let apparent = received_at.saturating_sub(date(headers, received_at)) / SECOND * SECOND;

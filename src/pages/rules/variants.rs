@@ -8,6 +8,7 @@ use crate::http::{Response, split_list};
 use crate::pages::visit::request::{Visit, is_kept_from_fills};
 use crate::settings::PageSettings;
 
+/// Which variant the answer is, or `None` if the page has only one.
 pub fn of(response: &Response, visit: &Visit, pages: &PageSettings) -> Result<Option<Variant>, Reason> {
     let Response { status, headers: response, .. } = response;
     let mut names: Vec<String> = response.list("vary").map(str::to_ascii_lowercase).collect();
@@ -45,12 +46,13 @@ fn values(names: &[String], visit: &Visit) -> String {
     fingerprint(names.iter().map(value_of).collect::<Vec<_>>().join("\n"))
 }
 
-/// RFC 9111, 4.1. The order of languages is kept, since most origins take the first.
+/// Gives equal header values one spelling (RFC 9111, 4.1). The order of languages is kept, since most origins take the first.
 fn normalise(name: &str, value: &str) -> String {
     let members = split_list(value).collect::<Vec<_>>().join(",");
     if name == "accept-language" { members.to_ascii_lowercase().replace(' ', "") } else { members }
 }
 
+/// Whether the copy is the variant that this visitor may have.
 pub fn fits(entry: &Entry, visit: &Visit) -> bool {
     // A page may be missing only for those who lack a cookie that the preset does not know.
     !(is_missing(entry.head.status) && visit.cookies.has_doubtful)

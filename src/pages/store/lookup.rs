@@ -12,7 +12,7 @@ pub struct Lookup {
     pub seen: Seen,
     /// The shared tiers that were not read, since they had nothing to serve. They may have a copy that can stand in.
     pub skipped: Vec<Tier>,
-    /// Known once some variant of the page has been seen.
+    /// The key of the visitor's variant, known once some variant of the page has been seen.
     pub variant_key: Option<String>,
 }
 
@@ -37,6 +37,7 @@ impl Lookup {
         self.best.as_ref().map(|copy| copy.entry.head.deadlines.lifetime())
     }
 
+    /// The key by which visitors share a fetch: their variant's if that is known, and otherwise the page's.
     pub fn lease_key(&self, visit: &Visit) -> String {
         let varied = self.best.as_ref().filter(|copy| copy.entry.head.variant.is_some());
         let own = varied.map(|copy| variants::key_beside(&copy.entry, visit));

@@ -1,4 +1,4 @@
-//! Keeps each URL to `MAX_VARIANTS` variants in the free tiers.
+//! Keeps each URL to `MAX_VARIANTS` variants in memory and the Cache API.
 
 use crate::cache::{BoundedMap, Head};
 use crate::hashes::hash64;
@@ -27,7 +27,7 @@ impl Places {
         self.if_room(visit, head, settings, now, |_, _| {})
     }
 
-    /// Says whether the variant has a place now.
+    /// Gives the variant a place if one is free, and says whether it has one now.
     pub fn take(&self, visit: &Visit, head: &Head, settings: &Settings, now: Millis) -> bool {
         self.if_room(visit, head, settings, now, Vec::push)
     }

@@ -12,6 +12,7 @@ struct Retirement {
     mode: Mode,
 }
 
+/// By URL, its latest retirement.
 pub struct Retirements(BoundedMap<Retirement>);
 
 impl Retirements {
@@ -32,7 +33,7 @@ impl Retirements {
         self.of(address).filter(|retirement| fetched_at <= retirement.until).map(|retirement| retirement.mode)
     }
 
-    /// Now, or just after the last retirement: the clock may stand still between the two.
+    /// The time to give a fetch that begins now. It is after the last retirement even if the clock has not moved since.
     pub fn fetch_time(&self, address: &Address, now: Millis) -> Millis {
         self.of(address).map_or(now, |retirement| now.max(retirement.until + 1))
     }

@@ -20,6 +20,7 @@ use crate::settings::FIRST_CACHE_VERSION;
 use crate::stores::{Backends, Stored};
 use crate::time::Millis;
 
+/// Memory, the Cache API and the shared tiers, read and written as one.
 pub struct Tiers {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
@@ -32,7 +33,7 @@ pub struct Tiers {
 
 /// When a fetch began, by the purge log and by this isolate's retirements.
 #[derive(Clone, Copy)]
-pub struct Start {
+pub struct FetchStart {
     pub stamp: Seq,
     pub at: Millis,
     /// Whether the stamp may lack purges from before the purge bound.
@@ -50,14 +51,14 @@ impl Tiers {
         Self { backends, purges, memory, shared, retirements: Retirements::new(), pending }
     }
 
-    /// Against the purge log, and against what this isolate has retired by itself.
+    /// Says what a copy is good for, by its age, the purge log and what this isolate has retired by itself.
     pub async fn judge(&self, visit: &Visit, entry: Rc<Entry>, tier: Tier) -> Judged {
         let verdict = self.purges.verdict(&entry.head.tags, entry.head.stamp).await;
         self.with_verdict(visit, entry, tier, verdict)
     }
 
-    /// The same for a copy that a lookup has found. An expired one is not served, and so need not wait for D1.
-    async fn weigh(&self, visit: &Visit, entry: Rc<Entry>, tier: Tier) -> Judged {
+    /// `judge`, without waiting for D1 if the copy has expired, since it is not going to be served.
+    async fn judge_found(&self, visit: &Visit, entry: Rc<Entry>, tier: Tier) -> Judged {
         if self.backends.now() < entry.head.deadlines.stale_until {
             return self.judge(visit, entry, tier).await;
         }
@@ -73,13 +74,13 @@ impl Tiers {
         Judged::new(entry, tier, verdict, self.backends.now())
     }
 
-    /// What covers a copy from `fetched_at` without being in the purge log.
+    /// How this isolate has retired a copy from `fetched_at`, by anything that is not in the purge log.
     pub fn retired_here(&self, visit: &Visit, tags: &[Tag], fetched_at: Millis) -> Option<Mode> {
         let unwritten = self.pending.covers(tags, fetched_at).then_some(Mode::Hard);
         unwritten.or_else(|| self.retirements.covering(&visit.address, fetched_at))
     }
 
-    /// Only a page that is known never to have been purged is dated by its origin alone.
+    /// Whether the page's `Last-Modified` can be trusted, which it can only if the page is known never to have been purged.
     pub fn dating(&self, visit: &Visit, head: &Head) -> Dating {
         let is_asked = ["if-modified-since", "if-range"].iter().any(|name| visit.request.headers.has(name));
         let was_never_purged = || {
@@ -96,7 +97,7 @@ impl Tiers {
         }
     }
 
-    /// Anyone can cause this, so it writes to neither the purge log nor KV.
+    /// Retires a URL in this isolate and its location's Cache API. Any visitor can cause this, so it costs no D1 or KV write.
     pub fn retire(&self, address: &Address, mode: Mode) {
         self.retirements.retire(address, mode, self.backends.now());
         let (backends, host) = (self.backends.clone(), address.host.clone());
@@ -104,8 +105,8 @@ impl Tiers {
         self.backends.spawn(async move { backends.edge_delete(&host, &key).await });
     }
 
-    pub fn start_of_fetch(&self, visit: &Visit) -> Start {
-        Start {
+    pub fn start_of_fetch(&self, visit: &Visit) -> FetchStart {
+        FetchStart {
             stamp: self.shared.iter().map(|shared| shared.newest_purge()).fold(self.purges.head(), Seq::max),
             is_stamp_old: !self.purges.is_within_bound(),
             at: self.retirements.fetch_time(&visit.address, self.backends.now()),
@@ -121,7 +122,7 @@ impl Tiers {
             let beside = self.memory.get(&variants::key_beside(&first, visit), now);
             beside.filter(|(entry, _)| variants::fits(entry, visit))?
         };
-        Some((self.weigh(visit, entry, Tier::Memory).await, check))
+        Some((self.judge_found(visit, entry, Tier::Memory).await, check))
     }
 
     /// Every tier, nearest first.
@@ -155,15 +156,15 @@ impl Tiers {
     pub async fn look_up(&self, visit: &Visit) -> Lookup {
         let mut lookup = Lookup::default();
         if let Stored::Entry(entry) = self.find(Tier::Memory, visit, &mut lookup).await {
-            // It is the slower tiers' word that is wanted, but this can still stand in or be revalidated.
-            let copy = self.weigh(visit, entry, Tier::Memory).await;
+            // The caller has chosen not to serve memory's copy, but it can still stand in or be revalidated.
+            let copy = self.judge_found(visit, entry, Tier::Memory).await;
             lookup.consider(Judged { fitness: copy.fitness.min(Fitness::Fallback), ..copy });
         }
         // The shared tiers hold no assets, and each would cost a read.
         let shared = if visit.wants_asset && !visit.page.is_always_hot { &[][..] } else { &self.shared };
         let preparing = join_all(shared.iter().map(|shared| shared.prepare(visit)));
         if let (Stored::Entry(entry), _) = join(self.find(Tier::Edge, visit, &mut lookup), preparing).await {
-            lookup.consider(self.weigh(visit, entry, Tier::Edge).await);
+            lookup.consider(self.judge_found(visit, entry, Tier::Edge).await);
         }
         for shared in shared {
             if lookup.has(Fitness::Fresh) {
@@ -209,7 +210,7 @@ impl Tiers {
         }
     }
 
-    /// Only a varied page needs to know what else a tier holds. `None` if the tier cannot say.
+    /// The key under which a tier should hold the entry, which for a variant depends on what it has already. `None` if it does not answer.
     async fn key_in(&self, tier: Tier, visit: &Visit, entry: &Entry) -> Option<String> {
         match entry.head.variant {
             None => Some(entry.head.key.clone()),
@@ -226,7 +227,7 @@ impl Tiers {
         self.memory.put(&key, entry.clone(), self.backends.now());
     }
 
-    /// Until it is replaced, memory's copy can only stand in or be revalidated.
+    /// Stops memory's copy from being served. Until it is replaced, it can only stand in or be revalidated.
     pub fn set_aside(&self, entry: &Entry) {
         self.memory.set_aside(&variants::key_for(entry, self.memory.last_known(&entry.head.key).as_deref()));
     }
@@ -284,10 +285,10 @@ impl Tiers {
 
 /// Whether a page may go to the shared tiers. Assets do not: browsers keep them, and they would use up the writes.
 pub fn suits_shared_tiers(visit: &Visit, head: &Head) -> bool {
-    head.status == 200 && (visit.page.is_always_hot || !assets::is_answer(&visit.address.path, &head.headers))
+    head.status == 200 && (visit.page.is_always_hot || !assets::is_asset(&visit.address.path, &head.headers))
 }
 
-/// `MAX_TTL` holds for a page that was stored before it was set, too.
+/// Applies `MAX_TTL` to a page that may have been stored before it was set.
 fn capped(mut stored: Stored, max_ttl: Option<Millis>) -> Stored {
     if let (Stored::Entry(entry), Some(longest)) = (&mut stored, max_ttl) {
         Rc::make_mut(entry).head.deadlines.cap(longest);
@@ -295,7 +296,7 @@ fn capped(mut stored: Stored, max_ttl: Option<Millis>) -> Stored {
     stored
 }
 
-/// Release 0.1.0 stored tag headers that it did not read, and a purge must reach those pages too.
+/// Adds the tags from headers that release 0.1.0 stored but did not read, so that a purge reaches those pages too.
 fn retagged(stored: Stored, visit: &Visit) -> Stored {
     match stored {
         Stored::Entry(mut entry) if !tag_headers::present(&entry.head.headers).is_empty() => {

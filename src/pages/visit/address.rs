@@ -75,7 +75,7 @@ impl Address {
         self.query.as_ref().map_or_else(|| self.path.clone(), |query| format!("{}?{query}", self.path))
     }
 
-    /// `audience` is a digest of the cookies, headers and country that settings put in the key.
+    /// The page's cache key. `audience` is a digest of the cookies, headers and country that settings put in it.
     pub fn key(&self, cache_version: &str, audience: &str) -> String {
         let query = self.query.as_deref();
         let mark = if query.is_some() { "?" } else { "" };
@@ -112,7 +112,7 @@ impl Address {
         Tag::url(&format!("{host}{}{mark}{}", percent_decode(path), pairs.join("&")))
     }
 
-    /// A prefix is whole path segments: `/blog` covers `/blog/1` but not `/blogs`.
+    /// The tag that purges this path and all below it, by whole segments: `/blog` covers `/blog/1` but not `/blogs`.
     pub fn prefix_tag(&self) -> Result<Tag, Invalid> {
         let path = self.path.trim_end_matches('*');
         if self.query.is_some() || path.contains('*') || (path != self.path && !path.ends_with('/')) {

@@ -12,6 +12,7 @@ use crate::pages::rules::{assets, nonce};
 use crate::settings::PageSettings;
 use crate::time::{Millis, SECOND, parse_http_date};
 
+/// A response for the visitor and its label, or why there is none.
 pub type Served = Result<(Response, Outcome), ProxyError>;
 
 /// What the origin says to Weir alone, besides tags.
@@ -25,7 +26,7 @@ const EDGE_HEADERS: [&str; 5] = [
 
 pub fn hide_from_visitor(Response { status, headers, .. }: &mut Response) {
     headers.retain(|name| !EDGE_HEADERS.contains(&name) && !tag_headers::is_about_tags(name));
-    if *status == 304 && nonce::is_in(headers) {
+    if *status == 304 && nonce::is_in_policy(headers) {
         nonce::leave_out(headers);
     }
 }
@@ -40,6 +41,7 @@ pub enum Dating {
     },
 }
 
+/// The visitor's response from a stored page.
 pub fn from_entry(
     visit: &Visit,
     entry: &Entry,
@@ -70,12 +72,12 @@ pub fn from_entry(
     }
 }
 
-/// For a page that Weir may store. The browser's lifetime is its own, since no purge reaches there.
+/// Sets `Cache-Control` and `Vary` for browsers, on a page that Weir may store. No purge reaches a browser, so it has its own lifetime.
 pub fn set_browser_rules(response: &mut Response, visit: &Visit, pages: &PageSettings, age: Millis) {
     let Response { status, headers, .. } = response;
-    let is_asset = assets::is_answer(&visit.address.path, headers);
+    let is_asset = assets::is_asset(&visit.address.path, headers);
     match pages.browser_ttl.map(|ttl| if *status < 400 { ttl } else { 0 }) {
-        // Each one that a browser asks about again is one of the day's requests.
+        // Assets keep their own rules: each revalidation by a browser would spend one of the day's requests.
         None | Some(0) if is_asset && *status < 400 => {}
         Some(ttl) if !headers.has("set-cookie") => {
             // A browser takes Age off the lifetime.
@@ -110,7 +112,7 @@ pub fn for_visitor(mut response: Response, visit: &Visit, dating: Dating, now: M
     response
 }
 
-/// RFC 9111, 4.3.2.
+/// Whether the visitor's conditions allow a 304 (RFC 9111, 4.3.2).
 fn is_unmodified(request: &Headers, response: &Headers, dating: Dating, now: Millis) -> bool {
     if request.has("if-none-match") {
         return request.none_match_lists(response.get("etag").unwrap_or_default());

@@ -13,7 +13,7 @@ pub struct Cookies {
     pub has_doubtful: bool,
 }
 
-/// `None` if one of them bypasses the cache.
+/// Sorts a request's cookies into keyed and ignored. `None` if one of them bypasses the cache.
 pub fn sort(headers: &Headers, pages: &PageSettings) -> Option<Cookies> {
     let (mut keyed, mut has_doubtful) = (Vec::<&str>::new(), false);
     for pair in pairs(headers) {
@@ -35,7 +35,7 @@ pub fn sort(headers: &Headers, pages: &PageSettings) -> Option<Cookies> {
     Some(Cookies { keyed: keyed.join("; "), has_doubtful })
 }
 
-/// The names of those that bypass. Only what stands before a pair's first `=` is sure to be no value.
+/// The names of the cookies that cause a bypass, for the stats. Anything that may be a value is left out.
 pub fn causes<'a>(headers: &'a Headers, pages: &PageSettings) -> impl Iterator<Item = &'a str> {
     let is_unnamed = |cookie: &str| {
         !pages.vary_cookies.matches(name_of(cookie)) && !pages.ignored_cookies.matches(name_of(cookie))

@@ -13,16 +13,16 @@ const SIGNING_WORDS: [&str; 9] =
 /// A value so long, with a digit and no space, is taken for a signature whatever its name.
 const SHORTEST_SIGNATURE: usize = 20;
 
-pub fn is_one(status: u16) -> bool {
+pub fn is_redirect(status: u16) -> bool {
     (300..400).contains(&status)
 }
 
 fn target(response: &Response, visit: &Visit) -> Option<Url> {
-    let location = response.headers.get("location").filter(|_| is_one(response.status))?;
+    let location = response.headers.get("location").filter(|_| is_redirect(response.status))?;
     visit.request.url.join(location).ok()
 }
 
-/// Where it leads, by `Location` or `Refresh`, if that is a URL with marketing parameters.
+/// Where the answer leads, by `Location` or `Refresh`, if that is a URL with marketing parameters.
 pub fn marketing_target(response: &Response, visit: &Visit, settings: &Settings) -> Option<Address> {
     let by_refresh = || {
         let (_, url) = response.headers.get("refresh")?.split_once('=')?;

@@ -43,7 +43,7 @@ const STEERING_PREFIXES: [&str; 9] = [
     "cf-timezone",
 ];
 
-/// A fill asks for the whole page, whatever the visitor already has.
+/// The visitor's headers that a fill leaves out: it asks for the whole page, whatever they already have.
 const NOT_FOR_FILLS: [&str; 9] = [
     "if-none-match",
     "if-modified-since",
@@ -62,9 +62,9 @@ pub struct Visit {
     pub route: Route,
     pub address: Address,
     pub page: Page,
-    /// By its path, unless it is a navigation.
+    /// Whether the path is an asset's, and the request is not a navigation.
     pub wants_asset: bool,
-    /// A guess, which only spares Gate calls: the origin's answer decides.
+    /// Whether the answer is expected to be an asset that is not stored. The guess only spares Gate calls.
     pub looks_like_an_asset: bool,
     pub cookies: Cookies,
 }
@@ -113,7 +113,7 @@ impl Visit {
             label: [address.host.as_str(), &address.path_and_query()].concat(),
             is_always_hot: is_plain && pages.always_hot_paths.matches(&percent_decode(&address.path)),
         };
-        let wants_asset = assets::is_path(&address.path) && !is_navigation;
+        let wants_asset = assets::has_asset_extension(&address.path) && !is_navigation;
         let looks_like_an_asset = wants_asset && !pages.content_types.matches("*");
         Ok(Self { request, route, address, page, wants_asset, looks_like_an_asset, cookies })
     }
@@ -123,12 +123,12 @@ impl Visit {
         self.request.client_ip().filter(|address| !self.route.is_at(*address))
     }
 
-    /// A key with variants from settings belongs to the same family as its URL's plain key.
+    /// The URL's key without the cookies, headers and country that settings add.
     pub fn plain_key(&self, settings: &Settings) -> String {
         self.address.key(&settings.cache_version, "")
     }
 
-    /// The variants that share `MAX_VARIANTS`. Anyone can make more of the other kinds, so they count apart.
+    /// The name of the variants that share `MAX_VARIANTS`. CORS copies and errors count apart, since anyone can make more of them.
     pub fn family(&self, status: u16, settings: &Settings) -> String {
         let kind = match status {
             200 if !self.request.headers.has("origin") => "",
@@ -191,7 +191,7 @@ impl Visit {
     }
 }
 
-/// PHP and its like read `x_host` as `x-host`.
+/// Whether a fill leaves this header out. An underscore counts as a hyphen, as PHP and its like read it.
 pub fn is_kept_from_fills(name: &str) -> bool {
     let name = name.replace('_', "-");
     NOT_FOR_FILLS.contains(&&*name)

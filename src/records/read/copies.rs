@@ -17,6 +17,7 @@ use crate::time::{HOUR, Millis};
 /// For how long a location keeps a record that it has read from KV. The purge log vouches for it meanwhile.
 pub const LONG_CACHE_TTL: Millis = HOUR;
 
+/// The copies of records that this isolate can reach without D1.
 pub struct Copies {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
@@ -61,11 +62,13 @@ impl Copies {
         self.awaited.holds(&wanted.key, head, now).then_some(ReadError::Restoring)
     }
 
+    /// Remembers that the name has no record yet, while a restore is unfinished.
     pub fn note_awaited(&self, wanted: &Wanted, stamp: Seq) {
         self.let_go(wanted);
         self.awaited.note(&wanted.key, stamp, self.backends.now());
     }
 
+    /// Remembers that the source no longer has a record that D1 could not remove.
     pub fn note_dropped(&self, wanted: &Wanted, record: &Record) {
         self.dropped.set(&path_of(wanted, &record.id), record.value.etag.clone());
     }
@@ -115,7 +118,7 @@ impl Copies {
         });
     }
 
-    /// Gives the Gate's refusal, if there is one.
+    /// Writes to KV unless a purge covers the copy. Gives the Gate's refusal, if there is one.
     async fn store(&self, wanted: &Wanted, entry: &Entry, seen: KvState) -> Option<Refusal> {
         if self.purges.verdict(&entry.head.tags, entry.head.stamp).await.covered.is_some() {
             return None;
@@ -133,11 +136,12 @@ impl Copies {
         }
     }
 
+    /// Drops memory's copy.
     pub fn let_go(&self, wanted: &Wanted) {
         self.memory.remove(&wanted.key);
     }
 
-    /// `stamp` is the newest purge by the time that the name was found to have no record.
+    /// Remembers that the name has no record, as of the purge numbered `stamp`.
     pub fn note_missing(&self, wanted: &Wanted, stamp: Seq) {
         self.let_go(wanted);
         self.missing.note(&wanted.key, stamp, self.backends.now());

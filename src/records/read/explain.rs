@@ -14,6 +14,7 @@ use crate::records::name::Name;
 use crate::records::source::{Answer, OriginFailure, Question, Reply, Sources};
 use crate::stores::{KV_CACHE_TTL, Stored};
 
+/// What the explain route says about a record.
 pub struct RecordReport {
     /// Every tier's copy, as it stands.
     pub copies: Vec<Judged>,

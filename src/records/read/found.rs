@@ -8,6 +8,7 @@ use crate::http::Body;
 use crate::purge::Judged;
 use crate::records::source::OriginFailure;
 
+/// A record for one reader, and how it is labelled.
 pub struct Found {
     pub entry: Rc<Entry>,
     pub outcome: Outcome,
@@ -40,6 +41,7 @@ impl Found {
     }
 }
 
+/// Why a read gives no record.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ReadError {
     #[error("there is no such record")]

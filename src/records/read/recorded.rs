@@ -1,3 +1,5 @@
+//! What D1 said when it was asked for a name.
+
 use crate::cache::{AllowedOrigins, Backing, Seq};
 use crate::names::{HostPattern, Shop};
 use crate::records::table::StoredRecord;

@@ -23,6 +23,7 @@ use crate::records::source::{IfLarge, OriginFailure, Question, Sources};
 use crate::stores::{Backends, Leases, Restoring};
 use crate::time::{Millis, SECOND};
 
+/// Loads a record from D1 or its source, and puts what it finds in the faster tiers.
 pub struct Refiller {
     backends: Rc<Backends>,
     origins: Rc<Origins>,
@@ -81,6 +82,7 @@ impl Refiller {
         }
     }
 
+    /// When the source may be asked for a record of which this copy is held.
     pub fn retry(&self, wanted: &Wanted, copy: &Judged) -> Retry {
         // What is left of the quota is for purged records and new ones.
         if copy.fitness == Fitness::Stale
@@ -101,11 +103,13 @@ impl Refiller {
         Found::of(copy, copy.outcome())
     }
 
+    /// Gives the copy in place of a failing source, and tries the source again behind the response.
     pub fn stand_in(self: &Rc<Self>, wanted: &Wanted, copy: &Judged, kv_due: Option<KvState>) -> Found {
         self.refresh_behind(wanted, copy, kv_due);
         Found::stand_in(copy, Reason::OriginError)
     }
 
+    /// Loads the record again behind the response, unless that is under way or the source is being left alone.
     pub fn refresh_behind(self: &Rc<Self>, wanted: &Wanted, copy: &Judged, kv_due: Option<KvState>) {
         if self.retry(wanted, copy) == Retry::Later {
             return;
@@ -120,6 +124,7 @@ impl Refiller {
         });
     }
 
+    /// Asks D1, and then the source if D1's copy will not do.
     pub async fn load(
         self: &Rc<Self>,
         wanted: &Wanted,
@@ -156,7 +161,7 @@ impl Refiller {
         best.filter(|copy| !self.copies.is_dropped(wanted, &copy.entry))
     }
 
-    /// A value is parsed and passes through D1 as text, which costs about four times what a page's bytes do.
+    /// Counts a value toward the request's CPU time. It is parsed and passes through D1 as text, which costs four times what a page does.
     fn note_handled(&self, record: &Record) {
         self.backends.note_bytes(4 * record.value.body.len());
     }
@@ -335,7 +340,7 @@ impl Refiller {
         )
     }
 
-    /// A 404 makes browsers drop their saved configs, so none is given for a record that a restore may yet bring.
+    /// The error for a name with no record. While a restore may yet bring it, that is no 404, which would make browsers drop their saved configs.
     async fn missing(&self, Load { wanted, recorded, .. }: &Load<'_>, tier: Tier, stamp: Seq) -> ReadError {
         if recorded.snapshot().is_some_and(|snapshot| snapshot.restoring == Restoring::Essentials)
             && !self.d1.is_erased(wanted).await

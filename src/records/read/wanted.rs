@@ -10,6 +10,7 @@ use crate::settings::{Collection, Settings};
 pub struct Wanted {
     pub collection: Rc<Collection>,
     pub name: Name,
+    /// Its key in memory and KV.
     pub key: String,
     /// False for a heartbeat, which must cost no KV write.
     pub may_write_kv: bool,

@@ -27,6 +27,7 @@ use crate::usage::PushAllowance;
 /// How often a read starts again because a purge overtook it.
 const MOST_ATTEMPTS: usize = 4;
 
+/// Reads records: from memory, KV, D1 and then the source.
 pub struct Waterfall {
     backends: Rc<Backends>,
     origins: Rc<Origins>,
@@ -81,6 +82,7 @@ impl Waterfall {
         self.copies.last_known(wanted).is_some() || self.copies.known_absence(wanted).is_some()
     }
 
+    /// Whose the record is, by what memory holds and by its name.
     pub fn owner(&self, wanted: &Wanted) -> Owner {
         match self.copies.last_known(wanted) {
             Some(entry) => {
@@ -90,6 +92,7 @@ impl Waterfall {
         }
     }
 
+    /// The record with this name, from the nearest tier whose copy will do.
     pub async fn read(&self, wanted: &Wanted) -> Result<Found, ReadError> {
         if let Some(problem) = &wanted.collection.problem {
             return Err(ReadError::BadSetting(problem.clone()));
@@ -247,6 +250,7 @@ impl Waterfall {
         self.sources.ask(Question::to_pass(&wanted.collection, &wanted.name)).await
     }
 
+    /// Says why the record is or is not cached.
     pub async fn explain(&self, wanted: &Wanted) -> RecordReport {
         explain(&self.origins, &self.purges, &self.copies, &self.d1, &self.sources, wanted).await
     }

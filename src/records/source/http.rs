@@ -23,6 +23,7 @@ pub const LOOP_MARK: &str = "records";
 /// Enough for a framework that adds a trailing slash.
 const MOST_REDIRECTS: usize = 3;
 
+/// The source of collections that have an `origin`.
 pub struct Http {
     backends: Rc<Backends>,
     origins: Rc<Origins>,
@@ -109,7 +110,7 @@ impl Http {
         Ok(labels.for_fetched(collection))
     }
 
-    /// A 304 replaces the labels that it has, since an ETag is mostly of the body alone.
+    /// Applies a 304 to the held record. Labels that it has replace the held ones, since an ETag is mostly of the body alone.
     fn confirm(&self, question: Question, headers: &Headers, held: &Record) -> Result<Answer, OriginFailure> {
         let Labels { shop, tags, aliases } = self.labels(question.collection, headers)?;
         let labels = Labels {
@@ -149,7 +150,7 @@ impl Http {
         })
     }
 
-    /// Redirects are followed only within the origin, so that its token goes nowhere else.
+    /// Sends the request, and follows redirects only within the origin, so that its token goes nowhere else.
     async fn follow(&self, mut url: Url, held: Option<&Record>) -> Result<Response, OriginFailure> {
         let mut headers = Headers::default();
         headers.set("accept", "application/json, */*;q=0.5");

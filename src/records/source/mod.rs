@@ -16,12 +16,14 @@ use crate::origins::ErrorPage;
 use crate::settings::Collection;
 use crate::time::Millis;
 
+/// A place that records are fetched from: an HTTP origin, or Postgres.
 #[async_trait(?Send)]
 pub trait Source {
     /// Answers within `ORIGIN_TIMEOUT`, besides the time that a large value takes to reach R2.
     async fn ask(&self, question: Question<'_>) -> Result<Reply, OriginFailure>;
 }
 
+/// What a source is asked.
 #[derive(Clone, Copy)]
 pub struct Question<'a> {
     pub collection: &'a Collection,
@@ -46,12 +48,14 @@ pub enum IfLarge {
     Pass,
 }
 
+/// A source's answer, and how old it may be.
 pub struct Reply {
     pub answer: Answer,
     /// When a cache in front of the source stored the answer, if that is who gave it.
     pub cached_at: Option<Millis>,
 }
 
+/// What a source has under an id.
 pub enum Answer {
     Record(Record),
     /// Too large to keep: the record without its body, and the body.
@@ -62,7 +66,7 @@ pub enum Answer {
     Gone,
 }
 
-/// The texts are Weir's own, and safe to show: none repeats what the origin sent.
+/// Why a source gave no usable answer. The texts are safe to show: none repeats what the origin sent.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum OriginFailure {
     #[error("the origin did not answer within ORIGIN_TIMEOUT")]

@@ -79,18 +79,18 @@ pub fn purged_row(record: Record, mode: Mode) -> Recorded {
 }
 
 /// A copy in memory: fresh and recorded, unless it is told otherwise.
-pub struct Held {
+pub struct CopyBuilder {
     record: Record,
     checked_at: Millis,
     backing: Backing,
     purged: Option<Mode>,
 }
 
-pub fn held(record: Record) -> Held {
-    Held { record, checked_at: NOW, backing: Backing::Recorded, purged: None }
+pub fn held(record: Record) -> CopyBuilder {
+    CopyBuilder { record, checked_at: NOW, backing: Backing::Recorded, purged: None }
 }
 
-impl Held {
+impl CopyBuilder {
     pub fn checked(self, checked_at: Millis) -> Self {
         Self { checked_at, ..self }
     }

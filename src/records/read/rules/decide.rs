@@ -10,6 +10,7 @@ use crate::records::read::recorded::Recorded;
 use crate::records::read::wanted::Wanted;
 use crate::time::{Millis, is_within};
 
+/// Who a load is for, which says how old a copy will do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
     /// A stale copy will do for now.
@@ -33,6 +34,7 @@ pub fn is_vouched_for(entry: &Entry, bound: Millis, now: Millis) -> bool {
     }
 }
 
+/// What a read does with memory's copy.
 #[derive(Debug, PartialEq)]
 pub enum AfterMemory {
     /// The copy will do, and is refreshed behind if it is stale.
@@ -55,12 +57,13 @@ pub fn after_memory(copy: &Judged, check: Check, retry: impl FnOnce() -> Retry) 
     }
 }
 
-/// Release 0.1.0 could put a copy in KV under a name that it had lost, or without its allowed origins.
+/// Whether KV's copy may be used. Release 0.1.0 could store one under a name that it had lost, or without its allowed origins.
 pub fn is_sound(wanted: &Wanted, in_kv: &Entry) -> bool {
     in_kv.head.record.as_ref().is_some_and(|about| wanted.name.is_one_of(&about.id, &about.aliases))
         && !in_kv.head.tags.iter().any(Tag::marks_unrecorded)
 }
 
+/// What a read does once KV has answered.
 pub enum AfterKv {
     /// The copy will do without D1.
     Serve(Judged),
@@ -68,7 +71,7 @@ pub enum AfterKv {
     AskD1(Option<Judged>),
 }
 
-/// Also says what KV's state is, if KV needs a new copy.
+/// Chooses between memory's copy and KV's. Also gives KV's state, if KV needs a new copy.
 pub fn after_kv(in_memory: Option<Judged>, in_kv: Judged) -> (AfterKv, Option<KvState>) {
     let is_good = in_kv.is_servable();
     let kv_due = (!is_good || in_kv.is_purged()).then(|| KvState::lost(in_kv.retired_by()));
@@ -85,6 +88,7 @@ pub fn after_kv(in_memory: Option<Judged>, in_kv: Judged) -> (AfterKv, Option<Kv
     (if will_do { AfterKv::Serve(best) } else { AfterKv::AskD1(Some(best)) }, kv_due)
 }
 
+/// What a read does once D1 has answered.
 pub enum AfterD1 {
     /// The copy will do, and is refreshed behind if it is stale.
     Serve(Judged),
@@ -162,7 +166,7 @@ mod tests {
     use super::*;
     use crate::purge::Mode::*;
 
-    fn copy() -> Held {
+    fn copy() -> CopyBuilder {
         held(record("a", "1"))
     }
 
@@ -278,7 +282,7 @@ mod tests {
 
     #[test]
     fn a_load_that_was_overtaken_is_repeated_and_in_the_end_is_stale() {
-        let hit = |copy: Held| Found::of(&copy.judged(), Outcome::MEMORY_HIT);
+        let hit = |copy: CopyBuilder| Found::of(&copy.judged(), Outcome::MEMORY_HIT);
         let purged = |mode, by| Verdict { covered: Some(Covered { mode, by: Some(by) }), is_verified: true };
         let unverified = Verdict { covered: None, is_verified: false };
         let stand_in = || Found::stand_in(&copy().purged(Expire).judged(), Reason::OriginError);

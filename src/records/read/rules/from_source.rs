@@ -16,7 +16,7 @@ use crate::records::table::StoredRecord;
 use crate::records::value::is_json;
 use crate::time::{DAY, Millis};
 
-/// A fetched row that is in use says so at least this often, so that it never expires.
+/// How often a fetched row that is in use is marked so, which keeps it from expiring.
 const SIGN_OF_LIFE: Millis = 7 * DAY;
 
 /// What is asked of the source, and what its answer is set against.
@@ -49,6 +49,7 @@ pub fn inquiry(wanted: &Wanted, known: Option<&Judged>, recorded: &Recorded, urg
     Inquiry { id, validated: held.filter(is_whole), pushed, was_json, reason }
 }
 
+/// What a read does once the source has answered.
 pub enum AfterSource {
     /// The record is saved and served, and was fetched for this reason.
     Keep(Record, Reason),
@@ -121,6 +122,7 @@ pub fn at_stake<'a>(next: &'a AfterSource, recorded: &'a Recorded) -> Option<&'a
     }
 }
 
+/// What D1 is told of a fetched record.
 pub enum Write<'a> {
     /// D1 has this record already, and is only told of the check.
     NoteCheck(&'a StoredRecord, Need),
@@ -144,6 +146,7 @@ pub fn write<'a>(wanted: &Wanted, record: &Record, row: Option<&'a StoredRecord>
     Write::Replace { purged: names.map(|name| Tag::record(&wanted.collection.name, name)).collect() }
 }
 
+/// Whether a fetched row has gone so long without a write that it must be marked as in use.
 pub fn seems_idle(row: &StoredRecord, now: Millis) -> bool {
     !row.record.pushed && row.checked_at.max(row.wanted_at.unwrap_or_default()) + SIGN_OF_LIFE < now
 }

@@ -44,6 +44,7 @@ pub fn best(wanted: &Wanted, held: Option<Judged>, recorded: &Recorded, now: Mil
     best.filter(|copy| copy.fitness >= Fitness::Fallback)
 }
 
+/// D1's row as a copy.
 pub fn of_row(wanted: &Wanted, snapshot: &Snapshot, row: &StoredRecord, now: Millis) -> Judged {
     let terms = CopyTerms {
         key: &wanted.key,
@@ -56,7 +57,7 @@ pub fn of_row(wanted: &Wanted, snapshot: &Snapshot, row: &StoredRecord, now: Mil
     carrying(copy::to_entry(&row.record, &wanted.collection, terms), row.purged, Tier::D1, now)
 }
 
-/// A copy that is stamped with the log's newest number must carry any older purge in its deadlines.
+/// Writes an earlier purge into a copy's deadlines. The copy has the log's newest stamp, so the log would no longer show that purge.
 fn carrying(mut entry: Entry, purged: Option<Mode>, tier: Tier, now: Millis) -> Judged {
     if let Some(mode) = purged {
         entry.head.deadlines.fresh_until = 0;

@@ -2,6 +2,7 @@
 
 use crate::ports::postgres::{PostgresFault, ServerError};
 
+/// A statement or connection that failed.
 #[derive(Clone, Debug)]
 pub struct Failure {
     pub fault: PostgresFault,
@@ -11,7 +12,7 @@ pub struct Failure {
     pub may_have_committed: bool,
 }
 
-/// The texts are Weir's own, and safe to show: none has SQL, a host or a password.
+/// The kind of a failure. The texts are safe to show: none has SQL, a host or a password.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Cause {
     #[error("the Hyperdrive binding is missing")]
@@ -36,6 +37,7 @@ pub enum Cause {
 }
 
 impl Cause {
+    /// What the owner can do about it.
     pub fn mend(self) -> &'static str {
         match self {
             Self::Unbound => {
@@ -100,7 +102,7 @@ impl Failure {
         self.has_code(&["42883", "42804", "42P08", "42P18", "42725", "42846"])
     }
 
-    /// For a conflict that Postgres itself does not report.
+    /// A conflict between transactions that Weir has found and Postgres does not report.
     pub fn conflict() -> Self {
         PostgresFault::Server(ServerError { code: "40001".to_owned(), ..ServerError::default() }).into()
     }

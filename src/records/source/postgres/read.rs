@@ -12,9 +12,10 @@ use crate::records::value::large::LargeValues;
 use crate::records::value::{JSON, LARGEST_INLINE};
 use crate::stores::Backends;
 
-/// A row cannot be streamed, and is in memory several times over on its way to R2.
+/// The largest row that is read. It cannot be streamed, and is in memory several times over on its way to R2.
 const LARGEST_ROW: usize = 16 << 20;
 
+/// The source of collections that have a `query`.
 pub struct Postgres {
     backends: Rc<Backends>,
     client: Rc<Client>,

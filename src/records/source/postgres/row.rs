@@ -16,6 +16,7 @@ use crate::settings::Collection;
 
 const MORE_THAN_ONE: &str = "the query gave more than one row";
 
+/// What a collection's query gave for an id.
 pub enum Found {
     Record(Record),
     Large(Large),

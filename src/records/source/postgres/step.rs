@@ -9,11 +9,12 @@ pub(super) const TOO_LARGE: &str = "large";
 /// For a row's column names and labels, beyond its value.
 pub const ROOM_FOR_LABELS: usize = 64 << 10;
 
-/// A procedure's call has no plan, and does not say how many rows it changed.
+/// Whether the SQL calls a procedure, which cannot be explained and does not say how many rows it changed.
 pub fn is_call(sql: &str) -> bool {
     sql.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("call"))
 }
 
+/// One statement and its parameters.
 pub struct Step<'a> {
     /// The collection's field that it is made from, and that field's SQL.
     pub(super) own: Option<(&'static str, &'a str)>,
@@ -31,8 +32,8 @@ pub(super) enum Purpose {
 }
 
 impl<'a> Step<'a> {
-    /// One row of one text column whatever the query gives, which is what Hyperdrive is known to carry.
-    /// It does not cache a statement that calls `now()` or `random()`.
+    /// The collection's query, wrapped to give one row of one text column, which Hyperdrive is known to carry.
+    /// `now()` and `random()` keep Hyperdrive from caching it.
     pub fn read(queries: &'a Queries, id: &'a str, most_bytes: usize) -> Self {
         let query = &*queries.query;
         let sql = format!(
