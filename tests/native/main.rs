@@ -2,6 +2,7 @@
 
 mod admission;
 mod bounds;
+mod constant_purges;
 mod fakes;
 mod formats;
 mod limits;

@@ -207,7 +207,7 @@ impl From<ReadError> for AppError {
             ReadError::Origin(failure) => Self::origin(matches!(failure, OriginFailure::Timeout), failure),
             ReadError::Database => Self::new(503, "d1-unavailable", error).retry_after(SECOND),
             ReadError::Blobs => Self::new(503, "r2-unavailable", error).retry_after(SECOND),
-            ReadError::Overtaken => Self::new(503, "contended", error).retry_after(SECOND),
+            ReadError::Overtaken(_) => Self::new(503, "contended", error).retry_after(SECOND),
             ReadError::Restoring => Self::restoring(error),
             ReadError::BadSetting(_) => Self::new(503, "bad-setting", error),
         }

@@ -125,14 +125,19 @@ impl Filler {
         if self.expects_uncacheable(visit) || lookup.lifetime() == Some(0) {
             return self.fill(visit, lookup, None).await;
         }
-        for _ in 0..2 {
+        // The second fetch that a visitor waits for began after they came.
+        for is_repeat in [false, true] {
             let flight = match self.fills.join(&lookup.lease_key(visit), self.backends.now()) {
                 Turn::Lead(lease) => return self.fill(visit, lookup, Some(lease)).await,
                 Turn::Follow(flight) => flight,
             };
-            let Some(entry) = flight.wait(&self.backends, "collapsed").await.transpose()? else { break };
-            let shared = self.tiers.judge(visit, entry, Tier::Memory).await;
-            match decide::follow(&shared, variants::fits(&shared.entry, visit)) {
+            let Some(filled) = flight.wait(&self.backends, "collapsed").await.transpose()? else { break };
+            let shared = self.tiers.judge(visit, filled.entry, Tier::Memory).await;
+            // A 304 proves nothing here: the copy that it confirmed may have been purged before they came.
+            let is_new_to_visitor = is_repeat
+                && !filled.was_revalidated
+                && self.backends.now() < shared.entry.head.deadlines.fresh_until;
+            match decide::follow(&shared, variants::fits(&shared.entry, visit), is_new_to_visitor) {
                 Following::Serve(outcome) => {
                     return Ok((self.answer(visit, &shared.entry), outcome));
                 }
@@ -205,7 +210,8 @@ impl Filler {
             Storing::No => {}
             Storing::ThisAnswer => {
                 let (body, seen) = (response.body.tee().map_err(ProxyError::Origin)?, lookup.seen.clone());
-                let keeping = Keeping { head, body, declared_length, standing, is_hot, seen, lease };
+                let keeping =
+                    Keeping { head, body, declared_length, standing, is_hot, was_revalidated, seen, lease };
                 self.backends.spawn(self.clone().keep(visit.clone(), lookup, keeping, is_stamp_old));
             }
             Storing::AnotherFetch => {
@@ -324,7 +330,7 @@ impl Filler {
             visit.unkeyed_headers(lookup.best.as_ref().map_or(&[], |copy| copy.entry.head.varied()), pages);
         // Twice at most: the first answer may show that a header left out is one that it varies on.
         for _ in 0..2 {
-            let Ok(Fetched { response, head, cached_at, .. }) =
+            let Ok(Fetched { response, head, was_revalidated, cached_at, .. }) =
                 self.fetch(visit, lookup.best.as_ref(), Extras::HeadersBut(&left_out)).await
             else {
                 return false;
@@ -339,7 +345,16 @@ impl Filler {
             if unkeyed == left_out {
                 let (declared_length, body, seen) =
                     (response.headers.plain_length(), response.body, lookup.seen);
-                let keeping = Keeping { head, body, declared_length, standing, is_hot: true, seen, lease };
+                let keeping = Keeping {
+                    head,
+                    body,
+                    declared_length,
+                    standing,
+                    is_hot: true,
+                    was_revalidated,
+                    seen,
+                    lease,
+                };
                 return self.keeper.keep(visit, keeping).await != Kept::Refused;
             }
             left_out = unkeyed;

@@ -27,7 +27,15 @@ use crate::time::{Millis, SECOND};
 const BODY_PATIENCE: Millis = 20 * SECOND;
 
 /// What the request that fetches a page shares with those that wait for it.
-pub type Fill = Result<Rc<Entry>, ProxyError>;
+pub type Fill = Result<Filled, ProxyError>;
+
+/// A page that has been read whole.
+#[derive(Clone)]
+pub struct Filled {
+    pub entry: Rc<Entry>,
+    /// Whether its body is an earlier copy's, which a 304 confirmed.
+    pub was_revalidated: bool,
+}
 
 /// What is left to do once the visitor has their answer.
 pub struct Keeping {
@@ -36,6 +44,7 @@ pub struct Keeping {
     pub declared_length: Option<u64>,
     pub standing: Standing,
     pub is_hot: bool,
+    pub was_revalidated: bool,
     pub seen: Seen,
     pub lease: Option<Lease<Fill>>,
 }
@@ -122,7 +131,8 @@ impl Keeper {
 
     /// Reads the body, gives the page to the requests that wait for it, and stores it in the tiers that it has earned.
     pub async fn keep(&self, visit: &Visit, keeping: Keeping) -> Kept {
-        let Keeping { mut head, body, declared_length, mut standing, is_hot, seen, lease } = keeping;
+        let Keeping { mut head, body, declared_length, mut standing, is_hot, was_revalidated, seen, lease } =
+            keeping;
         let Some(body) = self.read_whole(visit, body, declared_length).await else { return Kept::Done };
         self.backends.note_bytes(body.len());
         if let Err(reason) = content::check(&head, &body, visit.visitors_address()) {
@@ -136,7 +146,7 @@ impl Keeper {
         let is_current = !self.tiers.judge(visit, entry.clone(), Tier::Origin).await.is_purged();
         let followers = lease.as_ref().map_or(0, Lease::followers);
         if let Some(lease) = lease {
-            lease.share(Ok(entry.clone()));
+            lease.share(Ok(Filled { entry: entry.clone(), was_revalidated }));
         }
         if !is_current {
             return Kept::Overtaken;

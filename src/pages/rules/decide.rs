@@ -120,10 +120,14 @@ pub enum Following {
     FetchAlone,
 }
 
-pub fn follow(shared: &Judged, is_own_variant: bool) -> Following {
+/// `is_new_to_visitor` says that the origin made the page after this visitor came, and that it has not expired.
+/// It is then theirs even if a purge overtook it, as the answer to their own fetch would be.
+pub fn follow(shared: &Judged, is_own_variant: bool, is_new_to_visitor: bool) -> Following {
     if shared.fitness == Fitness::Fresh && is_own_variant {
         let reason = if shared.verdict.is_verified { Reason::Collapsed } else { Reason::Unverified };
         Following::Serve(Outcome { reason, ..shared.outcome() })
+    } else if is_new_to_visitor && is_own_variant {
+        Following::Serve(shared.outcome())
     } else if shared.is_purged() {
         Following::WaitAgain
     } else {

@@ -49,7 +49,9 @@ pub enum Removed {
     Gone(Seq),
     /// D1 failed, or the day has no rows left, so the row is still there.
     Skipped,
-    /// The name has to be looked up again: something got in first, or another record has it now.
+    /// It is gone, and another record has the name now.
+    Renamed,
+    /// A push, a purge or another fill got in first.
     Overtaken,
 }
 
@@ -193,7 +195,8 @@ impl D1Tier {
             Guarded::Done(synced, None) => Removed::Gone(synced.head),
             Guarded::Shed => self.retire(wanted, row, snapshot).await,
             Guarded::Failed => Removed::Skipped,
-            Guarded::Done(_, Some(_)) | Guarded::Overtaken => Removed::Overtaken,
+            Guarded::Done(_, Some(_)) => Removed::Renamed,
+            Guarded::Overtaken => Removed::Overtaken,
         }
     }
 

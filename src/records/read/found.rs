@@ -18,6 +18,8 @@ pub struct Found {
     pub(super) known_purge: Option<Seq>,
     /// Whether D1 refused it because a push, a purge or another fill got in first.
     pub(super) is_overtaken: bool,
+    /// Whether D1 or the source gave it during its load, so that it lacks no change from before that began.
+    pub(super) is_current_as_of_load: bool,
 }
 
 impl Found {
@@ -28,6 +30,7 @@ impl Found {
             passing: None,
             known_purge: copy.retired_by(),
             is_overtaken: false,
+            is_current_as_of_load: false,
         }
     }
 
@@ -52,8 +55,9 @@ pub enum ReadError {
     Database,
     #[error("R2 is not answering, or BLOBS is no longer bound")]
     Blobs,
-    #[error("the record keeps being purged while it is fetched")]
-    Overtaken,
+    /// D1 changed during the load. With a stamp, the source had no record of that name as of that purge.
+    #[error("the record keeps being changed while it is fetched")]
+    Overtaken(Option<Seq>),
     #[error("a restore is unfinished, and this record may not be back yet")]
     Restoring,
     #[error("{0}")]

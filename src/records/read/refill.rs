@@ -54,6 +54,23 @@ struct Load<'a> {
     stamp: Seq,
 }
 
+impl Load<'_> {
+    /// Marks a record that no purge from before this load can cover: D1 answered, and it is no old copy.
+    fn vouch_for(&self, found: Found) -> Found {
+        let is_current_as_of_load = self.recorded.snapshot().is_some()
+            && found.outcome.status != Status::Stale
+            && found.entry.head.stamp >= self.stamp;
+        Found { is_current_as_of_load, ..found }
+    }
+
+    /// The error for a name that the source no longer has, when something overtook the write that was to tell D1.
+    fn gone_but_overtaken(&self) -> ReadError {
+        let is_final =
+            self.recorded.snapshot().is_some_and(|snapshot| snapshot.restoring != Restoring::Essentials);
+        ReadError::Overtaken(is_final.then_some(self.stamp))
+    }
+}
+
 /// The longest that a load takes: the source's time, and that of the tiers and the Gate around it.
 pub fn longest_load(backends: &Backends) -> Millis {
     backends.settings.origin_timeout + 8 * SECOND
@@ -144,7 +161,7 @@ impl Refiller {
         let known = self.best(wanted, held, &recorded);
         let retry = known.as_ref().map_or(Retry::Now, |known| self.retry(wanted, known));
         let load = Load { wanted, faster, recorded, stamp };
-        match decide::after_d1(wanted, known, &load.recorded, urgency, retry) {
+        let loaded = match decide::after_d1(wanted, known, &load.recorded, urgency, retry) {
             AfterD1::Serve(copy) => Ok(self.serve(wanted, &self.keep(&load, copy), load.faster.kv_due)),
             AfterD1::StandIn(copy, Reason::OriginError) => {
                 Ok(self.stand_in(wanted, &self.copies.hold(wanted, copy), load.faster.kv_due))
@@ -153,7 +170,8 @@ impl Refiller {
             AfterD1::AskSource(known) => self.fetch(&load, known, urgency).await,
             AfterD1::Missing => Err(self.missing(&load, Tier::D1, stamp).await),
             AfterD1::Unavailable => Err(ReadError::Database),
-        }
+        };
+        loaded.map(|found| load.vouch_for(found))
     }
 
     fn best(&self, wanted: &Wanted, held: Option<Judged>, recorded: &Recorded) -> Option<Judged> {
@@ -241,11 +259,11 @@ impl Refiller {
                 let copy = self.copy_of(load.wanted, record, snapshot.head, origins, Backing::Recorded);
                 Ok(Found::of(&self.keep(load, copy), miss))
             }
-            Saved::Renamed => Err(ReadError::Overtaken),
+            Saved::Renamed => Err(ReadError::Overtaken(None)),
             Saved::Skipped => {
                 Ok(Found::of(&self.keep(load, self.unrecorded(load, record, load.stamp).await?), miss))
             }
-            Saved::Overtaken if !record.has_name(&load.wanted.name) => Err(ReadError::Overtaken),
+            Saved::Overtaken if !record.has_name(&load.wanted.name) => Err(load.gone_but_overtaken()),
             Saved::Overtaken => Ok(Found {
                 is_overtaken: true,
                 ..Found::of(&self.unrecorded(load, record, load.stamp).await?, miss)
@@ -254,11 +272,16 @@ impl Refiller {
     }
 
     async fn pass(&self, load: &Load<'_>, record: &Record, body: Body) -> Result<Found, ReadError> {
-        let stamp = if record.pushed { load.stamp } else { self.remove(load).await? };
+        let removed = if record.pushed { Ok(load.stamp) } else { self.remove(load).await };
+        let (stamp, is_overtaken) = match removed {
+            Err(ReadError::Overtaken(Some(stamp))) if record.has_name(&load.wanted.name) => (stamp, true),
+            removed => (removed?, false),
+        };
         self.copies.let_go(load.wanted);
         let copy = self.unrecorded(load, record, stamp).await?;
         Ok(Found {
             passing: Some(body),
+            is_overtaken,
             ..Found::of(&copy, Outcome::from_origin(Status::Bypass, Reason::TooLarge))
         })
     }
@@ -272,7 +295,8 @@ impl Refiller {
                 self.copies.note_dropped(load.wanted, &row.record);
                 Ok(load.stamp)
             }
-            Removed::Overtaken => Err(ReadError::Overtaken),
+            Removed::Renamed => Err(ReadError::Overtaken(None)),
+            Removed::Overtaken => Err(load.gone_but_overtaken()),
         }
     }
 

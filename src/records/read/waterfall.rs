@@ -24,7 +24,7 @@ use crate::stores::{Backends, Leases, Stored, Turn};
 use crate::time::Millis;
 use crate::usage::PushAllowance;
 
-/// How often a read starts again because a purge overtook it.
+/// The most loads for one read. Purges alone cause no more than two.
 const MOST_ATTEMPTS: usize = 4;
 
 /// Reads records: from memory, KV, D1 and then the source.
@@ -125,33 +125,37 @@ impl Waterfall {
             }
         }
         // Time passes during a load, and a follower may have come after a purge that the leader never saw.
+        // Every load but the first begins after this reader came, so its result will do whatever overtakes it.
         for attempt in 1..=MOST_ATTEMPTS {
-            let is_last_attempt = attempt == MOST_ATTEMPTS;
+            let (is_repeat, is_last_attempt) = (attempt > 1, attempt == MOST_ATTEMPTS);
             let (loaded, began_at) = self.load_once(wanted).await;
             let is_late = began_at < horizon;
             match loaded {
                 Ok(found) => {
                     let verdict = self.purges.verdict(&found.entry.head.tags, found.entry.head.stamp).await;
                     if let Some(outcome) =
-                        decide::on_delivery(&found, Delivery { verdict, is_late, is_last_attempt })
+                        decide::on_delivery(&found, Delivery { verdict, is_late, is_repeat, is_last_attempt })
                     {
                         return Ok(Found { outcome, ..found });
                     }
                 }
-                Err(ReadError::NotFound(outcome, stamp)) if !is_last_attempt => {
+                Err(ReadError::NotFound(outcome, stamp)) if !is_repeat => {
                     let is_verified = self.purges.renew(&[]).await;
                     if self.purges.head() <= stamp {
                         let reason = if is_verified { outcome.reason } else { Reason::Unverified };
                         return Err(ReadError::NotFound(Outcome { reason, ..outcome }, stamp));
                     }
                 }
-                Err(ReadError::Overtaken) => {}
+                Err(ReadError::Overtaken(Some(stamp))) if is_repeat => {
+                    return Err(ReadError::not_found(Tier::Origin, stamp));
+                }
+                Err(ReadError::Overtaken(_)) => {}
                 // D1 may have come back, or a restore finished, since the load that this reader joined.
                 Err(ReadError::Database | ReadError::Restoring) if began_at < came_at => {}
                 Err(error) => return Err(error),
             }
         }
-        Err(ReadError::Overtaken)
+        Err(ReadError::Overtaken(None))
     }
 
     /// Loads, or shares a load that is under way. Also gives the time at which that began.

@@ -31,6 +31,8 @@ pub struct Chaos {
     pub latency: Cell<Millis>,
     /// What a far call takes there and back, in place of `latency`, if it is not zero.
     pub far_trip: Cell<Millis>,
+    /// What the origin or Postgres takes to answer as of a call's arrival, if it is not zero.
+    pub origin_time: Cell<Millis>,
     /// By part, the share of calls that go wrong.
     rates: [Cell<f64>; PARTS.len()],
     /// By part, until when a call that went wrong may still be felt.
@@ -44,6 +46,7 @@ impl Chaos {
             random: fastrand::Rng::with_seed(seed).into(),
             latency: 0.into(),
             far_trip: 0.into(),
+            origin_time: 0.into(),
             rates: Default::default(),
             felt_until: Default::default(),
         }
@@ -94,7 +97,8 @@ impl Chaos {
         let trouble = self.strikes(part).then(|| self.below(6));
         let latency = self.latency.get();
         let far_trip = if is_far { self.far_trip.get() } else { 0 };
-        if trouble.is_none() && latency == 0 && far_trip == 0 {
+        let origin_time = if part == Part::Origin { self.origin_time.get() } else { 0 };
+        if trouble.is_none() && latency == 0 && far_trip == 0 && origin_time == 0 {
             return action();
         }
         let (there, back) = match trouble {
@@ -102,6 +106,7 @@ impl Chaos {
             Some(1) => return pending().await,
             Some(2) => (self.below(12_000), 0),
             Some(3) => (0, self.below(12_000)),
+            None if origin_time > 0 => (0, origin_time),
             None if far_trip > 0 => (far_trip / 2, far_trip / 2),
             // Slow but inside its timeout, so that fills are often open across a purge.
             None if part == Part::Origin && self.below(3) == 0 => (self.below(latency), self.below(8000)),

@@ -130,14 +130,16 @@ pub struct Delivery {
     pub verdict: Verdict,
     /// Whether the reader came more than the purge bound after the load that it shared began.
     pub is_late: bool,
-    /// The last attempt is loaded after the reader came, so it has missed nothing that they are owed.
+    /// Whether this is not the read's first load, and so began after the reader came.
+    pub is_repeat: bool,
+    /// Whether no further load will be made.
     pub is_last_attempt: bool,
 }
 
 /// How the record is labelled, or `None` if it must be loaded again.
 pub fn on_delivery(
     found: &Found,
-    Delivery { verdict, is_late, is_last_attempt }: Delivery,
+    Delivery { verdict, is_late, is_repeat, is_last_attempt }: Delivery,
 ) -> Option<Outcome> {
     let (outcome, backing) = (found.outcome, backing_of(&found.entry));
     // The purge log cannot show what D1 has learnt since about a copy that it lacks, or had purged already.
@@ -145,8 +147,10 @@ pub fn on_delivery(
     let is_outdated = found.is_overtaken
         || (is_late && rests_on_d1)
         || matches!(verdict.covered, Some(Covered { mode: Mode::Expire, by }) if by > found.known_purge);
-    if verdict.covered.is_some_and(|covered| covered.mode == Mode::Hard) || (is_outdated && !is_last_attempt)
-    {
+    let is_hard_purged = verdict.covered.is_some_and(|covered| covered.mode == Mode::Hard);
+    // It was current at a moment during this read, and another load might be overtaken just the same.
+    let will_do = is_repeat && found.is_current_as_of_load;
+    if !will_do && (is_hard_purged || (is_outdated && !is_last_attempt)) {
         return None;
     }
     let is_unchecked = !verdict.is_verified || backing == Backing::Unchecked;
@@ -295,6 +299,8 @@ mod tests {
             (hit(copy()), purged(Soft, 4), false, [Some("purged"); 2]),
             (hit(copy()), purged(Expire, 4), false, [None, Some("purged")]),
             (hit(copy()), purged(Hard, 4), false, [None; 2]),
+            (Found { is_current_as_of_load: true, ..hit(copy()) }, purged(Hard, 4), false, [None, Some("purged")]),
+            (stand_in(), purged(Hard, 4), false, [None; 2]),
             (stand_in(), purged(Expire, 3), false, [Some("origin-error"); 2]),
             (stand_in(), purged(Expire, 3), true, [None, Some("origin-error")]),
             (stand_in(), purged(Expire, 4), false, [None, Some("origin-error")]),
@@ -304,8 +310,12 @@ mod tests {
             (hit(copy().backed(Backing::Unchecked)), Verdict::CLEAR, false, [Some("purges-unchecked"); 2]),
         ];
         for (index, (found, verdict, is_late, expected)) in cases.into_iter().enumerate() {
-            let deliver =
-                |is_last_attempt| on_delivery(&found, Delivery { verdict, is_late, is_last_attempt });
+            let deliver = |is_last_attempt| {
+                on_delivery(
+                    &found,
+                    Delivery { verdict, is_late, is_repeat: is_last_attempt, is_last_attempt },
+                )
+            };
             assert_eq!(
                 [false, true].map(|is_last| deliver(is_last).map(|outcome| outcome.reason.name())),
                 expected,

@@ -44,6 +44,7 @@ pub fn start_one(isolate: &Isolate, model: &Rc<Model>) {
                     .send(request("POST", "/api/heartbeat", &[], r#"{"shop":"a.test","protections":{}}"#))
                     .await,
             ),
+            97 if name != NAMES[0] && actor.below(4) == 0 => actor.purge_every_second(name).await,
             _ => actor.isolate.weir.run_cron().await,
         }
     });
@@ -198,6 +199,20 @@ impl Actor {
             .is_some()
         {
             self.model.note_change(name, version, mode == "hard");
+        }
+    }
+
+    /// More often than a slow origin answers, and with readers who come in between.
+    async fn purge_every_second(&self, name: &'static str) {
+        for _ in 0..20 {
+            let reader = Self { isolate: self.isolate.clone(), model: self.model.clone() };
+            self.isolate.spawn(async move { reader.read(name, None).await });
+            let version = if name.starts_with("plans/") { 0 } else { self.model.next_version(name) };
+            let purge = json!({ "tags": [format!("of-{name}")] }).to_string();
+            if self.succeeds("POST", "/invalidate", &purge).await.is_some() {
+                self.model.note_change(name, version, true);
+            }
+            self.model.world.clock.sleep(SECOND).await;
         }
     }
 

@@ -178,6 +178,7 @@ impl Model {
                             .any(|deletion| deletion.0 == read.name && deletion.1 >= least))
             }
             (401 | 429, _) => read.key.is_some(),
+            (_, Some("contended")) => self.troubled(Part::D1, read),
             (_, Some("meter-unavailable")) => self.troubled(Part::Meter, read),
             (_, Some("d1-unavailable" | "key-unverifiable")) => {
                 self.troubled(Part::D1, read) && (is_pushed_only || read.key.is_some())
