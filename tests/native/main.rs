@@ -5,6 +5,7 @@ mod bounds;
 mod constant_purges;
 mod fakes;
 mod formats;
+mod hyperdrive;
 mod limits;
 mod openapi;
 mod parsers;

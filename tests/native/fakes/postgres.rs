@@ -21,6 +21,8 @@ pub struct Table {
     pub commits: RefCell<BTreeMap<String, Commits>>,
     /// By id, further columns of its row, as JSON members.
     pub labels: RefCell<BTreeMap<String, String>>,
+    /// The SQLSTATEs with which the next statements fail.
+    pub errors: RefCell<Vec<&'static str>>,
     /// By id, the connection that holds the row.
     locks: RefCell<BTreeMap<String, u64>>,
     connections_made: Cell<u64>,
@@ -69,6 +71,9 @@ impl Backend {
         let row = self.written.borrow().get(&id).copied().unwrap_or_else(|| table.row(&id));
         if self.is_aborted.get() {
             return Err(self.refuse("25P02"));
+        }
+        if let Some(code) = table.errors.borrow_mut().pop() {
+            return Err(self.refuse(code));
         }
         if sql.contains("clock_timestamp") {
             table.clock.update(|tick| tick + 1);

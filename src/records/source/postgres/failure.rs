@@ -88,6 +88,8 @@ impl Failure {
             "08" => Cause::Unreachable,
             "57" if code.starts_with("57P") => Cause::Unreachable,
             "57" => Cause::Slow,
+            // Hyperdrive's own: an internal error, no free connection in its pool, or a refusal by Postgres.
+            "58" if code == "58000" => Cause::Unreachable,
             "3D" => Cause::NoDatabase,
             "42" if code == "42501" && message.contains("row-level security policy") => Cause::Data,
             "42" if code == "42501" => Cause::Forbidden,
@@ -136,6 +138,8 @@ mod tests {
             ("28P01", "", Cause::Login),
             ("08P01", "SASL authentication failed", Cause::Login),
             ("57P01", "", Cause::Unreachable),
+            ("58000", "Internal error.", Cause::Unreachable),
+            ("58030", "", Cause::Unable),
             ("57014", "", Cause::Slow),
             ("42501", "permission denied for table plans", Cause::Forbidden),
             ("42501", "new row violates row-level security policy for table", Cause::Data),
