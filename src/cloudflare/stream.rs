@@ -7,8 +7,11 @@ use worker::js_sys::{Array, Object, Promise, Uint8Array};
 use super::js::{awaited, fault, object};
 use crate::failure::Fault;
 use crate::http::ByteStream;
+use crate::time::Millis;
 
 const CHUNK_BYTES: u32 = 64 << 10;
+/// How much of a stream is watched for silence. Watching costs CPU time for each chunk, and passing on does not.
+const WATCHED_BYTES: u32 = 8 << 20;
 
 // A read gives a few KiB, and a turn through Wasm for each is most of what storing a page costs. Not
 // `readAtLeast`: on one branch of a tee, it would hold back the visitor's branch too.
@@ -26,6 +29,53 @@ extern "C" {
     /// Gives fewer than `size` bytes only at the stream's end.
     #[wasm_bindgen(catch, js_name = readChunk)]
     fn read_chunk(reader: &Source, size: u32) -> Result<Promise, JsValue>;
+}
+
+// In JavaScript, since the runtime reads a visitor's stream after the request's Rust code has ended.
+// Time that the visitor takes to accept a chunk is no silence of the origin's.
+#[wasm_bindgen(inline_js = "export function failingIfSilent(source, patience, length, watchedBytes) {
+    const { readable, writable } = length === undefined ? new IdentityTransformStream() : new FixedLengthStream(length);
+    const reader = source.getReader({ mode: 'byob' }), writer = writable.getWriter();
+    let timer, waitingSince, hasFailed = false;
+    const fail = (error) => {
+        hasFailed = true;
+        writer.abort(error).catch(() => {});
+        reader.cancel(error).catch(() => {});
+    };
+    const check = () => {
+        const left = patience - (waitingSince === undefined ? 0 : Date.now() - waitingSince);
+        if (left > 0) timer = setTimeout(check, left);
+        else fail(new Error('the origin went silent in the middle of a body'));
+    };
+    const pump = async () => {
+        let buffer = new ArrayBuffer(65536);
+        for (let total = 0; total < watchedBytes; ) {
+            waitingSince = Date.now();
+            const { value, done } = await reader.read(new Uint8Array(buffer));
+            waitingSince = undefined;
+            if (hasFailed) return;
+            if (done) return writer.close();
+            total += value.length;
+            buffer = value.buffer;
+            await writer.write(value.slice());
+        }
+        clearTimeout(timer);
+        reader.releaseLock();
+        writer.releaseLock();
+        await source.pipeTo(writable);
+    };
+    check();
+    pump().catch(fail).finally(() => clearTimeout(timer));
+    return readable;
+}")]
+extern "C" {
+    #[wasm_bindgen(catch, js_name = failingIfSilent)]
+    fn failing_if_silent(
+        source: &Source,
+        patience: f64,
+        length: Option<f64>,
+        watched_bytes: u32,
+    ) -> Result<Source, JsValue>;
 }
 
 #[wasm_bindgen]
@@ -105,6 +155,14 @@ impl ByteStream for JsStream {
             self.source.as_ref().ok_or_else(|| Fault::of("the stream has ended"))?.tee().map_err(fault)?;
         self.source = Some(branches.get(0).unchecked_into());
         Ok(Self::boxed(branches.get(1)))
+    }
+
+    fn fail_if_silent(&mut self, patience: Millis, length: Option<u64>) -> Result<(), Fault> {
+        if let Some(source) = &mut self.source {
+            let length = length.map(|length| length as f64);
+            *source = failing_if_silent(source, patience as f64, length, WATCHED_BYTES).map_err(fault)?;
+        }
+        Ok(())
     }
 }
 

@@ -4,6 +4,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use crate::failure::Fault;
+use crate::time::Millis;
 
 /// Bytes still on their way. One that is only passed on is never copied into Wasm memory.
 /// Dropping it cancels the rest.
@@ -13,6 +14,9 @@ pub trait ByteStream: Any {
     async fn read_into(&mut self, buffer: &mut Vec<u8>, enough: usize) -> Result<bool, Fault>;
     /// A second stream of the same bytes. Only for a stream that nobody has read from.
     fn tee(&mut self) -> Result<Box<dyn ByteStream>, Fault>;
+    /// Makes the stream fail, and hang up, once a read has waited `patience` for any byte. `length` is the
+    /// declared one. Only for a stream that nobody has read from.
+    fn fail_if_silent(&mut self, patience: Millis, length: Option<u64>) -> Result<(), Fault>;
 }
 
 #[derive(Default)]
@@ -40,6 +44,11 @@ impl Body {
             Self::Bytes(bytes) => Self::Bytes(bytes.clone()),
             Self::Stream(stream) => Self::Stream(stream.tee()?),
         })
+    }
+
+    /// See `ByteStream::fail_if_silent`. Any other body has arrived already.
+    pub fn fail_if_silent(&mut self, patience: Millis, length: Option<u64>) -> Result<(), Fault> {
+        if let Self::Stream(stream) = self { stream.fail_if_silent(patience, length) } else { Ok(()) }
     }
 
     /// At least its first `length` bytes if it has so many, which it keeps for its reader.

@@ -203,9 +203,10 @@ impl Filler {
         };
         let (outcome, storing) = self.plan(visit, miss, &head, cached_at).await;
 
-        // 4. Store it behind the response.
+        // 4. Store it behind the response. If the origin goes silent, both copies of the body fail.
         let (declared_length, dating) = (response.headers.plain_length(), self.tiers.dating(visit, &head));
         proxy::settle_encoding(&mut response, "");
+        response.body.fail_if_silent(settings.origin_timeout, declared_length).map_err(ProxyError::Origin)?;
         match storing {
             Storing::No => {}
             Storing::ThisAnswer => {
@@ -343,8 +344,11 @@ impl Filler {
             }
             let unkeyed = visit.unkeyed_headers(head.varied(), pages);
             if unkeyed == left_out {
-                let (declared_length, body, seen) =
+                let (declared_length, mut body, seen) =
                     (response.headers.plain_length(), response.body, lookup.seen);
+                if body.fail_if_silent(self.backends.settings.origin_timeout, declared_length).is_err() {
+                    return false;
+                }
                 let keeping = Keeping {
                     head,
                     body,

@@ -140,7 +140,11 @@ impl Http {
         };
         Ok(match received {
             Received::Small(value) => Answer::Record(record(value)),
-            Received::Large(body) => {
+            Received::Large(mut body) => {
+                // The rest is read after this exchange's deadline has ended.
+                let watching =
+                    body.fail_if_silent(self.backends.settings.origin_timeout, headers.plain_length());
+                watching.map_err(|_| unusable(ValueError::CutShort))?;
                 let given_type = headers.get("content-type").unwrap_or_default();
                 let content_type = Value::streamed_type(question.collection, given_type)
                     .map_err(|invalid| unusable(invalid.into()))?;

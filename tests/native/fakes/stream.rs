@@ -3,6 +3,7 @@ use bytes::Bytes;
 use futures_channel::oneshot::Receiver;
 use weir::failure::Fault;
 use weir::http::{Body, ByteStream};
+use weir::time::Millis;
 
 /// What a message declares so that its small body takes the way of a value too large for D1.
 pub const LARGE: &str = "2000000";
@@ -23,6 +24,11 @@ impl ByteStream for Chunk {
     fn tee(&mut self) -> Result<Box<dyn ByteStream>, Fault> {
         Ok(Box::new(Self(self.0.clone())))
     }
+
+    /// It is never silent.
+    fn fail_if_silent(&mut self, _patience: Millis, _length: Option<u64>) -> Result<(), Fault> {
+        Ok(())
+    }
 }
 
 /// A body that arrives only once `release` does. Its message must declare its length.
@@ -41,5 +47,9 @@ impl ByteStream for HeldBack {
 
     fn tee(&mut self) -> Result<Box<dyn ByteStream>, Fault> {
         Err(Fault::of("a body that is held back cannot be copied"))
+    }
+
+    fn fail_if_silent(&mut self, _patience: Millis, _length: Option<u64>) -> Result<(), Fault> {
+        Err(Fault::of("a body that is held back is a client's, and only an origin's is watched"))
     }
 }
