@@ -1,44 +1,62 @@
-//! Bounds the bytes of all the bodies that an isolate is reading for the cache at once.
+//! Bounds the bytes of all the pages and records that an isolate is taking into the cache at once.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
 
-use bytes::Bytes;
-
-use crate::http::{Body, ReadFailure};
+use crate::time::{MINUTE, Millis, is_within};
 
 const MOST_BYTES: usize = 24 << 20;
+/// For how long a share counts after it last grew. A request that the runtime cancels never drops its own.
+const TERM: Millis = MINUTE;
 
+/// The memory that an isolate allows for bodies on their way in.
 #[derive(Default)]
 pub struct Ration {
-    in_use: Cell<usize>,
+    shares: RefCell<Vec<Weak<Share>>>,
 }
 
 /// One body's part of the ration, given back when it is dropped.
-struct Share<'a> {
-    ration: &'a Ration,
-    bytes: usize,
+#[derive(Default)]
+pub struct Share {
+    bytes: Cell<usize>,
+    taken_at: Cell<Millis>,
 }
 
-impl Share<'_> {
-    /// Says whether the ration holds. A body that is alone always fits.
-    fn grow_to(&mut self, bytes: usize) -> bool {
-        let in_use = self.ration.in_use.get() - self.bytes + bytes;
-        self.ration.in_use.set(in_use);
-        self.bytes = bytes;
-        in_use <= MOST_BYTES.max(bytes)
-    }
-}
-
-impl Drop for Share<'_> {
-    fn drop(&mut self) {
-        self.grow_to(0);
+impl Share {
+    /// How much of the ration it holds.
+    pub fn bytes(&self) -> usize {
+        self.bytes.get()
     }
 }
 
 impl Ration {
-    pub async fn read(&self, body: Body, declared: Option<u64>, limit: usize) -> Result<Bytes, ReadFailure> {
-        let mut share = Share { ration: self, bytes: 0 };
-        body.read_while(declared, limit, |bytes| share.grow_to(bytes)).await
+    /// Makes the share this large if the others leave room, and says whether they do. One that is alone always fits.
+    pub fn try_take(&self, share: &Rc<Share>, bytes: usize, now: Millis) -> bool {
+        let others: usize = {
+            let shares = self.shares.borrow();
+            let live = shares.iter().filter_map(Weak::upgrade);
+            let counted =
+                live.filter(|other| !Rc::ptr_eq(other, share) && is_within(other.taken_at.get(), TERM, now));
+            counted.map(|other| other.bytes()).sum()
+        };
+        let fits = others + bytes <= MOST_BYTES.max(bytes);
+        if fits {
+            self.take(share, bytes, now);
+        }
+        fits
+    }
+
+    /// Makes the share this large, whether or not there is room.
+    pub fn take(&self, share: &Rc<Share>, bytes: usize, now: Millis) {
+        share.bytes.set(bytes);
+        share.taken_at.set(now);
+        let mut shares = self.shares.borrow_mut();
+        shares.retain(|other| {
+            other
+                .upgrade()
+                .is_some_and(|other| !Rc::ptr_eq(&other, share) && is_within(other.taken_at.get(), TERM, now))
+        });
+        shares.push(Rc::downgrade(share));
     }
 }
 
@@ -49,11 +67,18 @@ mod tests {
     #[test]
     fn a_body_fits_alone_or_within_what_the_others_leave() {
         let ration = Ration::default();
-        let share = || Share { ration: &ration, bytes: 0 };
-        let (mut first, mut second) = (share(), share());
-        assert!(first.grow_to(MOST_BYTES + 1));
-        assert!(!second.grow_to(1));
+        let fits = |share: &Rc<Share>, bytes| ration.try_take(share, bytes, 0);
+        let (first, second) = (Rc::default(), Rc::default());
+        assert!(fits(&first, MOST_BYTES + 1));
+        assert!(!fits(&second, 1));
         drop(first);
-        assert!(second.grow_to(MOST_BYTES - 1) && share().grow_to(1) && !share().grow_to(2));
+        assert!(fits(&second, MOST_BYTES - 1) && fits(&Rc::default(), 1) && !fits(&Rc::default(), 2));
+    }
+
+    #[test]
+    fn a_share_that_is_never_dropped_stops_counting() {
+        let (ration, abandoned) = (Ration::default(), Rc::default());
+        ration.take(&abandoned, MOST_BYTES, 0);
+        assert_eq!([TERM - 1, TERM].map(|now| ration.try_take(&Rc::default(), 1, now)), [false, true]);
     }
 }

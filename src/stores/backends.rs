@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::log_state::{LogReader, NearlySpentDays};
 use crate::backoff::Backoff;
-use crate::cache::{BoundedMap, Entry, LONGEST_LIFE, envelope};
+use crate::cache::{BoundedMap, Entry, LONGEST_LIFE, Ration, envelope};
 use crate::failure::Fault;
 use crate::ports::{ObjectClass, Ports};
 use crate::settings::Settings;
@@ -34,6 +34,7 @@ pub struct Backends {
     pub settings: Settings,
     pub counters: Counters,
     pub current: Current,
+    pub ration: Ration,
     pub nearly_spent_days: Cell<NearlySpentDays>,
     pub(super) log: Box<dyn LogReader>,
     kv: Breaker,
@@ -74,6 +75,7 @@ impl Backends {
             objects: BoundedMap::new(1024),
             counters: Counters::default(),
             current: Current::default(),
+            ration: Ration::default(),
             nearly_spent_days: Cell::default(),
             log: Box::new(log),
             ports,

@@ -1,7 +1,7 @@
 // The test isolates' entry: the release bundle behind platform.js, and a path to steer the latter.
 import "./platform.js";
 import weir from "./bundle/entry.js";
-import { count, nap, setClock, state, wrap } from "./platform.js";
+import { count, nap, setClock, state, wasmBytes, wrap } from "./platform.js";
 
 export * from "./bundle/entry.js";
 
@@ -14,7 +14,8 @@ async function steer({ set, settle, cron, take }, ctx) {
     await nap(1);
     quiet = state.busy === 0 ? quiet + 1 : 0;
   }
-  const answer = Response.json({ counts: state.counts, logs: state.logs, statements: state.statements });
+  const { counts, logs, statements } = state;
+  const answer = Response.json({ counts, logs, statements, wasmBytes: wasmBytes() });
   if (take) Object.assign(state, { counts: {}, statements: null });
   return answer;
 }

@@ -27,6 +27,16 @@ export const state = {
   d1SpentDay: null,
 };
 
+/** The size of the bundle's Wasm memory, which never shrinks. */
+export let wasmBytes = () => 0;
+WebAssembly.Instance = new Proxy(WebAssembly.Instance, {
+  construct(Instance, [module, imports]) {
+    const instance = new Instance(module, imports);
+    wasmBytes = () => instance.exports.memory.buffer.byteLength;
+    return instance;
+  },
+});
+
 const RealDate = Date;
 globalThis.Date = class extends RealDate {
   constructor(...args) {

@@ -181,6 +181,8 @@ export async function startRig(test, options = {}) {
       const files = readdirSync(folder, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
       return Buffer.concat(files.map(({ parentPath, name }) => readFileSync(join(parentPath, name))));
     },
+    /** The most Wasm memory that the isolate has needed so far, in MiB. */
+    wasmMiB: async (index) => (await steer({}, [index]))[0].wasmBytes / 2 ** 20,
     logs: async () => (await steer({})).flatMap(({ logs }) => logs),
     database: () => miniflare.getD1Database("DB", "isolate-0"),
     sql: async (sql, ...params) =>

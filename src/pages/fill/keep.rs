@@ -6,7 +6,7 @@ use bytes::Bytes;
 use xxhash_rust::xxh64::xxh64;
 
 use super::predictor::{LastAnswer, Predictor};
-use crate::cache::{Entry, Head, Ration, Reason, Tier};
+use crate::cache::{Entry, Head, Reason, Tier};
 use crate::gate::{GateClient, Standing};
 use crate::http::{Body, ReadFailure};
 use crate::pages::origin::proxy::ProxyError;
@@ -67,7 +67,6 @@ pub struct Keeper {
     gate: Rc<GateClient>,
     predictor: Rc<Predictor>,
     places: Places,
-    ration: Ration,
 }
 
 impl Keeper {
@@ -77,7 +76,7 @@ impl Keeper {
         gate: Rc<GateClient>,
         predictor: Rc<Predictor>,
     ) -> Self {
-        Self { backends, tiers, gate, predictor, places: Places::new(), ration: Ration::default() }
+        Self { backends, tiers, gate, predictor, places: Places::new() }
     }
 
     /// Takes note of what the origin said, and gives the head if it may be stored.
@@ -170,8 +169,10 @@ impl Keeper {
     }
 
     async fn read_whole(&self, visit: &Visit, body: Body, declared_length: Option<u64>) -> Option<Bytes> {
+        let share = Rc::default();
+        let has_room = |bytes| self.backends.ration.try_take(&share, bytes, self.backends.now());
         let reading =
-            Box::pin(self.ration.read(body, declared_length, self.backends.settings.pages.max_bytes));
+            Box::pin(body.read_while(declared_length, self.backends.settings.pages.max_bytes, has_room));
         match self.backends.within(BODY_PATIENCE, reading).await {
             Ok(Ok(bytes)) => return Some(bytes),
             Ok(Err(ReadFailure::TooLong)) => {

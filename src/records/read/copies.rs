@@ -11,6 +11,7 @@ use crate::gate::{GateClient, KvState, Refusal};
 use crate::names::Shop;
 use crate::purge::{Fitness, Judged, Purges};
 use crate::records::record::Record;
+use crate::records::source::Room;
 use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 use crate::time::{HOUR, Millis};
 
@@ -99,15 +100,15 @@ impl Copies {
         copy
     }
 
-    /// Writes a copy to KV behind the response, if it is fresh and D1 holds the same.
-    pub fn share(self: &Rc<Self>, wanted: &Wanted, copy: &Judged, seen: KvState) {
+    /// Writes a copy to KV behind the response, if it is fresh and D1 holds the same. It keeps its `room` until then.
+    pub fn share(self: &Rc<Self>, wanted: &Wanted, copy: &Judged, seen: KvState, room: &Room) {
         if !wanted.may_write_kv
             || copy.fitness != Fitness::Fresh
             || backing_of(&copy.entry) != Backing::Recorded
         {
             return;
         }
-        let (this, wanted, entry) = (self.clone(), wanted.clone(), copy.entry.clone());
+        let (this, wanted, entry, room) = (self.clone(), wanted.clone(), copy.entry.clone(), room.clone());
         self.backends.spawn(async move {
             let seen = KvState { answer_age: LONG_CACHE_TTL, ..seen };
             if this.store(&wanted, &entry, seen).await == Some(Refusal::LookAgain)
@@ -115,6 +116,7 @@ impl Copies {
             {
                 this.store(&wanted, &entry, seen).await;
             }
+            drop(room);
         });
     }
 

@@ -6,7 +6,7 @@ use crate::cache::{Entry, Outcome, Reason, RecordHead, Seq, Status, Tier};
 use crate::failure::Invalid;
 use crate::http::Body;
 use crate::purge::Judged;
-use crate::records::source::OriginFailure;
+use crate::records::source::{OriginFailure, Room};
 
 /// A record for one reader, and how it is labelled.
 pub struct Found {
@@ -20,6 +20,8 @@ pub struct Found {
     pub(super) is_overtaken: bool,
     /// Whether D1 or the source gave it during its load, so that it lacks no change from before that began.
     pub(super) is_current_as_of_load: bool,
+    /// Keeps the value counted against the ration until its response is made.
+    pub(super) _room: Option<Room>,
 }
 
 impl Found {
@@ -31,6 +33,7 @@ impl Found {
             known_purge: copy.retired_by(),
             is_overtaken: false,
             is_current_as_of_load: false,
+            _room: None,
         }
     }
 
@@ -78,7 +81,7 @@ pub fn for_follower(loaded: &Result<Found, ReadError>) -> Option<Result<Found, R
         Ok(found) => {
             let collapsed = Outcome::new(Status::Hit, Tier::Memory, Reason::Collapsed);
             let outcome = if found.outcome.status == Status::Miss { collapsed } else { found.outcome };
-            Some(Ok(Found { entry: found.entry.clone(), outcome, passing: None, ..*found }))
+            Some(Ok(Found { entry: found.entry.clone(), outcome, passing: None, _room: None, ..*found }))
         }
         Err(error) => Some(Err(error.clone())),
     }

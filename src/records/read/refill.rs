@@ -19,7 +19,7 @@ use crate::purge::{Fitness, Judged, Purges, Verdict};
 use crate::records::copy;
 use crate::records::copy::CopyTerms;
 use crate::records::record::Record;
-use crate::records::source::{IfLarge, OriginFailure, Question, Sources};
+use crate::records::source::{IfLarge, OriginFailure, Question, Room, Sources};
 use crate::stores::{Backends, Leases, Restoring};
 use crate::time::{Millis, SECOND};
 
@@ -48,6 +48,7 @@ pub struct FasterTiers {
 /// One load, once D1 has been asked.
 struct Load<'a> {
     wanted: &'a Wanted,
+    room: &'a Room,
     faster: FasterTiers,
     recorded: Recorded,
     /// The newest purge known before the source is asked.
@@ -128,7 +129,9 @@ impl Refiller {
 
     /// Loads the record again behind the response, unless that is under way or the source is being left alone.
     pub fn refresh_behind(self: &Rc<Self>, wanted: &Wanted, copy: &Judged, kv_due: Option<KvState>) {
-        if self.retry(wanted, copy) == Retry::Later {
+        let room = Room::new(&self.backends);
+        // Without room it is left to a later read, since it would hold the copy while it waited.
+        if self.retry(wanted, copy) == Retry::Later || !room.try_fit(copy.entry.body.len()) {
             return;
         }
         let Some(lease) = self.refreshes.try_lead(&wanted.key, self.backends.now()) else { return };
@@ -136,7 +139,7 @@ impl Refiller {
         let faster = FasterTiers { held: Some((copy.entry.clone(), copy.tier)), kv_due: kv_due.or(retired) };
         let (this, wanted) = (self.clone(), wanted.clone());
         self.backends.spawn(async move {
-            drop(this.load(&wanted, faster, Urgency::Refresh).await);
+            drop(this.load(&wanted, faster, Urgency::Refresh, &room).await);
             drop(lease);
         });
     }
@@ -147,9 +150,12 @@ impl Refiller {
         wanted: &Wanted,
         faster: FasterTiers,
         urgency: Urgency,
+        room: &Room,
     ) -> Result<Found, ReadError> {
         let held_shop = faster.held.as_ref().and_then(|(entry, _)| entry.head.record.as_ref()?.shop.clone());
-        let recorded = self.d1.look_up(wanted, held_shop.or_else(|| wanted.likely_shop())).await;
+        let shop = held_shop.or_else(|| wanted.likely_shop());
+        let size_of = |recorded: &Recorded| recorded.row().map_or(0, |row| row.record.value.body.len());
+        let recorded = room.read(async || self.d1.look_up(wanted, shop.clone()).await, size_of).await;
         let stamp = recorded.snapshot().map_or_else(|| self.purges.head(), |snapshot| snapshot.head);
         let held = match faster.held.clone() {
             Some((entry, tier)) => Some(self.purges.judge(entry, tier).await),
@@ -160,7 +166,7 @@ impl Refiller {
         }
         let known = self.best(wanted, held, &recorded);
         let retry = known.as_ref().map_or(Retry::Now, |known| self.retry(wanted, known));
-        let load = Load { wanted, faster, recorded, stamp };
+        let load = Load { wanted, room, faster, recorded, stamp };
         let loaded = match decide::after_d1(wanted, known, &load.recorded, urgency, retry) {
             AfterD1::Serve(copy) => Ok(self.serve(wanted, &self.keep(&load, copy), load.faster.kv_due)),
             AfterD1::StandIn(copy, Reason::OriginError) => {
@@ -185,14 +191,14 @@ impl Refiller {
     }
 
     /// Holds a copy, and offers KV one that D1 has just given or taken.
-    fn keep(&self, Load { wanted, faster, .. }: &Load, copy: Judged) -> Judged {
+    fn keep(&self, Load { wanted, room, faster, .. }: &Load, copy: Judged) -> Judged {
         let copy = self.copies.hold(wanted, copy);
         let is_new = faster.held.as_ref().is_some_and(|(held, _)| held.head.etag != copy.entry.head.etag);
         let replaced = is_new.then_some(KvState::retired(copy.entry.head.stamp));
         if let Some(seen) =
             faster.kv_due.or(replaced).filter(|_| matches!(copy.tier, Tier::D1 | Tier::Origin))
         {
-            self.copies.share(wanted, &copy, seen);
+            self.copies.share(wanted, &copy, seen, room);
         }
         copy
     }
@@ -209,7 +215,8 @@ impl Refiller {
         }
         let inquiry = from_source::inquiry(wanted, known.as_ref(), recorded, urgency);
         let (collection, id, held) = (&*wanted.collection, &inquiry.id, inquiry.validated.as_ref());
-        let reply = self.sources.ask(Question { collection, id, held, if_large: IfLarge::Keep }).await;
+        let reply =
+            self.sources.ask_in(load.room, Question { collection, id, held, if_large: IfLarge::Keep }).await;
         let cached_at = reply.as_ref().ok().and_then(|reply| reply.cached_at);
         let mut next = from_source::after_source(wanted, inquiry, recorded, reply.map(|reply| reply.answer));
         let doubt = match from_source::at_stake(&next, recorded) {

@@ -18,7 +18,7 @@ use crate::origins::Origins;
 use crate::purge::Purges;
 use crate::records::name::Name;
 use crate::records::source::postgres::Client;
-use crate::records::source::{Answer, OriginFailure, Question, Reply, Sources};
+use crate::records::source::{Answer, OriginFailure, Question, Reply, Room, Sources};
 use crate::records::value::large::LargeValues;
 use crate::stores::{Backends, Leases, Stored, Turn};
 use crate::time::Millis;
@@ -171,22 +171,25 @@ impl Waterfall {
                 None
             }
         };
-        let loaded = self.load(wanted).await;
+        let room = Room::new(&self.backends);
+        let loaded = self.load(wanted, &room).await.map(|found| Found { _room: Some(room), ..found });
         if let Some((lease, shared)) = lease.zip(for_follower(&loaded)) {
             lease.share(Rc::new(shared));
         }
         (loaded, now)
     }
 
-    async fn load(&self, wanted: &Wanted) -> Result<Found, ReadError> {
+    async fn load(&self, wanted: &Wanted, room: &Room) -> Result<Found, ReadError> {
+        room.fit(self.copies.last_known(wanted).map_or(0, |held| held.body.len())).await;
         let held = self.copies.last_known(wanted);
         // Only D1 can say whether such a copy still holds, so KV is not asked.
         if let Some(entry) = held.clone().filter(|entry| backing_of(entry) != Backing::Recorded) {
             let faster = FasterTiers { held: Some((entry, Tier::Memory)), kv_due: None };
-            return self.refiller.load(wanted, faster, Urgency::Reader).await;
+            return self.refiller.load(wanted, faster, Urgency::Reader, room).await;
         }
-        let stored =
-            self.purges.while_reading(&wanted.likely_tags(), self.copies.in_kv(wanted, LONG_CACHE_TTL)).await;
+        let size_of = |stored: &Stored| if let Stored::Entry(entry) = stored { entry.body.len() } else { 0 };
+        let reading = room.read(async || self.copies.in_kv(wanted, LONG_CACHE_TTL).await, size_of);
+        let stored = self.purges.while_reading(&wanted.likely_tags(), reading).await;
         let held = match held {
             Some(entry) => Some(self.purges.judge(entry, Tier::Memory).await),
             None => None,
@@ -200,14 +203,18 @@ impl Waterfall {
             AfterKv::Serve(copy) => Ok(self.refiller.serve(wanted, &self.copies.hold(wanted, copy), kv_due)),
             AfterKv::AskD1(held) => {
                 let faster = FasterTiers { held: held.map(|held| (held.entry, held.tier)), kv_due };
-                self.refiller.load(wanted, faster, Urgency::Reader).await
+                self.refiller.load(wanted, faster, Urgency::Reader, room).await
             }
         }
     }
 
     /// Asks the source, whatever any copy says.
     pub async fn refetch(&self, wanted: &Wanted) -> Refetched {
-        match self.refiller.load(wanted, FasterTiers::default(), Urgency::Refetch).await {
+        match self
+            .refiller
+            .load(wanted, FasterTiers::default(), Urgency::Refetch, &Room::new(&self.backends))
+            .await
+        {
             Ok(found) => match found.about() {
                 Some(about) if found.outcome.status == Status::Miss && about.backing == Backing::Recorded => {
                     Refetched::Current { id: about.id.clone(), etag: found.entry.head.etag.clone() }

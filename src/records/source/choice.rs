@@ -2,7 +2,7 @@ use std::rc::Rc;
 
 use super::http::Http;
 use super::postgres::{Client, Postgres};
-use super::{Answer, OriginFailure, Question, Reply, Source};
+use super::{Answer, OriginFailure, Question, Reply, Room, Source};
 use crate::names::Shop;
 use crate::origins::Origins;
 use crate::records::value::encoded_twice;
@@ -35,14 +35,20 @@ impl Sources {
         collection.queries.is_some() && self.client.is_nearly_spent()
     }
 
+    /// Asks outside a load, for an answer that is not kept.
     pub async fn ask(&self, question: Question<'_>) -> Result<Reply, OriginFailure> {
+        self.ask_in(&Room::new(&self.backends), question).await
+    }
+
+    /// Asks for a value that is to be held in `room`.
+    pub async fn ask_in(&self, room: &Room, question: Question<'_>) -> Result<Reply, OriginFailure> {
         let Question { collection, id, .. } = question;
         // A name that could not be an id is unknown to the source.
         if collection.is_config() && Shop::parse(id.as_str()).is_err() {
             return Ok(Reply { answer: Answer::Gone, cached_at: None });
         }
         let source = if collection.queries.is_some() { &self.postgres } else { &self.http };
-        let reply = source.ask(question).await.and_then(|reply| match &reply.answer {
+        let reply = source.ask(question, room).await.and_then(|reply| match &reply.answer {
             Answer::Record(record) if encoded_twice::hides_anything(collection, &record.value.body) => {
                 Err(OriginFailure::Unusable(ENCODED_TWICE))
             }

@@ -5,7 +5,8 @@ use std::rc::Rc;
 use async_trait::async_trait;
 use url::Url;
 
-use super::{Answer, IfLarge, OriginFailure, Question, Reply, Source};
+use super::room::SMALL_VALUE;
+use super::{Answer, IfLarge, OriginFailure, Question, Reply, Room, Source};
 use crate::failure::Fault;
 use crate::http::{Body, Headers, LOOP_HEADER, Request, Response};
 use crate::origins;
@@ -14,7 +15,7 @@ use crate::ports::Upstream;
 use crate::records::labels::Labels;
 use crate::records::record::Record;
 use crate::records::value::large::{LargeValues, Received, receive};
-use crate::records::value::{Value, ValueError};
+use crate::records::value::{LARGEST_INLINE, Value, ValueError};
 use crate::settings::Collection;
 use crate::stores::Backends;
 
@@ -32,12 +33,14 @@ pub struct Http {
 
 #[async_trait(?Send)]
 impl Source for Http {
-    async fn ask(&self, question: Question<'_>) -> Result<Reply, OriginFailure> {
-        let (answer, headers) = self.exchange(question).await?;
+    async fn ask(&self, question: Question<'_>, room: &Room) -> Result<Reply, OriginFailure> {
+        let (answer, headers) = self.exchange(question, room).await?;
         let cached_at = origins::cached_at(&headers, self.backends.now());
         let may_keep = question.if_large == IfLarge::Keep && self.large.can_be_kept();
         let answer = match answer {
-            Answer::Passing(record, body) if may_keep => self.keep(question, record, &headers, body).await?,
+            Answer::Passing(record, body) if may_keep => {
+                self.keep(question, room, record, &headers, body).await?
+            }
             answer => answer,
         };
         Ok(Reply { answer, cached_at })
@@ -52,6 +55,7 @@ impl Http {
     async fn keep(
         &self,
         question: Question<'_>,
+        room: &Room,
         record: Record,
         headers: &Headers,
         body: Body,
@@ -59,18 +63,22 @@ impl Http {
         match self.large.upload(question.collection, headers, body).await {
             Ok(value) => Ok(Answer::Record(Record { value, ..record })),
             // The upload has used up the body, so it is fetched again to be passed on.
-            Err(ValueError::Blobs(_) | ValueError::TooLarge) => Ok(self.exchange(question).await?.0),
+            Err(ValueError::Blobs(_) | ValueError::TooLarge) => Ok(self.exchange(question, room).await?.0),
             Err(error) => Err(unusable(error)),
         }
     }
 
-    async fn exchange(&self, question: Question<'_>) -> Result<(Answer, Headers), OriginFailure> {
+    async fn exchange(
+        &self,
+        question: Question<'_>,
+        room: &Room,
+    ) -> Result<(Answer, Headers), OriginFailure> {
         let Question { collection, id, held, .. } = question;
         // An id that leads to an unlisted host is unknown to the origin.
         let Some(url) = collection.origin.as_ref().and_then(|origin| origin.fill(id.as_str()).ok()) else {
             return Ok((Answer::Gone, Headers::default()));
         };
-        let patience = self.backends.settings.origin_timeout;
+        let (patience, asked_at) = (self.backends.settings.origin_timeout, self.backends.now());
         let fetch = Box::pin(async {
             let origin = [&collection.name, "@", url.authority()].concat();
             let mut response = self.follow(url, held).await?;
@@ -84,20 +92,26 @@ impl Http {
                 Author::Unknown if is_gone => return Err(unusable(ValueError::CutShort)),
                 Author::Origin | Author::Unknown => {}
             }
-            let Response { status, headers, body } = response;
-            let answer = match (status, held) {
-                (200, _) => {
-                    let received = receive(collection, &headers, body).await.map_err(unusable)?;
-                    self.label(question, &headers, received)?
-                }
-                (304, Some(held)) => self.confirm(question, &headers, held)?,
-                (404 | 410, _) => Answer::Gone,
-                _ => return Err(OriginFailure::Status(status)),
-            };
-            Ok((answer, headers))
+            let size = if response.status == 200 { size_in_memory(&mut response).await? } else { 0 };
+            Ok((response, size))
         });
-        let fetched = self.backends.wait_on("origin", patience, fetch).await;
-        fetched.unwrap_or(Err(OriginFailure::Timeout))
+        let (Response { status, headers, body }, size) =
+            self.backends.wait_on("origin", patience, fetch).await.unwrap_or(Err(OriginFailure::Timeout))?;
+        let answer = match (status, held) {
+            (200, _) => {
+                // The wait for room is not the origin's, so it does not use up its time.
+                let left = (asked_at + patience).saturating_sub(self.backends.now());
+                room.fit(size).await;
+                let receiving =
+                    self.backends.wait_on("origin", left, Box::pin(receive(collection, &headers, body)));
+                let received = receiving.await.map_err(|_| OriginFailure::Timeout)?;
+                self.label(question, &headers, received.map_err(unusable)?)?
+            }
+            (304, Some(held)) => self.confirm(question, &headers, held)?,
+            (404 | 410, _) => Answer::Gone,
+            _ => return Err(OriginFailure::Status(status)),
+        };
+        Ok((answer, headers))
     }
 
     fn labels(&self, collection: &Collection, headers: &Headers) -> Result<Labels, OriginFailure> {
@@ -191,6 +205,19 @@ impl Http {
         }
         Err(OriginFailure::Unusable("it keeps redirecting"))
     }
+}
+
+/// The most of a body that `receive` will hold. If no length is declared, its start shows whether it is small.
+async fn size_in_memory(response: &mut Response) -> Result<usize, OriginFailure> {
+    if let Some(length) = response.headers.plain_length() {
+        return Ok(if length > LARGEST_INLINE as u64 { 0 } else { length as usize });
+    }
+    let start = response.body.peek(SMALL_VALUE).await.map_err(|_| unusable(ValueError::CutShort))?;
+    if start.len() >= SMALL_VALUE {
+        return Ok(LARGEST_INLINE);
+    }
+    response.body = Body::Bytes(start);
+    Ok(0)
 }
 
 fn validator(headers: &Headers, name: &str) -> Option<String> {

@@ -3,11 +3,13 @@
 mod choice;
 mod http;
 pub mod postgres;
+mod room;
 
 use async_trait::async_trait;
 pub use choice::Sources;
 pub use http::LOOP_MARK;
 use postgres::Cause;
+pub use room::Room;
 
 use super::name::Name;
 use super::record::Record;
@@ -19,8 +21,8 @@ use crate::time::Millis;
 /// A place that records are fetched from: an HTTP origin, or Postgres.
 #[async_trait(?Send)]
 pub trait Source {
-    /// Answers within `ORIGIN_TIMEOUT`, besides the time that a large value takes to reach R2.
-    async fn ask(&self, question: Question<'_>) -> Result<Reply, OriginFailure>;
+    /// Answers within `ORIGIN_TIMEOUT`, besides the time that a large value waits for `room` or takes to reach R2.
+    async fn ask(&self, question: Question<'_>, room: &Room) -> Result<Reply, OriginFailure>;
 }
 
 /// What a source is asked.

@@ -34,7 +34,7 @@ impl Found {
         let (body, labels) = match done.text.as_deref() {
             Some(NO_ROW) => return Self::NoRow,
             Some(SEVERAL_ROWS) => return Self::Unusable(MORE_THAN_ONE),
-            Some(TOO_LARGE) => return Self::TooLarge,
+            Some(text) if text.starts_with(TOO_LARGE) => return Self::TooLarge,
             row => match split(row.unwrap_or_default()) {
                 Ok((body, labels)) => (Bytes::from(body), labels.for_fetched(collection)),
                 Err(why) => return Self::Unusable(why),

@@ -2,7 +2,7 @@
 
 use crate::settings::Queries;
 
-/// What `Step::read` gives in place of a row's JSON.
+/// What `Step::read` gives in place of a row's JSON. `TOO_LARGE` is followed by the row's size.
 pub(super) const NO_ROW: &str = "none";
 pub(super) const SEVERAL_ROWS: &str = "several";
 pub(super) const TOO_LARGE: &str = "large";
@@ -38,7 +38,7 @@ impl<'a> Step<'a> {
         let query = &*queries.query;
         let sql = format!(
             "SELECT CASE WHEN count(*) = 0 THEN '{NO_ROW}' WHEN count(*) > 1 THEN '{SEVERAL_ROWS}'
-               WHEN max(octet_length(whole)) > {most_bytes} THEN '{TOO_LARGE}' ELSE max(whole) END
+               WHEN max(octet_length(whole)) > {most_bytes} THEN '{TOO_LARGE}' || max(octet_length(whole)) ELSE max(whole) END
              FROM (SELECT row_to_json(weir_row.*)::text AS whole FROM (\n{query}\n) AS weir_row LIMIT 2) AS weir_rows
              WHERE now() IS NOT NULL AND random() >= 0"
         );
