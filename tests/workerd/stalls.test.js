@@ -39,11 +39,12 @@ test("a cacheable page that goes silent ends in an error, and nothing of it is s
     const visitor = await watch(rig.open(0, path));
     assert.equal(visitor.headers["x-cache"], path.startsWith("/hot") ? "MISS-CACHED" : "MISS-NOT-HOT");
     const hungUp = once(await stalled, "close");
-    const follower = rig.send(0, path);
+    // Only a page that is being stored has visitors who wait for it.
+    const follower = path.startsWith("/hot") ? rig.send(0, path) : undefined;
     await rig.advance(10.5 * SECOND, { busy: true });
     assert.equal(await visitor.ending, "error", path);
     await hungUp;
-    assert.equal((await follower).text, "whole");
+    if (follower) assert.equal((await follower).text, "whole");
     assert.equal((await rig.get(0, path)).text, "whole");
   }
 });
