@@ -1,9 +1,11 @@
 //! The pause after a failure, in which the same thing is not tried again.
 
+use serde::{Deserialize, Serialize};
+
 use crate::time::{Millis, is_within};
 
 /// One pause. The default is none.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Backoff {
     since: Millis,
     pause: Millis,

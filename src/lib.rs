@@ -23,6 +23,7 @@ pub mod gate;
 pub mod hashes;
 pub mod http;
 pub mod json;
+pub mod meter;
 pub mod names;
 pub mod origins;
 pub mod pages;
@@ -36,6 +37,7 @@ pub mod stores;
 pub mod text;
 pub mod time;
 pub mod usage;
+pub mod watch;
 
 // Makes cargo rebuild when the build's hash of the sources changes. By files' times alone, it would take
 // another checkout's Wasm for this one's, where the two share a target folder.

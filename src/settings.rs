@@ -14,11 +14,12 @@ use std::rc::Rc;
 pub use collections::{CONFIG, Collection, Readers, Strategy};
 pub use origin_url::OriginUrl;
 pub use pages::PageSettings;
-pub use plan::{Plan, Quotas};
+pub use plan::Plan;
 pub use presets::Preset;
 pub use queries::Queries;
 pub use reader::Vars;
 use reader::{Reader, is_plain_word, parse_seconds};
+use url::Url;
 
 use crate::failure::Invalid;
 use crate::hashes::fingerprint;
@@ -39,6 +40,7 @@ pub struct Secrets {
     pub key_encryption: Option<String>,
     pub previous_key_encryption: Option<String>,
     pub shopify: Option<String>,
+    pub alert_webhook: Option<Url>,
 }
 
 #[derive(PartialEq)]
@@ -117,6 +119,9 @@ impl Settings {
                 origin_token: reader.secret("ORIGIN_TOKEN"),
                 key_encryption: reader.secret("KEY_ENCRYPTION_SECRET"),
                 previous_key_encryption: reader.secret("KEY_ENCRYPTION_SECRET_PREVIOUS"),
+                alert_webhook: reader
+                    .secret("ALERT_WEBHOOK_URL")
+                    .and_then(|url| reader.check("ALERT_WEBHOOK_URL", parse_webhook(&url)).ok()),
                 shopify: reader.secret("SHOPIFY_API_SECRET"),
             },
             problems: reader.problems,
@@ -157,6 +162,17 @@ fn parse_timeout(word: &str) -> Result<Millis, Invalid> {
     let timeout = parse_seconds(word).ok().filter(|timeout| (SECOND..=5 * MINUTE).contains(timeout));
     timeout.ok_or_else(|| {
         Invalid(format!("expected from 1 to 300 seconds, or a time such as 30s, got {}", quoted(word)))
+    })
+}
+
+/// The error does not repeat the URL, which is a secret.
+fn parse_webhook(text: &str) -> Result<Url, Invalid> {
+    let url = Url::parse(text.trim_matches(['"', '\'', '<', '>'])).ok();
+    url.filter(|url| {
+        matches!(url.scheme(), "http" | "https") && url.username().is_empty() && url.password().is_none()
+    })
+    .ok_or_else(|| {
+        Invalid::new("expected a URL that starts with http:// or https://, without a user name or password")
     })
 }
 

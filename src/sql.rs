@@ -69,6 +69,8 @@ pub struct Rows {
     pub rows: Vec<Row>,
     pub read: u64,
     pub written: u64,
+    /// The size of the whole database after the statement.
+    pub database_bytes: Option<u64>,
 }
 
 impl Rows {

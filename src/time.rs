@@ -14,6 +14,11 @@ pub fn day_of(moment: Millis) -> u64 {
     moment / DAY
 }
 
+/// How long it is until the daily quotas are reset, at 00:00 UTC.
+pub fn until_midnight(moment: Millis) -> Millis {
+    DAY - moment % DAY
+}
+
 /// How much of its UTC day has passed, from 0 to 1.
 pub fn day_fraction(moment: Millis) -> f64 {
     (moment % DAY) as f64 / DAY as f64

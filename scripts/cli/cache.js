@@ -36,7 +36,17 @@ function explanationInWords({ cached, explanation, copies, tags }) {
 }
 
 /** @param {Stats} stats */
-function statsInWords({ plan, quotas, today, reasonMeanings, bypassCookies = [], shedding, unavailable }) {
+function statsInWords({
+  plan,
+  quotas,
+  database,
+  rechecks = [],
+  today,
+  reasonMeanings,
+  bypassCookies = [],
+  shedding,
+  unavailable,
+}) {
   const mostFirst = (/** @type {Record<string, number>} */ counts) =>
     Object.entries(counts).sort(([, a], [, b]) => b - a);
   const used = Object.entries(quotas).map(([name, { used, limit }]) => [
@@ -46,13 +56,18 @@ function statsInWords({ plan, quotas, today, reasonMeanings, bypassCookies = [],
     Math.round((100 * used) / limit),
   ]);
   const reasons = mostFirst(today.reasons).map(([reason, count]) => [count, reasonMeanings[reason] ?? reason]);
+  const checked = rechecks.map(({ collection, count, foundChanges }) => [collection, count, foundChanges]);
+  const undo = quotas.d1RowsWritten?.heldForUndo;
   const cookies = bypassCookies.map(({ name, requests }) => [requests, name]);
   return [
     ...table([`Today, on the ${plan} plan`, "Used", "Limit", "%"], used, ""),
+    ...(undo ? [`Rows held for rolling back today's pushes: ${undo.toLocaleString("en")}`] : []),
+    ...(database ? [`D1 holds ${Math.round(database.bytes / 1e6)} of its ${database.limit / 1e6} MB`] : []),
     "",
     ...table(["Answered from", "Answers"], mostFirst(today.tiers), "No answers yet today."),
     ...(reasons.length > 0 ? ["", ...table(["Answers", "Why"], reasons, "")] : []),
     ...(cookies.length > 0 ? ["", ...table(["Bypasses", "Cookie"], cookies, "")] : []),
+    ...(checked.length > 0 ? ["", ...table(["Last 7 days", "Re-checks", "Found a change"], checked, "")] : []),
     ...mostFirst(today.errors).map(([part, count]) => `Failed calls to ${part}: ${count}`),
     ...(Object.values(shedding).includes(true)
       ? ["A quota is nearly spent, so optional work has stopped until 00:00 UTC."]
@@ -83,7 +98,12 @@ export function addCacheCommands(program) {
       if (unclear)
         throw new Stop(`"${unclear}" is no URL or path. Use --shop or --tag, or end a home page with a slash`);
       const purged = await connect(options).purge({ urls, tags, shops, records, prefixes, all, mode });
-      print(options, purged, () => [`Purged (${mode}). It holds everywhere within TAG_CACHE_TTL, 5 s by default.`]);
+      print(options, purged, () => [
+        `Purged (${mode}). It holds everywhere within TAG_CACHE_TTL, 5 s by default.`,
+        ...(purged.widenedTo
+          ? [`D1 is short of row writes today, so it was widened to: ${purged.widenedTo.join(", ")}`]
+          : []),
+      ]);
     });
 
   remoteCommand(program, "explain <what>", "say why a URL, path, shop or collection/id is or is not cached").action(

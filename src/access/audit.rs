@@ -4,6 +4,7 @@ use super::tokens::token::{Authority, SHOPIFY};
 use crate::failure::{Fault, Invalid};
 use crate::names::Shop;
 use crate::purge::Mode;
+use crate::quota::Spend;
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::{Backends, Synced};
 use crate::text::{clip, one_of};
@@ -11,6 +12,10 @@ use crate::time::Millis;
 
 /// Of each kind, so that a busy token's purges cannot push out the entry that tells who made it.
 const MOST_ENTRIES: u64 = 2000;
+/// The rows of a change to one key, token or shop: its own with their indexes, its purge and its entry.
+pub const ROWS_OF_A_CHANGE: u64 = 12;
+/// An entry, and the one that it pushes out.
+pub const ROWS_OF_AN_ENTRY: u64 = 2;
 const MOST_SUBJECTS: usize = 10;
 const LONGEST_SUBJECT: usize = 300;
 
@@ -89,6 +94,7 @@ impl Action {
     }
 }
 
+#[derive(Clone)]
 pub struct Entry {
     action: Action,
     at: Millis,
@@ -123,6 +129,17 @@ impl Entry {
         self
     }
 
+    /// For a purge that covers more than its subjects. What it was widened to may name a shop, and is left out.
+    pub fn widened(mut self, is_widened: bool) -> Self {
+        if is_widened {
+            self.subjects.insert(0, "(widened)".to_owned());
+            self.shops.insert(0, None);
+            self.subjects.truncate(MOST_SUBJECTS);
+            self.shops.truncate(MOST_SUBJECTS);
+        }
+        self
+    }
+
     fn statements(&self) -> [Statement; 2] {
         let (kind, action) = self.action.describe();
         let insert = "INSERT INTO audit (kind, serial, place, at, author, token, action, count, subjects, shops) VALUES (?1,
@@ -142,13 +159,18 @@ impl Entry {
 }
 
 /// Commits a change with its entry, unless that is about nothing. The results are the change's own.
-pub async fn commit(backends: &Backends, statements: Vec<Statement>, entry: Entry) -> Result<Synced, Fault> {
+pub async fn commit(
+    backends: &Backends,
+    spend: Spend<'_>,
+    statements: Vec<Statement>,
+    entry: Entry,
+) -> Result<Synced, Fault> {
     if entry.count == 0 {
-        return backends.db().write(statements).await;
+        return backends.db().write(spend, statements).await;
     }
-    match backends.db().write(statements.iter().cloned().chain(entry.statements()).collect()).await {
+    match backends.db().write(spend, statements.iter().cloned().chain(entry.statements()).collect()).await {
         // Purges and revocations must go on if the code is deployed before its migration.
-        Err(Fault::Unmigrated(_)) => backends.db().write(statements).await,
+        Err(Fault::Unmigrated(_)) => backends.db().write(spend, statements).await,
         Err(fault) => Err(fault),
         Ok(mut synced) => {
             synced.results.truncate(statements.len());

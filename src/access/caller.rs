@@ -9,7 +9,6 @@ use super::tokens::last_use::LastUses;
 use super::tokens::search::holds_token;
 use super::tokens::token::{Authority, Scope, Token, TokenSecret};
 use super::{ApiKey, Denied, Flood, PublicKey, signature};
-use crate::gate::RowAllowance;
 use crate::hashes::secrets_match;
 use crate::http::Request;
 use crate::names::{HostPattern, Shop};
@@ -45,11 +44,11 @@ fn given_key(request: &Request) -> Option<Cow<'_, str>> {
 }
 
 impl Access {
-    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, rows: Rc<RowAllowance>) -> Self {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
         Self {
             keys: Credentials::new(backends.clone(), purges.clone(), backends.settings.negative_ttl),
             tokens: Credentials::new(backends.clone(), purges.clone(), 0),
-            last_uses: LastUses::new(backends.clone(), rows),
+            last_uses: LastUses::new(backends.clone()),
             flood: Flood::new(backends.clone(), purges),
             backends,
         }

@@ -7,7 +7,7 @@ mod denied;
 mod flood;
 mod ip_rules;
 mod keys;
-mod limits;
+pub mod limits;
 pub mod signature;
 pub mod tokens;
 
@@ -18,7 +18,6 @@ pub use ip_rules::IpRules;
 pub use keys::admin::{KeyAdmin, KeyChanges, KeyError};
 pub use keys::key::{ApiKey, PublicKey};
 pub use limits::isolate::{Limiter, Prepaid};
-pub use limits::object::Meter;
 pub use limits::windows::Quota;
 pub use tokens::search::holds_token;
 pub use tokens::token::{Authority, ORIGIN, Scope, Token};

@@ -100,8 +100,8 @@ routes! {
     heartbeat: POST "/heartbeat", Readers => reads::heartbeat, []
         .takes::<reads::HeartbeatReport>().gives(200, "The shop is known");
     /// What is missing, and how to mend it
-    health: GET "/health", Public => health::check, []
-        .gives(200, "Working").gives(503, "Something is missing");
+    health: GET "/health", Public => health::check, [query::<bool>("strict", "Whether `degraded` is a 503 too.")]
+        .gives(200, "Working, or degraded").gives(503, "Something is missing; with `strict`, also degraded");
     /// The storefront script
     clientScript: GET "/client.js", Public => assets::client_script, []
         .gives(200, "The script").with_type("text/javascript").gives(304, "Unchanged");

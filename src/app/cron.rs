@@ -1,52 +1,51 @@
-//! The jobs of a cron run.
+//! Cron's jobs. Each may be repeated or overlap itself, and one that fails does not stop the next.
 
 use crate::api::public::webhooks::DELIVERY_MEMORY;
 use crate::failure::Fault;
-use crate::gate::RowAllowance;
-use crate::purge::Purges;
+use crate::quota::Use;
 use crate::records::{LargeValues, history, write};
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::day_of;
-use crate::usage;
-use crate::usage::Reporter;
+use crate::usage::{self, Flushed, Reporter};
 
-/// Runs each job. Every job may be repeated or overlap itself, and one that fails does not stop the next.
-pub async fn run(
-    backends: &Backends,
-    purges: &Purges,
-    rows: &RowAllowance,
-    reporter: &Reporter,
-    large: &LargeValues,
-) {
-    let note = |job: &str, result: Result<(), Fault>| {
-        if let Err(fault) = result {
+/// What a day's expiry deletes besides usage: mostly the tombstones, of which it takes a bounded number.
+const ROWS_OF_AN_EXPIRY: u64 = 7000;
+/// A row of usage, and its two indexes.
+const ROWS_OF_A_LINE: u64 = 3;
+
+pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues) {
+    let mut has_finished = true;
+    let mut note = |job: &str, result: Result<(), Fault>| match result {
+        // A job that there are no rows for waits until there are.
+        Ok(()) | Err(Fault::Refused(_)) => {}
+        Err(fault) => {
             backends.warn("cron-job-failed", &format!("{job}: {fault}"));
+            has_finished = false;
         }
     };
     drop(backends.db().read(Vec::new()).await);
     drop(reporter.send().await);
-    note("flush-usage", usage::flush(backends, purges, reporter).await);
-    if !purges.d1_is_nearly_spent() {
+    let flushed = usage::flush(backends, reporter, Use::Usage).await;
+    note("flush-usage", flushed.clone().map(drop));
+    if backends.has_room(Use::Chore) {
         note("expire", expire_daily(backends).await);
-        note("sweep", write::sweep(backends, rows).await);
-        note("trim-history", history::apply_bound(backends, rows).await);
+        note("sweep", write::sweep(backends).await);
+        note("trim-history", history::apply_bound(backends).await);
     }
     note("remove-orphans", large.remove_orphans().await);
+    backends.signs.borrow_mut().cron_finished = Some(has_finished && flushed != Ok(Flushed::TooLittle));
     drop(reporter.send_counters().await);
 }
 
 async fn expire_daily(backends: &Backends) -> Result<(), Fault> {
-    let now = backends.now();
-    let due = backends
-        .db()
-        .read_patiently(vec![
-            Statement::new("SELECT 1 FROM purge_state WHERE pruned_day < ?1").bind(day_of(now)),
-        ])
-        .await?;
-    if Rows::of(&due, 0).is_empty() {
+    let (db, now) = (backends.db(), backends.now());
+    let due = Statement::new("SELECT 1 FROM purge_state WHERE pruned_day < ?1").bind(day_of(now));
+    if Rows::of(&db.read_patiently(vec![due]).await?, 0).is_empty() {
         return Ok(());
     }
+    let counted = db.read_patiently(vec![usage::count_expired(backends)]).await?;
+    let lines = Rows::of(&counted, 0).first().and_then(|row| row.number("count")).unwrap_or(0);
     let mut statements = vec![
         Statement::new("UPDATE purge_state SET pruned_day = ?1").bind(day_of(now)),
         Statement::new("DELETE FROM webhook_deliveries WHERE at < ?1")
@@ -54,5 +53,5 @@ async fn expire_daily(backends: &Backends) -> Result<(), Fault> {
     ];
     statements.extend(write::expiry(now));
     statements.extend(usage::expiry(backends));
-    backends.db().write(statements).await.map(drop)
+    db.write(Use::Chore.rows(ROWS_OF_AN_EXPIRY + ROWS_OF_A_LINE * lines), statements).await.map(drop)
 }

@@ -38,8 +38,8 @@ impl Weir {
     }
 
     pub async fn run_cron(&self) {
-        let Services { backends, purges, rows, reporter, large, .. } = &self.services;
-        cron::run(backends, purges, rows, reporter, large).await;
+        let Services { backends, reporter, large, .. } = &self.services;
+        cron::run(backends, reporter, large).await;
     }
 
     /// Answers a request. A memory hit awaits nothing, so its future is ready at the first poll.
@@ -127,7 +127,7 @@ impl Services {
             },
         };
         match (answer, on_error) {
-            (Err(error), Some(reword)) => Ok(reword(error, self.backends.now())),
+            (Err(error), Some(reword)) => Ok(reword(error.with_cause(&self.backends), self.backends.now())),
             (answer, _) => answer,
         }
     }
@@ -157,7 +157,7 @@ impl Services {
 
     fn problem(&self, error: AppError) -> Response {
         let outcome = error.outcome;
-        let mut response = error.into_response(self.backends.now());
+        let mut response = error.with_cause(&self.backends).into_response(self.backends.now());
         if let Some(outcome) = outcome {
             self.backends.counters.label(&mut response.headers, outcome);
         }

@@ -9,7 +9,7 @@ use crate::api::public::shortcuts::Shortcuts;
 use crate::api::shared::route;
 use crate::api::shared::services::{HealthChecks, Services};
 use crate::cache::Memory;
-use crate::gate::{GateClient, RowAllowance};
+use crate::gate::GateClient;
 use crate::origins::{Notices, Origins};
 use crate::pages::{Pages, SitePurges};
 use crate::ports::Ports;
@@ -20,7 +20,7 @@ use crate::records::write::{Eraser, Reach, Writer};
 use crate::records::{Heartbeats, LargeValues, Waterfall};
 use crate::settings::Settings;
 use crate::stores::Backends;
-use crate::usage::{Ledger, PushAllowance, Reporter};
+use crate::usage::{Ledger, Reporter};
 
 /// Everything that one isolate holds.
 pub struct Weir {
@@ -37,39 +37,30 @@ impl Weir {
         }
         let purges = Rc::new(Purges::new(backends.clone(), tag_cache));
         let gate = Rc::new(GateClient::new(backends.clone(), purges.clone()));
-        let rows = Rc::new(RowAllowance::new(backends.clone(), purges.clone()));
         let renew_ahead = Rc::new(RenewAhead::new(backends.clone(), purges.clone()));
-        let reporter = Rc::new(Reporter::new(backends.clone(), purges.clone(), renew_ahead.clone()));
+        let reporter = Rc::new(Reporter::new(backends.clone()));
         let key_admin = Rc::new(KeyAdmin::new(backends.clone()));
         let large = Rc::new(LargeValues::new(backends.clone()));
-        let heartbeats = Rc::new(Heartbeats::new(backends.clone(), rows.clone()));
-        let notices = Rc::new(Notices::new(backends.clone(), rows.clone()));
+        let heartbeats = Rc::new(Heartbeats::new(backends.clone()));
+        let notices = Rc::new(Notices::new(backends.clone()));
         let origins = Rc::new(Origins::new(backends.clone(), notices.clone()));
-        let site_purges = Rc::new(SitePurges::new(backends.clone(), rows.clone(), notices.clone()));
-        let postgres = Rc::new(Client::new(backends.clone(), reporter.clone()));
-        let allowance = Rc::new(PushAllowance::new(backends.clone(), purges.clone(), reporter.clone()));
+        let site_purges = Rc::new(SitePurges::new(backends.clone(), notices.clone()));
+        let postgres = Rc::new(Client::new(backends.clone()));
         let waterfall = Waterfall::new(
             origins.clone(),
             purges.clone(),
             memory.clone(),
             gate.clone(),
-            (rows.clone(), allowance.clone()),
             large.clone(),
             postgres.clone(),
         );
         let waterfall = Rc::new(waterfall);
-        let access = Rc::new(Access::new(backends.clone(), purges.clone(), rows.clone()));
+        let access = Rc::new(Access::new(backends.clone(), purges.clone()));
         let reach = Rc::new(Reach::new(backends.clone(), waterfall.clone()));
         let services = Services {
             ledger: Ledger::new(backends.clone(), reporter.clone()),
-            writer: Writer::new(
-                backends.clone(),
-                allowance.clone(),
-                large.clone(),
-                reach.clone(),
-                postgres.clone(),
-            ),
-            restorer: Restorer::new(backends.clone(), allowance, large.clone()),
+            writer: Writer::new(backends.clone(), large.clone(), reach.clone(), postgres.clone()),
+            restorer: Restorer::new(backends.clone(), large.clone()),
             pages: Pages::new(origins.clone(), purges.clone(), memory, gate.clone(), site_purges),
             eraser: Eraser::new(backends.clone(), key_admin.clone(), heartbeats.clone(), large.clone()),
             admission: Admission::new(backends.clone(), access.clone(), waterfall.clone(), reporter.clone()),
@@ -77,10 +68,8 @@ impl Weir {
             is_own_path: |request, prefix| route::find(ROUTES, request, prefix).is_some(),
             health: HealthChecks::new(postgres.clone()),
             backends,
-            purges,
             renew_ahead,
             gate,
-            rows,
             reporter,
             notices,
             origins,

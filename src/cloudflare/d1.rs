@@ -36,7 +36,12 @@ fn read_result(result: JsValue) -> Rows {
     let meta = field(&result, "meta");
     let count = |name| field(&meta, name).as_f64().unwrap_or(0.0) as u64;
     let rows = field(&result, "results").dyn_into::<Array>().map(|rows| rows.iter().map(read_row).collect());
-    Rows { rows: rows.unwrap_or_default(), read: count("rows_read"), written: count("rows_written") }
+    Rows {
+        rows: rows.unwrap_or_default(),
+        read: count("rows_read"),
+        written: count("rows_written"),
+        database_bytes: field(&meta, "size_after").as_f64().map(|bytes| bytes as u64),
+    }
 }
 
 /// No session is used, so every batch goes to the primary even with read replication on.

@@ -14,7 +14,7 @@ use super::{env, runtime};
 use crate::failure::Fault;
 use crate::ports::{ObjectClass, ObjectReply, ObjectStorage, Objects};
 use crate::settings::Settings;
-use crate::{access, gate};
+use crate::{gate, meter};
 
 #[wasm_bindgen]
 extern "C" {
@@ -57,6 +57,11 @@ impl Objects for Bindings {
     }
 }
 
+/// The platform's text is kept, since only it tells a spent quota from any other failure.
+fn storage_fault(error: worker::Error) -> Fault {
+    Fault::from_platform(format!("the object's storage failed: {error}"))
+}
+
 struct Table {
     sql: SqlStorage,
     is_created: Cell<bool>,
@@ -65,14 +70,13 @@ struct Table {
 
 impl Table {
     fn run(&self, query: &str, key: &str, value: Option<&[u8]>) -> Result<worker::SqlCursor, Fault> {
-        let failed = |_| Fault::of("the object's storage failed");
         if !self.is_created.get() {
-            self.sql.exec("CREATE TABLE IF NOT EXISTS state (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID", None).map_err(failed)?;
+            self.sql.exec("CREATE TABLE IF NOT EXISTS state (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID", None).map_err(storage_fault)?;
             self.is_created.set(true);
         }
         let params: Vec<SqlStorageValue> =
             [key.into()].into_iter().chain(value.map(|value| value.to_vec().into())).collect();
-        let cursor = self.sql.exec(query, params).map_err(failed)?;
+        let cursor = self.sql.exec(query, params).map_err(storage_fault)?;
         self.rows_written.set(self.rows_written.get() + cursor.rows_written() as u64);
         Ok(cursor)
     }
@@ -85,7 +89,7 @@ impl ObjectStorage for Table {
         let bytes = |row: Vec<SqlStorageValue>| {
             if let Some(SqlStorageValue::Blob(bytes)) = row.into_iter().next() { bytes } else { Vec::new() }
         };
-        Ok(row.map_err(|_| Fault::of("the object's storage cannot be read"))?.map(bytes))
+        Ok(row.map_err(storage_fault)?.map(bytes))
     }
 
     fn put(&self, key: &str, value: &[u8]) -> Result<(), Fault> {
@@ -158,7 +162,7 @@ impl DurableObject for Gate {
 }
 
 #[durable_object(fetch)]
-pub struct Meter(Host<access::Meter>);
+pub struct Meter(Host<meter::Meter>);
 
 impl DurableObject for Meter {
     fn new(state: State, env: Env) -> Self {
@@ -167,7 +171,7 @@ impl DurableObject for Meter {
 
     async fn fetch(&self, request: worker::Request) -> worker::Result<worker::Response> {
         let Host { table, settings, .. } = &self.0;
-        let load = |name: &str| access::Meter::load(name, table, runtime::now());
+        let load = |name: &str| meter::Meter::load(name, table, runtime::now());
         self.0
             .serve(request, load, |meter, message| meter.handle(message, table, settings, runtime::now()))
             .await

@@ -23,10 +23,6 @@ pub enum Call {
     },
     /// Gives `Option<Refusal>`.
     Permit(Permit),
-    /// Gives how many D1 rows the caller may write.
-    Rows { wanted: u64, is_essential: bool },
-    /// Gives whether a purge that a site asked for may write so many D1 rows. Release 0.1.0 refuses it.
-    PurgeRows { host: Option<String>, wanted: u64 },
     /// Gives `GateStatus`. Without an owner, its bar is the highest of any.
     Status { owner: Option<String>, page: Option<u64> },
 }

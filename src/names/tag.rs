@@ -84,6 +84,11 @@ impl Tag {
         self.0.strip_prefix("tag:")
     }
 
+    /// What a purge of a prefix or of everything covers, as the admin would name it.
+    pub fn describe(&self) -> String {
+        if *self == Self::everything() { "all".to_owned() } else { self.0.replacen(':', " ", 1) }
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -7,9 +7,10 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use super::error_page::ErrorPage;
-use crate::gate::{Need, RowAllowance};
+use crate::backoff::Backoff;
 use crate::hashes::hash64;
 use crate::json;
+use crate::quota::Use;
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::{DAY, MINUTE, Millis, SECOND, day_of};
@@ -68,29 +69,28 @@ impl Raised {
 
 pub struct Notices {
     backends: Rc<Backends>,
-    rows: Rc<RowAllowance>,
     raised: RefCell<BTreeMap<Place, Raised>>,
-    quiet_until: RefCell<BTreeMap<Place, Millis>>,
+    /// The pause after each place's last write.
+    pauses: RefCell<BTreeMap<Place, Backoff>>,
 }
 
 impl Notices {
-    pub fn new(backends: Rc<Backends>, rows: Rc<RowAllowance>) -> Self {
-        Self { backends, rows, raised: RefCell::default(), quiet_until: RefCell::default() }
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self { backends, raised: RefCell::default(), pauses: RefCell::default() }
     }
 
     pub fn raise(&self, subject: Subject, notice: Notice) {
         let (place, now) = ((subject, notice.is_problem()), self.backends.now());
         self.raised.borrow_mut().insert(place, Raised { notice, at: now, is_own: true });
-        if self.quiet_until.borrow().get(&place).is_some_and(|until| now < *until) {
+        if self.pauses.borrow().get(&place).is_some_and(|pause| pause.holds(now)) {
             return;
         }
-        self.quiet_until.borrow_mut().insert(place, now + WRITE_PAUSE);
+        self.pauses.borrow_mut().insert(place, Backoff::of(WRITE_PAUSE, now));
         let sql = "INSERT INTO notices (subject, notice, origins, at) VALUES (?1, ?2, ?3, ?4)
             ON CONFLICT (subject) DO UPDATE SET notice = ?2, origins = ?3, at = ?4 WHERE at < ?4 - ?5 OR notice != ?2 OR origins != ?3";
         let statement = Statement::new(sql).bind_json(&place).bind_json(&notice);
         let statement = statement.bind(&*self.backends.settings.origins_digest).bind(now).bind(WRITE_PAUSE);
-        // This one is raised when rows are short, and is never cleared, so its pause alone bounds it.
-        self.write(statement, notice == Notice::Capped);
+        self.write(statement);
     }
 
     /// Ends what was said of `origin`. Only an isolate that knows of a notice does so, so that no other
@@ -102,21 +102,24 @@ impl Notices {
         };
         let cleared: Vec<_> = self.raised.borrow_mut().extract_if(.., is_about_it).collect();
         for (place, Raised { notice, .. }) in cleared {
-            if let Some(until) = self.quiet_until.borrow_mut().get_mut(&place) {
-                *until = (*until).min(self.backends.now() + PAUSE_AFTER_CLEARING);
+            let now = self.backends.now();
+            if let Some(pause) = self
+                .pauses
+                .borrow_mut()
+                .get_mut(&place)
+                .filter(|pause| pause.holds(now + PAUSE_AFTER_CLEARING))
+            {
+                *pause = Backoff::of(PAUSE_AFTER_CLEARING, now);
             }
             let sql = "DELETE FROM notices WHERE subject = ?1 AND notice = ?2";
-            self.write(Statement::new(sql).bind_json(&place).bind_json(&notice), false);
+            self.write(Statement::new(sql).bind_json(&place).bind_json(&notice));
         }
     }
 
-    fn write(&self, statement: Statement, is_owed: bool) {
-        let (backends, rows) = (self.backends.clone(), self.rows.clone());
-        self.backends.spawn(async move {
-            if is_owed || rows.take(1, Need::Fill).await {
-                drop(backends.db().write_briefly(vec![statement]).await);
-            }
-        });
+    fn write(&self, statement: Statement) {
+        let backends = self.backends.clone();
+        self.backends
+            .spawn(async move { drop(backends.db().write(Use::Notice.rows(1), vec![statement]).await) });
     }
 
     /// Learns the other isolates' notices.

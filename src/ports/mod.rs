@@ -8,6 +8,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use postgres::{Command, Done, PostgresFault};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::failure::Fault;
 use crate::http::{Body, ByteStream, Request, Response};
@@ -107,6 +109,18 @@ pub trait ObjectStorage {
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Fault>;
     fn put(&self, key: &str, value: &[u8]) -> Result<(), Fault>;
     fn delete(&self, key: &str) -> Result<(), Fault>;
+}
+
+impl dyn ObjectStorage + '_ {
+    /// A row that cannot be read is as good as none.
+    pub fn get_json<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>, Fault> {
+        let row = self.get(key)?.and_then(|row| String::from_utf8(row).ok());
+        Ok(row.and_then(|row| serde_json::from_str(&row).ok()))
+    }
+
+    pub fn put_json(&self, key: &str, value: &impl Serialize) -> Result<(), Fault> {
+        self.put(key, crate::json::to_string(value).as_bytes())
+    }
 }
 
 /// Whether the CDN's own cache, which no purge of Weir's reaches, may answer a fetch.

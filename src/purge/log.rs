@@ -149,6 +149,11 @@ fn read_marker(row: &Row, head: Seq) -> (Tag, Marker) {
     }
 }
 
+/// The rows that `purge` writes: the number, and each marker with its index.
+pub fn rows_of(tags: &[Tag]) -> u64 {
+    1 + 2 * tags.len() as u64
+}
+
 /// Takes the next number and marks `tags` with it.
 pub fn purge(tags: &[Tag], mode: Mode, now: Millis) -> [Statement; 2] {
     let mark = "INSERT INTO purges (tag, seq, soft, expire, hard, at)

@@ -5,6 +5,7 @@ mod renew_ahead;
 mod tag_cache;
 mod verdict;
 mod view;
+pub mod widening;
 
 pub use log::Mode;
 pub use renew_ahead::RenewAhead;

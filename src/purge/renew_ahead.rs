@@ -5,9 +5,10 @@ use std::rc::Rc;
 
 use super::Purges;
 use crate::backoff::Backoff;
+use crate::quota::Use;
 use crate::settings::Plan;
 use crate::stores::Backends;
-use crate::time::{MINUTE, Millis, SECOND, day_of, is_within};
+use crate::time::{MINUTE, Millis, SECOND, is_within};
 
 /// With D1's deadline, the last renewal ends inside the 30 s that `wait_until` gives.
 const TERM: Millis = 26 * SECOND;
@@ -18,9 +19,6 @@ const HANDOVER_PAUSE: Millis = 2 * SECOND;
 /// A request that has spent more than this leaves the work to others. The free plan allows 50 queries and 10 ms.
 const MOST_QUERIES: u32 = 20;
 const MOST_BYTES_ON_FREE_PLAN: usize = 128 << 10;
-/// The percentages of D1's daily row reads from which no older markers are read, and nothing is renewed ahead.
-const READS_OLDER_BELOW: u64 = 25;
-const RENEWS_BELOW: u64 = 50;
 /// A D1 that fails, or takes longer than this, is spared for a while.
 const SLOW: Millis = SECOND;
 const REST: Millis = MINUTE;
@@ -32,22 +30,12 @@ pub struct RenewAhead {
     /// When the newest request came that has taken up the work.
     taken_at: Cell<Millis>,
     backoff: Cell<Backoff>,
-    /// A day, and the percentage of its row reads that is spent.
-    reads_spent: Cell<Option<(u64, u64)>>,
 }
 
 impl RenewAhead {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
-        let (offered_at, taken_at, backoff, reads_spent) = Default::default();
-        Self { backends, purges, offered_at, taken_at, backoff, reads_spent }
-    }
-
-    pub fn note_reads_spent(&self, percent: u64) {
-        self.reads_spent.set(Some((day_of(self.backends.now()), percent)));
-    }
-
-    fn reads_spent(&self, now: Millis) -> Option<u64> {
-        self.reads_spent.get().filter(|(day, _)| *day == day_of(now)).map(|(_, percent)| percent)
+        let (offered_at, taken_at, backoff) = Default::default();
+        Self { backends, purges, offered_at, taken_at, backoff }
     }
 
     /// Call after a request that the tag cache served, or could have.
@@ -69,13 +57,12 @@ impl RenewAhead {
         });
         is_light
             && settings.tag_cache_ttl > 0
-            && self.reads_spent(now).is_none_or(|spent| spent < RENEWS_BELOW)
-            && !self.purges.d1_is_nearly_spent()
+            && self.backends.has_room(Use::RenewalAhead)
             && !self.backoff.get().holds(now)
     }
 
     async fn run(&self, came_at: Millis) {
-        if self.reads_spent(came_at).is_some_and(|spent| spent < READS_OLDER_BELOW) {
+        if self.backends.allowances.has_heard(came_at) && self.backends.has_room(Use::OlderMarkers) {
             self.purges.read_older_markers().await;
         }
         let mut renewals = 0;

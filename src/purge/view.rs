@@ -10,7 +10,7 @@ use super::verdict::{Judged, Verdict};
 use crate::cache::{Entry, Seq, Tier};
 use crate::names::Tag;
 use crate::stores::{Backends, Leases, Stored, Turn};
-use crate::time::{Millis, SECOND, day_of, is_within};
+use crate::time::{Millis, SECOND, is_within};
 
 /// A lookup can be undone by the cache starting afresh, but hardly twice running.
 const MOST_LOOKUPS: usize = 3;
@@ -32,15 +32,6 @@ impl Purges {
     /// The newest purge that this isolate knows, which is the stamp for a fill that begins now.
     pub fn head(&self) -> Seq {
         self.cache.0.borrow().head()
-    }
-
-    /// Whether D1's row writes are near today's quota. It travels with the log, which all isolates read.
-    pub fn d1_is_nearly_spent(&self) -> bool {
-        self.backends.nearly_spent_days.get().d1_day == Some(day_of(self.backends.now()))
-    }
-
-    pub fn objects_are_nearly_spent(&self) -> bool {
-        self.backends.nearly_spent_days.get().objects_day == Some(day_of(self.backends.now()))
     }
 
     /// Says whether D1 answered.

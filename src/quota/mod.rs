@@ -1,5 +1,18 @@
-//! The platform's daily quotas, and who may spend how much of them.
+//! The platform's quotas, and who may spend how much of them. Nothing here does I/O.
+//!
+//! `table` ranks all spending. One object keeps the day's `Account`, and gives each isolate a copy of
+//! it as a `Pressure`. An isolate's `Allowances` decide by that copy, and say when the object must be asked.
 
+mod account;
+mod allowances;
 mod bounded_counts;
+mod pressure;
+mod resource;
+pub mod table;
 
+pub use account::{Account, Answer, Ask, Call, Spending};
+pub use allowances::{Allowance, Allowances, Next, Spend};
 pub use bounded_counts::BoundedCounts;
+pub use pressure::{NearlySpentDays, Pressure};
+pub use resource::{Resource, largest_database};
+pub use table::Use;

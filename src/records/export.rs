@@ -21,10 +21,8 @@ pub async fn list(
     limit: u64,
     with_values: bool,
 ) -> Result<(Vec<StoredRecord>, Option<String>), Fault> {
-    let results = backends
-        .db()
-        .read_patiently(vec![select::sizes(&collection.name, by.shops(), after, limit + 1)])
-        .await?;
+    let results =
+        backends.db().list(vec![select::sizes(&collection.name, by.shops(), after, limit + 1)]).await?;
     let candidates = Rows::of(&results, 0);
     let (mut bytes, mut ids) = (0, Vec::new());
     for row in candidates.iter().take(limit as usize) {
@@ -37,8 +35,7 @@ pub async fn list(
     }
     let Some(last) = ids.last().map(ToString::to_string) else { return Ok((Vec::new(), None)) };
 
-    let page =
-        backends.db().read_patiently(vec![select::for_export(&collection.name, &ids, with_values)]).await?;
+    let page = backends.db().list(vec![select::for_export(&collection.name, &ids, with_values)]).await?;
     let records = Rows::of(&page, 0).iter().filter_map(|row| {
         let mut stored =
             StoredRecord::from_row(row).filter(|stored| by.reaches(stored.record.shop.as_ref()))?;
@@ -56,9 +53,7 @@ pub async fn outline(
     collection: &Collection,
     id: &Name,
 ) -> Result<Option<Record>, Fault> {
-    let results = backends
-        .db()
-        .read_patiently(vec![select::for_export(&collection.name, &[id.as_str()], false)])
-        .await?;
+    let results =
+        backends.db().list(vec![select::for_export(&collection.name, &[id.as_str()], false)]).await?;
     Ok(Rows::of(&results, 0).first().and_then(StoredRecord::from_row).map(|stored| stored.record))
 }

@@ -5,8 +5,8 @@ use super::name::Name;
 use super::table::{history, row, select, trim};
 use super::value::Value;
 use crate::failure::Fault;
-use crate::gate::{Need, RowAllowance};
 use crate::names::{Shop, Tag};
+use crate::quota::Use;
 use crate::settings::Collection;
 use crate::sql::{Row, Rows};
 use crate::stores::{Backends, Restoring};
@@ -99,7 +99,7 @@ pub async fn drop_taken(
 }
 
 /// Cron's job: once `HISTORY_REVISIONS` has changed, deletes the revisions beyond it, a stretch in each run.
-pub async fn apply_bound(backends: &Backends, allowance: &RowAllowance) -> Result<(), Fault> {
+pub async fn apply_bound(backends: &Backends) -> Result<(), Fault> {
     let kept = backends.settings.history_revisions;
     // A setting that cannot be read stands at its default, which may be lower than was meant.
     if backends.settings.problems.iter().any(|problem| problem.0.starts_with("HISTORY_REVISIONS")) {
@@ -116,10 +116,8 @@ pub async fn apply_bound(backends: &Backends, allowance: &RowAllowance) -> Resul
     let stretch = Rows::of(&results, 0);
     let excess = stretch.iter().filter(|row| row.number("is_in_excess") == Some(1));
     let excess = Vec::from_iter(excess.filter_map(|row| row.number("serial")));
-    if excess.is_empty() || allowance.take(excess.len() as u64, Need::Timestamp).await {
-        let through =
-            stretch.last().filter(|_| stretch.len() as u64 == length).and_then(|row| row.number("serial"));
-        backends.db().write(trim::advance(&excess, kept, through).into()).await?;
-    }
-    Ok(())
+    let through =
+        stretch.last().filter(|_| stretch.len() as u64 == length).and_then(|row| row.number("serial"));
+    let spend = Use::Chore.rows(1 + history::ROWS_OF_A_REVISION * excess.len() as u64);
+    backends.db().write(spend, trim::advance(&excess, kept, through).into()).await.map(drop)
 }

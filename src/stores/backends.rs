@@ -1,7 +1,7 @@
 //! The ports as the logic uses them: every call has a deadline, is counted against its quota, and
 //! is logged if it fails. A store that hangs is left alone for a moment.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use bytes::Bytes;
@@ -10,19 +10,23 @@ use futures_util::future::{Either, LocalBoxFuture, select};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::log_state::{LogReader, NearlySpentDays};
+use super::log_state::LogReader;
 use crate::backoff::Backoff;
 use crate::cache::{BoundedMap, Entry, LONGEST_LIFE, Ration, envelope};
 use crate::failure::Fault;
 use crate::ports::{ObjectClass, Ports};
+use crate::quota::Allowances;
 use crate::settings::Settings;
 use crate::stores::{Counter, Counters, Current, Started};
-use crate::time::{MINUTE, Millis, SECOND};
+use crate::time::{MINUTE, Millis, SECOND, day_of};
+use crate::watch::Signs;
 use crate::{hashes, json, text};
 
 const KV_PATIENCE: Millis = SECOND;
 const EDGE_PATIENCE: Millis = SECOND / 2;
 const OBJECT_PATIENCE: Millis = 3 * SECOND;
+/// The name of the one `Meter` object that all isolates share. The others are named by public keys.
+pub const SHARED_METER: &str = "usage";
 /// KV refuses a shorter expiry.
 const SHORTEST_KV_LIFE: Millis = MINUTE;
 /// For how long a location keeps what it has read from KV, unless the reader says otherwise.
@@ -35,7 +39,9 @@ pub struct Backends {
     pub counters: Counters,
     pub current: Current,
     pub ration: Ration,
-    pub nearly_spent_days: Cell<NearlySpentDays>,
+    pub allowances: Allowances,
+    /// What this isolate has seen of trouble since its last report.
+    pub signs: RefCell<Signs>,
     pub(super) log: Box<dyn LogReader>,
     kv: Breaker,
     edge: Breaker,
@@ -49,11 +55,23 @@ pub(super) struct Breaker {
     name: &'static str,
     pause: Millis,
     backoff: Cell<Backoff>,
+    /// How many calls have been sent, and the latest of them that was answered.
+    sent: Cell<u64>,
+    answered: Cell<u64>,
+    /// The day on which the store said that its quota is spent.
+    spent_on: Cell<Option<u64>>,
 }
 
 impl Breaker {
     fn new(name: &'static str, pause: Millis) -> Self {
-        Self { name, pause, backoff: Cell::default() }
+        Self {
+            name,
+            pause,
+            backoff: Cell::default(),
+            sent: Cell::new(0),
+            answered: Cell::new(0),
+            spent_on: Cell::new(None),
+        }
     }
 }
 
@@ -76,7 +94,8 @@ impl Backends {
             counters: Counters::default(),
             current: Current::default(),
             ration: Ration::default(),
-            nearly_spent_days: Cell::default(),
+            allowances: Allowances::new(settings.plan),
+            signs: RefCell::default(),
             log: Box::new(log),
             ports,
             settings,
@@ -162,24 +181,56 @@ impl Backends {
         self.warn(&format!("{part}-failed"), detail);
     }
 
+    /// Makes a call. If it hangs, and no call that was sent after it has been answered, the store is left alone.
     pub(super) async fn attempt<T>(
         &self,
         breaker: &Breaker,
         deadline: Millis,
         call: LocalBoxFuture<'_, Result<T, Fault>>,
     ) -> Result<T, Fault> {
-        let result = self.wait_on(breaker.name, deadline, call).await.flatten();
-        self.note_result(breaker, result.as_ref().err());
+        let earlier = breaker.sent.get();
+        let result = self.attempt_apart(breaker, deadline, call).await;
+        if matches!(result, Err(Fault::Timeout)) && breaker.answered.get() <= earlier {
+            breaker.backoff.set(Backoff::of(breaker.pause, self.now()));
+        }
         result
     }
 
-    fn note_result(&self, breaker: &Breaker, fault: Option<&Fault>) {
-        let pause = if fault == Some(&Fault::Timeout) { breaker.pause } else { 0 };
-        breaker.backoff.set(Backoff::of(pause, self.now()));
+    /// `attempt`, for a call whose silence must not keep readers from the store.
+    pub(super) async fn attempt_apart<T>(
+        &self,
+        breaker: &Breaker,
+        deadline: Millis,
+        call: LocalBoxFuture<'_, Result<T, Fault>>,
+    ) -> Result<T, Fault> {
+        let number = breaker.sent.get() + 1;
+        breaker.sent.set(number);
+        let result = self.wait_on(breaker.name, deadline, call).await.flatten();
+        let fault = result.as_ref().err();
+        if fault != Some(&Fault::Timeout) {
+            breaker.answered.set(breaker.answered.get().max(number));
+            breaker.backoff.take();
+            breaker.spent_on.set(matches!(fault, Some(Fault::QuotaSpent(_))).then(|| day_of(self.now())));
+        }
         // These are the caller's to handle, and no failure of the store's.
-        if let Some(fault) = fault.filter(|fault| !matches!(fault, Fault::Aborted | Fault::BadValue(_))) {
+        if let Some(fault) =
+            fault.filter(|fault| !matches!(fault, Fault::Aborted | Fault::BadValue(_) | Fault::UnknownCall))
+        {
             self.note_failure(breaker.name, &fault.to_string());
         }
+        result
+    }
+
+    /// Whether D1's last answer was that today's quota is spent.
+    pub fn is_d1_spent(&self) -> bool {
+        self.database.spent_on.get() == Some(day_of(self.now()))
+    }
+
+    /// The same of the shared Meter's.
+    pub fn are_objects_spent(&self) -> bool {
+        self.objects
+            .get(SHARED_METER)
+            .is_some_and(|breaker| breaker.spent_on.get() == Some(day_of(self.now())))
     }
 
     pub(super) fn check_pause(&self, breaker: &Breaker) -> Result<(), Fault> {

@@ -1,7 +1,10 @@
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 
+use super::rechecks::{LatestUnannounced, Recheck};
 use crate::cache::Outcome;
 use crate::http::Headers;
+use crate::quota::Resource;
 use crate::stores::Commonest;
 
 /// A daily statistic, stored as `group.name`.
@@ -9,14 +12,18 @@ use crate::stores::Commonest;
 pub struct Counter(pub &'static str, pub &'static str);
 
 impl Counter {
-    pub const REQUESTS: Self = Self("quota", "requests");
-    pub const KV_READS: Self = Self("quota", "kvReads");
-    pub const KV_WRITES: Self = Self("quota", "kvWrites");
-    pub const D1_ROWS_READ: Self = Self("quota", "d1RowsRead");
-    pub const D1_ROWS_WRITTEN: Self = Self("quota", "d1RowsWritten");
-    pub const OBJECT_REQUESTS: Self = Self("quota", "objectRequests");
-    pub const OBJECT_ROWS_WRITTEN: Self = Self("quota", "objectRowsWritten");
-    pub const POSTGRES_STATEMENTS: Self = Self("quota", "postgresStatements");
+    pub const REQUESTS: Self = Self::of(Resource::Requests);
+    pub const KV_READS: Self = Self::of(Resource::KvReads);
+    pub const KV_WRITES: Self = Self::of(Resource::KvWrites);
+    pub const D1_ROWS_READ: Self = Self::of(Resource::D1RowsRead);
+    pub const D1_ROWS_WRITTEN: Self = Self::of(Resource::D1RowsWritten);
+    pub const OBJECT_REQUESTS: Self = Self::of(Resource::ObjectRequests);
+    pub const OBJECT_ROWS_WRITTEN: Self = Self::of(Resource::ObjectRowsWritten);
+    pub const POSTGRES_STATEMENTS: Self = Self::of(Resource::PostgresStatements);
+
+    pub const fn of(resource: Resource) -> Self {
+        Self("quota", resource.name())
+    }
 
     pub fn name(self) -> String {
         [self.0, ".", self.1].concat()
@@ -33,6 +40,9 @@ pub struct Counters {
     counts: RefCell<Vec<(Counter, u64)>>,
     /// The names of the cookies that made requests bypass the cache.
     cookies: RefCell<Commonest>,
+    /// By the names of their stats, which have a collection's in them.
+    rechecks: RefCell<BTreeMap<String, u64>>,
+    pub unannounced: RefCell<LatestUnannounced>,
 }
 
 impl Counters {
@@ -55,8 +65,17 @@ impl Counters {
         self.add_answers(&outcome, 1);
     }
 
-    pub fn take(&self) -> Vec<(Counter, u64)> {
-        self.counts.take()
+    pub fn add_recheck(&self, recheck: Recheck, collection: &str) {
+        *self.rechecks.borrow_mut().entry(recheck.stat(collection)).or_default() += 1;
+    }
+
+    /// Each count, under the name of its stat.
+    pub fn take(&self) -> impl Iterator<Item = (String, u64)> {
+        self.counts
+            .take()
+            .into_iter()
+            .map(|(counter, count)| (counter.name(), count))
+            .chain(self.rechecks.take())
     }
 
     pub fn add_cookies<'a>(&self, names: impl Iterator<Item = &'a str>) {

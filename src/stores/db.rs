@@ -1,13 +1,16 @@
-//! The one door to D1. Every transaction also renews the isolate's view of the purge log, so that
-//! learning of purges seldom costs a query of its own.
+//! The one door to D1. No write passes without an allowance, so no route can spend the day's last rows.
+//! Every transaction also renews the isolate's view of the purge log, which so seldom costs a query of its own.
 
 use std::ops::Deref;
+
+use futures_util::future::{Either, LocalBoxFuture, select};
 
 use super::backends::Backends;
 use super::counters::Counter;
 use super::log_state::{Restoring, Rider};
 use crate::cache::Seq;
 use crate::failure::Fault;
+use crate::quota::{Spend, Use};
 use crate::sql::{Rows, Statement, Value};
 use crate::time::{Millis, SECOND};
 
@@ -32,11 +35,12 @@ impl Deref for Synced {
     }
 }
 
-/// Who waits for a transaction.
+/// What kind of transaction it is, and so how long it is waited for.
 #[derive(Clone, Copy, PartialEq)]
-enum Waiter {
-    Visitor,
-    Admin,
+enum Kind {
+    VisitorsRead,
+    VisitorsWrite,
+    Admins,
 }
 
 #[derive(Clone, Copy)]
@@ -48,7 +52,7 @@ impl Backends {
     }
 }
 
-impl Db<'_> {
+impl<'a> Db<'a> {
     /// For a visitor, who waits briefly, and not at all if D1 has just been silent.
     pub async fn read(self, statements: Vec<Statement>) -> Result<Synced, Fault> {
         self.read_with(statements, self.rider()).await
@@ -56,62 +60,97 @@ impl Db<'_> {
 
     /// `read`, with a question of the caller's own for the purge log.
     pub async fn read_with(self, statements: Vec<Statement>, rider: Rider) -> Result<Synced, Fault> {
-        self.sync(statements, rider, Waiter::Visitor).await
+        self.sync(statements, rider, Kind::VisitorsRead).await
     }
 
     /// For the admin or cron, whose work only D1 can do.
     pub async fn read_patiently(self, statements: Vec<Statement>) -> Result<Synced, Fault> {
-        self.sync(statements, self.rider(), Waiter::Admin).await
+        self.sync(statements, self.rider(), Kind::Admins).await
     }
 
     /// `read`, of a database that may lack even the purge log's tables.
     pub async fn read_schema(self, statement: Statement) -> Result<Vec<Rows>, Fault> {
-        self.run(&[statement], Waiter::Visitor).await
+        self.run(&[statement], Kind::VisitorsRead).await
     }
 
-    /// A purge among the statements holds in this isolate at once. After a timeout they may still commit.
-    pub async fn write(self, statements: Vec<Statement>) -> Result<Synced, Fault> {
-        self.sync(statements, self.rider(), Waiter::Admin).await
+    /// `read_patiently`, for a list or a backup, which must not take the day's last row reads.
+    pub async fn list(self, statements: Vec<Statement>) -> Result<Synced, Fault> {
+        self.0.check_room(Use::Listing)?;
+        self.read_patiently(statements).await
     }
 
-    /// `write`, for what a visitor has caused.
-    pub async fn write_briefly(self, statements: Vec<Statement>) -> Result<Synced, Fault> {
-        self.sync(statements, self.rider(), Waiter::Visitor).await
+    /// Runs the statements if there is room for them. A purge among them holds in this isolate at once.
+    /// After a timeout they may still commit.
+    pub async fn write(self, spend: Spend<'_>, statements: Vec<Statement>) -> Result<Synced, Fault> {
+        let allowance = self.0.allow(spend).await?;
+        let kind = if spend.purpose.rule().is_by_visitors { Kind::VisitorsWrite } else { Kind::Admins };
+        let synced = self.sync(statements, self.rider(), kind).await;
+        match &synced {
+            Ok(synced) => allowance.settle(synced.iter().map(|result| result.written).sum(), spend.undo),
+            Err(Fault::Timeout) => {}
+            Err(_) => allowance.settle(0, 0),
+        }
+        synced
     }
 
     fn rider(self) -> Rider {
         self.0.log.rider(self.0.now())
     }
 
-    async fn sync(
-        self,
-        mut statements: Vec<Statement>,
-        rider: Rider,
-        waiter: Waiter,
-    ) -> Result<Synced, Fault> {
+    async fn sync(self, mut statements: Vec<Statement>, rider: Rider, kind: Kind) -> Result<Synced, Fault> {
         let own = statements.len();
         statements.extend(rider.statements);
-        let mut results = self.run(&statements, waiter).await?;
+        let mut results = self.run(&statements, kind).await?;
         let state = (rider.absorb)(results.get(own..).unwrap_or_default())?;
-        self.0.nearly_spent_days.set(state.nearly_spent_days);
+        self.0.allowances.note_nearly_spent(state.nearly_spent_days);
         results.truncate(own);
         Ok(Synced { results, head: state.head, restoring: state.restoring })
     }
 
-    async fn run(self, statements: &[Statement], waiter: Waiter) -> Result<Vec<Rows>, Fault> {
-        let Self(backends) = self;
-        let deadline = match waiter {
-            Waiter::Visitor => backends.check_pause(&backends.database).map(|()| VISITOR_PATIENCE)?,
-            Waiter::Admin => ADMIN_PATIENCE + bytes_in(statements) / BYTES_SENT_EACH_MILLISECOND,
-        };
-        if let Some(task) = backends.current.get() {
+    async fn run(self, statements: &[Statement], kind: Kind) -> Result<Vec<Rows>, Fault> {
+        let (Self(backends), breaker) = (self, &self.0.database);
+        if kind != Kind::Admins {
+            backends.check_pause(breaker)?;
+        }
+        let results = match kind {
+            Kind::VisitorsRead => {
+                backends.attempt(breaker, VISITOR_PATIENCE, Box::pin(self.send_twice(statements))).await
+            }
+            Kind::VisitorsWrite => {
+                backends.attempt_apart(breaker, VISITOR_PATIENCE, self.send(statements)).await
+            }
+            Kind::Admins => {
+                let deadline = ADMIN_PATIENCE + bytes_in(statements) / BYTES_SENT_EACH_MILLISECOND;
+                backends.attempt_apart(breaker, deadline, self.send(statements)).await
+            }
+        }?;
+        let (read, bytes) = (
+            results.iter().map(|result| result.read).sum(),
+            results.last().and_then(|last| last.database_bytes),
+        );
+        backends.counters.add(Counter::D1_ROWS_READ, read);
+        backends.counters.add(Counter::D1_ROWS_WRITTEN, results.iter().map(|result| result.written).sum());
+        backends.allowances.note_query(read, bytes, backends.now());
+        Ok(results)
+    }
+
+    fn send<'s>(self, statements: &'s [Statement]) -> LocalBoxFuture<'s, Result<Vec<Rows>, Fault>>
+    where
+        'a: 's,
+    {
+        if let Some(task) = self.0.current.get() {
             task.costs.queries.update(|queries| queries + 1);
         }
-        let results =
-            backends.attempt(&backends.database, deadline, backends.ports.database.batch(statements)).await?;
-        backends.counters.add(Counter::D1_ROWS_READ, results.iter().map(|result| result.read).sum());
-        backends.counters.add(Counter::D1_ROWS_WRITTEN, results.iter().map(|result| result.written).sum());
-        Ok(results)
+        self.0.ports.database.batch(statements)
+    }
+
+    /// Sends a read again if it has been silent for half its time. One lost call does not mean that D1 is
+    /// down, and a reader who took it so would be given a purged copy.
+    async fn send_twice(self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
+        match select(self.send(statements), self.0.ports.runtime.sleep(VISITOR_PATIENCE / 2)).await {
+            Either::Left((result, _)) => result,
+            Either::Right((_, first)) => select(first, self.send(statements)).await.factor_first().0,
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::cache::Seq;
 use crate::failure::Fault;
+use crate::quota::NearlySpentDays;
 use crate::sql::{Row, Rows, Statement};
 use crate::time::Millis;
 
@@ -42,24 +43,6 @@ impl LogState {
                 objects_day: day("objects_scarce_day"),
             },
         })
-    }
-}
-
-/// The last day on which each quota was nearly spent, if any. Their columns have 0 for none.
-#[derive(Clone, Copy, Default)]
-pub struct NearlySpentDays {
-    pub d1_day: Option<u64>,
-    pub objects_day: Option<u64>,
-}
-
-impl NearlySpentDays {
-    pub fn announce(self) -> Statement {
-        Statement::new(
-            "UPDATE purge_state SET d1_scarce_day = max(d1_scarce_day, ?1), objects_scarce_day = max(objects_scarce_day, ?2)
-             WHERE d1_scarce_day < ?1 OR objects_scarce_day < ?2",
-        )
-        .bind(self.d1_day.unwrap_or(0))
-        .bind(self.objects_day.unwrap_or(0))
     }
 }
 

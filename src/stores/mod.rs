@@ -7,11 +7,14 @@ mod db;
 mod invocation;
 mod lease;
 mod log_state;
+mod rechecks;
+mod room;
 
-pub use backends::{Backends, KV_CACHE_TTL, Stored};
+pub use backends::{Backends, KV_CACHE_TTL, SHARED_METER, Stored};
 pub use commonest::Commonest;
 pub use counters::{Counter, Counters};
 pub use db::Synced;
 pub use invocation::{Current, Started, Task};
 pub use lease::{Lease, Leases, Turn};
-pub use log_state::{LogReader, LogState, NearlySpentDays, Restoring, Rider};
+pub use log_state::{LogReader, LogState, Restoring, Rider};
+pub use rechecks::{LatestUnannounced, Recheck, Unannounced};

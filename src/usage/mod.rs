@@ -3,17 +3,16 @@
 
 mod isolate;
 mod object;
-mod protocol;
-mod push_allowance;
+pub mod protocol;
 mod summary;
 mod tally;
 
-pub use isolate::flush::{expiry, flush};
-pub use isolate::ledger::{LAST_USED_OF_KEY, LAST_USED_OF_SHOP, Ledger, Totals};
+pub use isolate::flush::{Flushed, count_expired, expiry, flush};
+pub use isolate::ledger::{DailyStats, LAST_USED_OF_KEY, LAST_USED_OF_SHOP, Ledger, Totals};
 pub use isolate::repeats::Repeats;
 pub use isolate::reporter::Reporter;
+pub use isolate::webhook::post_alert;
 pub use object::buffer::Buffer;
-pub use protocol::{BUFFER, ping};
-pub use push_allowance::{NoAllowance, PushAllowance};
+pub use protocol::ping;
 pub use summary::Filter;
-pub use tally::{Line, Use};
+pub use tally::{Counted, Line, Tally};

@@ -1,4 +1,4 @@
-//! What is said to the usage buffer. It may run the release before this one for a while, or the one after.
+//! What is said to the shared Meter about usage. It may run the release before this one for a while, or the one after.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -7,21 +7,28 @@ use super::summary::Filter;
 use super::tally::Tally;
 use crate::failure::Fault;
 use crate::ports::ObjectClass;
-use crate::stores::{Backends, Commonest, Counter};
+use crate::quota::{Pressure, Spending};
+use crate::stores::{Backends, Commonest, Counter, LatestUnannounced, SHARED_METER};
 use crate::time::Millis;
+use crate::watch::{Alert, Finding, Signs};
 
-/// The object's name. The other Meters are named by public keys.
-pub const BUFFER: &str = "usage";
 /// The most settled buckets in one reply.
 pub const BUCKETS_AT_ONCE: usize = 12;
 
-/// In a report: booked rows that it, or an earlier one, counts as written.
-pub const RELEASED_ROWS: Counter = Counter("booking", "released");
+/// A day's usage may be short if it has more doubts than were cleared. An isolate raises one in D1 while
+/// it cannot report, and clears it with the report that catches up. What is dropped raises one for good.
+pub const DOUBTS: Counter = Counter("usage", "doubts");
+pub const DOUBTS_CLEARED: Counter = Counter("usage", "doubtsCleared");
+/// The requests that were counted by their charge alone, and those of them whose bytes have come since.
+pub const UNSIZED: Counter = Counter("usage", "unsized");
+pub const SIZED_LATE: Counter = Counter("usage", "sizedLate");
+/// The isolates that have found the objects' quota spent, which the objects themselves then cannot count.
+pub const OBJECTS_SPENT: Counter = Counter("usage", "objectsSpent");
 
 #[derive(Serialize, Deserialize)]
 pub enum Call {
-    /// Gives `NearlySpent`.
-    Report(Report),
+    /// Gives `Receipt`.
+    Report(Box<Report>),
     /// Gives the `Summary` of all buckets but those that D1 is known to have. Release 0.1.0 refuses it.
     Summarise {
         filter: Filter,
@@ -34,16 +41,11 @@ pub enum Call {
     Drop(Vec<String>),
     /// Drops a shop's lines, and those that isolates have yet to report.
     Forget(String),
-    /// Gives `Booking`, for so many of D1's row writes. Release 0.1.0 refuses it.
-    Book(u64),
+    /// The alert with this `up_to` has reached the webhook.
+    Posted(u64),
 }
 
-#[derive(Serialize, Deserialize)]
-pub enum Booking {
-    Made,
-    Refused { left: u64 },
-}
-
+/// What an isolate has counted since its last report. A release neither sends nor keeps the optional fields that it lacks.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Report {
     pub reporter: String,
@@ -51,25 +53,61 @@ pub struct Report {
     /// How long ago it was first sent, if this is a retry.
     pub retry_age: Option<Millis>,
     pub tally: Tally,
-    /// Those that caused bypasses. Release 0.1.0 neither sends nor keeps them.
+    /// Those that caused bypasses.
     #[serde(default)]
     pub cookies: Commonest,
+    #[serde(default)]
+    pub unannounced: LatestUnannounced,
+    #[serde(default)]
+    pub spending: Spending,
+    #[serde(default)]
+    pub signs: Signs,
+    /// The advances that the tally takes the place of.
+    #[serde(default)]
+    pub covers: Vec<Cover>,
 }
 
+/// Sent with a key's charge, so that the request counts as usage before its isolate's next report.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Advance {
+    pub reporter: String,
+    pub number: u64,
+    /// The reporter's newest report as the charge was sent. A later one may have covered it already.
+    pub after_report: u64,
+    pub shop: String,
+    pub key: String,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Cover {
+    /// The advance's.
+    pub number: u64,
+    pub key: String,
+    /// False if the charge got no answer, and so may or may not have been counted.
+    pub is_advanced: bool,
+}
+
+/// The answer to a report.
 #[derive(Serialize, Deserialize)]
-pub struct NearlySpent {
+pub struct Receipt {
+    /// For a release's isolates: whether D1's row writes, and the objects' quotas, are nearly spent.
     pub d1: bool,
     pub objects: bool,
-    /// The percentage of D1's daily row reads that is spent. Release 0.1.0 does not say.
+    /// `None` from a release.
     #[serde(default)]
-    pub d1_reads: Option<u64>,
-    /// Hyperdrive's statements. Release 0.1.0 does not say.
+    pub pressure: Option<Pressure>,
+    /// Whether the objects are called so often that a report should wait for a charge to ride on.
     #[serde(default)]
-    pub postgres: bool,
+    pub is_busy: bool,
+    #[serde(default)]
+    pub findings: Vec<Finding>,
+    /// For the isolate to post.
+    #[serde(default)]
+    pub alert: Option<Alert>,
 }
 
 pub async fn ask<R: DeserializeOwned>(backends: &Backends, call: Call) -> Result<R, Fault> {
-    backends.call(ObjectClass::Meter, BUFFER, &call).await
+    backends.call(ObjectClass::Meter, SHARED_METER, &call).await
 }
 
 /// Asks the buffer for nothing, to see that it answers.

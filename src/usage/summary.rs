@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::tally::{Bucket, Line, Tally};
-use crate::stores::Commonest;
+use crate::stores::{Commonest, LatestUnannounced};
 use crate::time::Millis;
 
 /// Which lines are wanted. The default is none of them.
@@ -41,15 +41,21 @@ pub struct Summary {
     /// A day, and the cookies that caused its bypasses.
     #[serde(default)]
     pub cookies: (u64, Commonest),
+    #[serde(default)]
+    pub unannounced: LatestUnannounced,
 }
 
 impl Summary {
-    pub fn add(&mut self, Bucket { id, mut tally }: Bucket, filter: &Filter) {
+    pub fn add(&mut self, Bucket { id, tally }: Bucket, filter: &Filter) {
+        self.add_tally(tally, filter);
+        self.buckets.push(id);
+    }
+
+    pub fn add_tally(&mut self, mut tally: Tally, filter: &Filter) {
         tally.lines.retain(|line| filter.takes(line));
         tally.lines.truncate(filter.limit);
         self.tally.merge(tally);
         // A line that is cut here has at least `limit` before it for good, so none is ever counted in part.
         self.tally.lines.truncate(filter.limit);
-        self.buckets.push(id);
     }
 }

@@ -17,7 +17,7 @@ pub struct Line {
 
 /// What one request adds to its line.
 #[derive(Clone, Copy)]
-pub enum Use {
+pub enum Counted {
     Admitted { bytes: u64 },
     Refused,
 }
@@ -35,6 +35,13 @@ pub struct Tally {
 pub struct Bucket {
     pub id: String,
     pub tally: Tally,
+}
+
+impl Bucket {
+    /// When its first report came, which its id begins with.
+    pub fn opened_at(&self) -> Millis {
+        self.id.split('-').next().and_then(|time| time.parse().ok()).unwrap_or(0)
+    }
 }
 
 impl Line {

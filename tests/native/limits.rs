@@ -12,11 +12,12 @@ proptest! {
 
     #[test]
     fn no_window_is_passed_and_nothing_is_refused_under_nine_tenths(
+        plan in prop_oneof![Just("free"), Just("paid")],
         per_minute in 1u64..150,
         per_day in 1u64..900,
         bursts in vec((0usize..6, 1u32..40, prop_oneof![8 => 0u64..8000, 2 => 0u64..90_000, 1 => 0..DAY / 2]), 1..60),
     ) {
-        let cluster = Cluster::new(6, &[], MIDNIGHT, 1);
+        let cluster = Cluster::new(6, &[("PLAN", plan)], MIDNIGHT, 1);
         let limits = format!(r#"{{"shop":"a.test","rateLimitPerMinute":{per_minute},"rateLimitPerDay":{per_day}}}"#);
         let key = json(&cluster.send(0, admin("POST", "/keys", &limits)));
         let path = format!("/api/config?shop=a.test&key={}", key["publicKey"].as_str().unwrap());

@@ -3,10 +3,12 @@
 mod admission;
 mod bounds;
 mod constant_purges;
+mod charges;
 mod fakes;
 mod formats;
 mod hyperdrive;
 mod limits;
+mod lost_calls;
 mod openapi;
 mod parsers;
 mod quotas;

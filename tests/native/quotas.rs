@@ -19,14 +19,17 @@ fn beat(cluster: &Cluster, isolate: usize, shop: &str) -> bool {
 fn heartbeats_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
     let cluster = Cluster::new(2, &[], MIDNIGHT + 12 * HOUR, 1);
     assert!(beat(&cluster, 0, "a.test"));
-    let granted = cluster
-        .world
-        .call_object(ObjectClass::Gate, "0", r#"{"Rows":{"wanted":100000,"is_essential":false}}"#)
-        .unwrap();
-    assert!(
-        (20_000..40_000).contains(&granted.message.parse::<u32>().unwrap()),
-        "half a day's pace of 40% of the quota"
-    );
+    let book = |rows| {
+        let ask = json!({ "Ask": { "purpose": "Timestamp", "rows": rows } }).to_string();
+        cluster
+            .world
+            .call_object(ObjectClass::Meter, "usage", &ask)
+            .unwrap()
+            .message
+            .contains(r#""is_booked":true"#)
+    };
+    assert_eq!([24_001, 24_000].map(book), [false, true], "half a day's pace of 40% of the quota");
+    cluster.send(1, admin("GET", "/usage", ""));
     cluster.send(0, admin("PUT", "/records/config/b.test", "{}"));
     assert!(!beat(&cluster, 1, "b.test"));
     assert_eq!(cluster.send(1, admin("POST", "/invalidate", r#"{"all":true}"#)).status, 200);

@@ -86,7 +86,7 @@ fn it_is_shed_from_half_of_d1s_row_reads_until_midnight() {
 fn a_slow_d1_is_left_alone_for_a_minute() {
     let cluster = holding_a_config(&[]);
     cluster.world.chaos.far_trip.set(1500);
-    assert_eq!(queries_after(&cluster, CONFIG, [30 * SECOND]), [1]);
+    assert_eq!(queries_after(&cluster, CONFIG, [30 * SECOND]), [2], "one renewal, sent again after a second");
     cluster.world.chaos.far_trip.set(0);
     assert_eq!(queries_after(&cluster, CONFIG, [MINUTE]), [0]);
     assert_eq!(queries_after(&cluster, CONFIG, [MINUTE]), [7]);

@@ -22,7 +22,12 @@ fn quarter_hour(cluster: &Cluster) {
 }
 
 fn in_d1(cluster: &Cluster) -> u64 {
-    cluster.world.database.0.query_row("SELECT sum(requests) FROM usage", [], |row| row.get(0)).unwrap()
+    cluster
+        .world
+        .database
+        .0
+        .query_row("SELECT coalesce(sum(requests), 0) FROM usage", [], |row| row.get(0))
+        .unwrap()
 }
 
 fn stats(cluster: &Cluster) -> Value {
@@ -46,21 +51,25 @@ fn on_the_paid_plan_every_run_keeps_up() {
 }
 
 #[test]
-fn on_the_free_plan_it_stops_short_of_the_quota_says_so_and_loses_nothing() {
+fn on_the_free_plan_it_leaves_the_day_to_other_work_says_so_and_loses_nothing() {
     let cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
-    (0..7).for_each(|_| quarter_hour(&cluster));
-    assert_eq!((in_d1(&cluster), says_it_is_behind(&cluster)), (7 * SHOPS, [false, false]));
-
-    (0..4).for_each(|_| quarter_hour(&cluster));
-    assert_eq!(says_it_is_behind(&cluster), [true, true]);
-    assert_eq!(stats(&cluster)["shedding"]["d1"], true);
-    assert!(cluster.world.database.0.total_changes() < 90_000);
+    (0..11).for_each(|_| quarter_hour(&cluster));
+    assert_eq!((in_d1(&cluster), says_it_is_behind(&cluster)), (0, [true, true]));
     let usage = json(&cluster.send(0, admin("GET", "/usage?shop=s09999.test", "")));
     assert_eq!((&usage["usage"][0]["requests"], &usage["complete"]), (&json!(11), &json!(true)));
 
-    cluster.world.clock.advance(DAY);
-    (0..2).for_each(|_| cluster.cron());
-    assert_eq!(in_d1(&cluster), 11 * SHOPS);
+    let cron_until = |moment| {
+        while cluster.world.clock.now() < moment {
+            cluster.world.clock.advance(15 * MINUTE);
+            cluster.cron();
+        }
+    };
+    cron_until(MIDNIGHT + 13 * HOUR);
+    assert!((6000..=16_000).contains(&in_d1(&cluster)), "its share of half a day: {}", in_d1(&cluster));
+    cron_until(MIDNIGHT + DAY - HOUR);
+    assert!((60_000..75_000).contains(&cluster.world.database.0.total_changes()), "overdue, up to its line");
+    cron_until(MIDNIGHT + DAY + HOUR);
+    assert_eq!((in_d1(&cluster), stats(&cluster)["usageWaitingSince"].is_null()), (11 * SHOPS, true));
 }
 
 #[test]

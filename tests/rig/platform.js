@@ -25,6 +25,8 @@ export const state = {
   zones: {},
   /** The day on which the free plan's row writes ran out. */
   d1SpentDay: null,
+  /** If set, the size that D1 gives for itself. */
+  d1Bytes: null,
 };
 
 /** The size of the bundle's Wasm memory, which never shrinks. */
@@ -179,6 +181,7 @@ function d1({ DB, RIG, PLAN }) {
           throw new Error("D1_ERROR: Your account has exceeded D1's free tier daily row write limit.");
         const results = await DB.batch(statements.map(({ sql, params }) => DB.prepare(sql).bind(...params)));
         for (const [index, { meta, results: rows }] of results.entries()) {
+          meta.size_after = state.d1Bytes ?? meta.size_after;
           count("d1.rowsRead", meta.rows_read);
           count("d1.rowsWritten", meta.rows_written);
           state.statements?.push({ ...statements[index], read: meta.rows_read, returned: rows.length });

@@ -1,5 +1,6 @@
 // The release bundle on several workerd isolates that share KV, D1, R2 and the Durable Objects.
 import { execFileSync } from "node:child_process";
+import { randomUUID } from "node:crypto";
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -149,6 +150,17 @@ export async function startRig(test, options = {}) {
     },
     /** Replaces the faults; see platform.js. */
     fail: (faults, only) => steer({ set: { faults } }, only),
+    /** Makes D1 say that it holds so many bytes. */
+    fillDatabase: (d1Bytes) => steer({ set: { d1Bytes } }),
+    /** Tells the account of the quotas that other isolates have spent so much more today, by each quota's name. */
+    async spend(amounts) {
+      const stats = Object.entries(amounts).map(([name, amount]) => [Math.floor(now() / DAY), `quota.${name}`, amount]);
+      const body = JSON.stringify({ Report: { reporter: randomUUID(), number: 1, tally: { lines: [], stats } } });
+      const meters = await miniflare.getDurableObjectNamespace("METER", "isolate-0");
+      await (
+        await meters.get(meters.idFromName("usage")).fetch("http://object/usage", { method: "POST", body })
+      ).text();
+    },
     /** Makes each far call take so long. */
     distance: (farTrip) => steer({ set: { farTrip } }),
     /** Sets the zones that cache everything; see network.js. */

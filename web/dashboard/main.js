@@ -2,11 +2,13 @@
 
 async function showHealth() {
   /** @type {Api.Health} */
-  const { ok, problems } = await fetch(`${apiRoot}health`)
+  const { status, problems, notes } = await fetch(`${apiRoot}health`)
     .then((response) => response.json())
-    .catch(() => ({ ok: false, problems: [] }));
-  byId("health").replaceChildren(element("span", ok ? "good" : "bad", ok ? "● Working" : "● Needs attention"));
-  const cards = problems.map(({ detail, fix }) =>
+    .catch(() => ({ status: "down", problems: [], notes: [] }));
+  const labels = { ok: ["good", "● Working"], degraded: ["warn", "● Degraded"], down: ["bad", "● Needs attention"] };
+  const [tone = "", label] = labels[status];
+  byId("health").replaceChildren(element("span", tone, label ?? ""));
+  const cards = [...problems, ...notes.filter(({ trouble }) => trouble)].map(({ detail, fix }) =>
     element("div", "card", element("strong", "", detail), note("To mend it: ", element("code", "", fix))),
   );
   byId("problems").replaceChildren(...cards);

@@ -22,9 +22,9 @@ function quotasPanel({ kvWrites, quotas, estimatedCost, shedding, usageWaitingSi
   const threshold = kvWrites.threshold
     ? `A page needs ${kvWrites.threshold} recent visits for KV.`
     : "KV takes no pages just now.";
-  const isUsageBehind = usageWaitingSince !== null && Date.now() - Date.parse(usageWaitingSince) > 3_600_000;
+  const isUsageBehind = usageWaitingSince !== null && Date.now() - Date.parse(usageWaitingSince) > 86_400_000;
   const warnings = [
-    ...(isUsageBehind ? ["Usage has waited over an hour for cron to add it to D1. It is dropped after 7 days."] : []),
+    ...(isUsageBehind ? ["Usage has waited over a day for cron to add it to D1. It is dropped after 7 days."] : []),
     ...(unavailable.length ? [`These figures are incomplete: no answer from ${unavailable.join(", ")}.`] : []),
     ...(Object.values(shedding).includes(true)
       ? ["A quota is nearly spent, so Weir leaves out optional work until 00:00 UTC."]

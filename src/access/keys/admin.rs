@@ -5,13 +5,13 @@ use std::rc::Rc;
 use super::sealing;
 use super::sealing::NONCE_BYTES;
 use crate::access::audit::{Action, Entry};
-use crate::access::limits::windows::Call;
+use crate::access::limits::meters;
 use crate::access::{ApiKey, Authority, PublicKey, audit};
 use crate::failure::Fault;
 use crate::json;
 use crate::names::{HostPattern, Shop, Tag};
-use crate::ports::ObjectClass;
 use crate::purge::{Mode, log};
+use crate::quota::Use;
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -140,7 +140,7 @@ impl KeyAdmin {
     }
 
     pub async fn clear_counters(&self, key: &PublicKey) -> Result<(), KeyError> {
-        self.backends.call(ObjectClass::Meter, key.as_str(), &Call::Reset).await.map_err(|_| KeyError::Meter)
+        meters::reset(&self.backends, key).await.map_err(|_| KeyError::Meter)
     }
 
     async fn apply(
@@ -156,7 +156,8 @@ impl KeyAdmin {
         statements.extend(log::purge(&[Tag::key(key.as_str())], Mode::Hard, self.backends.now()));
         statements.push(select("public_key = ?1").bind(key.as_str()));
         let entry = Entry::new(action, by, self.backends.now()).about(key.as_str(), None);
-        match audit::commit(&self.backends, statements, entry).await {
+        let purpose = if action == Action::RevokeKey { Use::Revocation } else { Use::Change };
+        match audit::commit(&self.backends, purpose.rows(audit::ROWS_OF_A_CHANGE), statements, entry).await {
             Ok(synced) => {
                 Rows::of_last(&synced.results).first().and_then(ApiKey::from_row).ok_or(KeyError::Unknown)
             }
@@ -172,7 +173,7 @@ impl KeyAdmin {
         let results = self
             .backends
             .db()
-            .read_patiently(vec![statement.bind(shop.map(Shop::as_str)).bind(after).bind(limit)])
+            .list(vec![statement.bind(shop.map(Shop::as_str)).bind(after).bind(limit)])
             .await?;
         Ok(Rows::of(&results, 0).iter().filter_map(ApiKey::from_row).collect())
     }
@@ -211,7 +212,13 @@ impl KeyAdmin {
             for [key, _] in &changed {
                 entry.add(key, None);
             }
-            audit::commit(&self.backends, statements, entry).await?;
+            audit::commit(
+                &self.backends,
+                Use::Change.rows(audit::ROWS_OF_A_CHANGE + 3 * changed.len() as u64),
+                statements,
+                entry,
+            )
+            .await?;
         }
         let next = rows
             .last()

@@ -1,14 +1,15 @@
 //! The isolate's side of the rate limits: it spends its loan, remembers a refusal, and otherwise
-//! asks the key's `Meter`, one request at a time.
+//! asks a `Meter`, one request at a time.
 
 use std::rc::Rc;
 
-use super::windows::{Call, Decision, LOAN_TERM, Spend};
+use super::meters::{Keeper, Meters};
+use super::windows::{Decision, LOAN_TERM, Spend};
 use crate::access::{ApiKey, Denied, PublicKey, Quota};
 use crate::cache::{BoundedMap, ExpiringMap};
-use crate::ports::ObjectClass;
 use crate::stores::{Backends, Leases, Started, Turn};
 use crate::time::{MINUTE, Millis, SECOND, is_within};
+use crate::usage::Reporter;
 
 /// How long a request queues behind others before it asks the Meter itself.
 const PATIENCE: Millis = 3 * SECOND;
@@ -50,10 +51,11 @@ impl Account {
 pub struct Prepaid {
     key: PublicKey,
     revision: u64,
-    decision: Started<Option<Decision>>,
+    decision: Started<Option<(Decision, Keeper)>>,
 }
 
 pub struct Limiter {
+    meters: Meters,
     backends: Rc<Backends>,
     accounts: BoundedMap<Account>,
     /// The keys that have had a refund in the last minute.
@@ -63,8 +65,9 @@ pub struct Limiter {
 }
 
 impl Limiter {
-    pub fn new(backends: Rc<Backends>) -> Self {
+    pub fn new(backends: Rc<Backends>, reporter: Rc<Reporter>) -> Self {
         Self {
+            meters: Meters::new(backends.clone(), reporter),
             backends,
             refunded: ExpiringMap::new(256, MINUTE),
             accounts: BoundedMap::new(4096),
@@ -114,8 +117,10 @@ impl Limiter {
 
     pub async fn refund(&self, Prepaid { key, decision, .. }: Prepaid) {
         self.refunded.set(key.as_str(), (), self.backends.now());
-        if let Some(Decision { charged_at: Some(at), .. }) = decision.finish().await.flatten() {
-            drop(self.backends.call::<()>(ObjectClass::Meter, key.as_str(), &Call::Refund(at)).await);
+        let decided = decision.finish().await.flatten();
+        self.meters.withdraw(&key);
+        if let Some((Decision { charged_at: Some(at), .. }, keeper)) = decided {
+            drop(self.meters.refund(&key, keeper, at).await);
         }
     }
 
@@ -154,8 +159,8 @@ impl Limiter {
         }
     }
 
-    fn heed(&self, decision: Option<Decision>) -> Result<Option<Quota>, Denied> {
-        match decision {
+    fn heed(&self, decision: Option<(Decision, Keeper)>) -> Result<Option<Quota>, Denied> {
+        match decision.map(|(decision, _)| decision) {
             Some(Decision { is_admitted: true, quota, .. }) => Ok(Some(quota)),
             Some(Decision { quota, .. }) => Err(Denied::OverLimit(quota)),
             None if self.backends.settings.meter_fail_closed => Err(Denied::MeterDown),
@@ -173,13 +178,13 @@ impl Limiter {
         })
     }
 
-    async fn ask_and_borrow(&self, key: &ApiKey, spend: Spend) -> Option<Decision> {
+    async fn ask_and_borrow(&self, key: &ApiKey, spend: Spend) -> Option<(Decision, Keeper)> {
         let asked_at = self.backends.now();
         let (loan, is_busy) = self.accounts.update(key.public_key.as_str(), |account| {
             (account.loan.take(), is_within(account.asked_at, 2 * LOAN_TERM, asked_at))
         });
         let borrow = if is_busy { FIRST_LOAN.max(2 * loan.map_or(0, |loan| loan.used)) } else { 0 };
-        let decision =
+        let (decision, keeper) =
             self.ask(key, Spend { repay: loan.map(|loan| (loan.id, loan.used)), borrow, ..spend }).await?;
         let account = Account {
             revision: key.revision,
@@ -190,10 +195,10 @@ impl Limiter {
             loan: decision.loan.map(|(id, size)| Loan { id, size, used: 0 }),
         };
         self.accounts.set(key.public_key.as_str(), account);
-        Some(decision)
+        Some((decision, keeper))
     }
 
-    async fn ask(&self, key: &ApiKey, spend: Spend) -> Option<Decision> {
-        self.backends.call(ObjectClass::Meter, key.public_key.as_str(), &Call::Spend(spend)).await.ok()
+    async fn ask(&self, key: &ApiKey, spend: Spend) -> Option<(Decision, Keeper)> {
+        self.meters.spend(key, spend).await.ok()
     }
 }

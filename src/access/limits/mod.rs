@@ -1,5 +1,6 @@
-//! A key's rate limits: the isolate's side, the `Meter` object, and the windows that it keeps.
+//! A key's rate limits: the windows that a `Meter` object keeps, and the isolate's side of them.
 
 pub mod isolate;
-pub mod object;
+pub mod meters;
+pub mod protocol;
 pub mod windows;

@@ -1,4 +1,4 @@
-//! One key's sliding windows, as its `Meter` keeps them.
+//! One key's sliding windows, as a `Meter` keeps them.
 //!
 //! An isolate may borrow requests to let in on its own. Until it says how many it used, the whole
 //! loan counts as spent at the last moment it could be, so no limit is ever passed. Loans total at
@@ -7,9 +7,6 @@
 use serde::{Deserialize, Serialize};
 
 use crate::access::ApiKey;
-use crate::failure::Fault;
-use crate::json;
-use crate::ports::ObjectStorage;
 use crate::time::{DAY, MINUTE, Millis, SECOND};
 
 pub const LOAN_TERM: Millis = 5 * SECOND;
@@ -21,18 +18,9 @@ const LOANS_PER_TENTH: u64 = 8;
 const MOST_LOANS: usize = 256;
 /// The parts of a window within which requests share one entry.
 const GRAINS: u64 = 240;
-const STATE_ROW: &str = "windows:1";
 
-#[derive(Serialize, Deserialize)]
-pub enum Call {
-    /// Gives `Decision`.
-    Spend(Spend),
-    Reset,
-    /// Takes back the request that was charged at this moment. Release 0.1.0 names no such moment.
-    Refund(Millis),
-}
-
-#[derive(Serialize, Deserialize)]
+/// One request, to be counted against a key's limits.
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Spend {
     pub per_minute: u64,
     pub per_day: u64,
@@ -71,7 +59,7 @@ pub struct Quota {
 
 /// Moments and counts in order. Near neighbours are merged under the later moment, which bounds
 /// the size and can only make a request count a little longer.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Log(Vec<(Millis, u64)>);
 
 impl Log {
@@ -107,7 +95,7 @@ struct Loan {
     ends_at: Millis,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Windows {
     minute: Log,
     day: Log,
@@ -148,37 +136,17 @@ impl View {
 }
 
 impl Windows {
-    pub fn load(storage: &dyn ObjectStorage) -> Result<Self, Fault> {
-        let row = storage.get(STATE_ROW)?.and_then(|row| String::from_utf8(row).ok());
-        Ok(row.and_then(|row| serde_json::from_str(&row).ok()).unwrap_or_default())
+    pub fn reset(&mut self) {
+        *self = Self { last_loan: self.last_loan, ..Self::default() };
     }
 
-    pub fn handle(
-        &mut self,
-        message: &str,
-        storage: &dyn ObjectStorage,
-        now: Millis,
-    ) -> Result<String, Fault> {
-        let spend = match serde_json::from_str(message).map_err(Fault::of)? {
-            Call::Spend(spend) => spend,
-            Call::Reset => {
-                *self = Self { last_loan: self.last_loan, ..Self::default() };
-                return storage.delete(STATE_ROW).map(|()| "null".to_owned());
-            }
-            Call::Refund(at) => {
-                self.minute.take_back(at, MINUTE);
-                self.day.take_back(at, DAY);
-                return storage.put(STATE_ROW, json::to_string(self).as_bytes()).map(|()| "null".to_owned());
-            }
-        };
-        let decision = self.spend(&spend, now);
-        if decision.is_admitted || spend.repay.is_some() {
-            storage.put(STATE_ROW, json::to_string(self).as_bytes())?;
-        }
-        Ok(json::to_string(&decision))
+    /// Takes back the request that was charged `at` that moment.
+    pub fn refund(&mut self, at: Millis) {
+        self.minute.take_back(at, MINUTE);
+        self.day.take_back(at, DAY);
     }
 
-    fn spend(&mut self, spend: &Spend, now: Millis) -> Decision {
+    pub fn spend(&mut self, spend: &Spend, now: Millis) -> Decision {
         if let Some((id, used)) = spend.repay
             && let Some(loan) = self.loans.extract_if(.., |loan| loan.id == id).last()
         {

@@ -8,6 +8,7 @@ use crate::failure::Fault;
 use crate::json;
 use crate::names::{Shop, Tag};
 use crate::purge::{Mode, log};
+use crate::quota::Use;
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -34,7 +35,14 @@ pub async fn create(
     ];
     // The flood guard loads new names once the log has moved on.
     statements.extend(log::purge(&[], Mode::Hard, now));
-    audit::commit(backends, statements, Entry::new(Action::CreateToken, by, now).about(&id, None)).await?;
+    let rows = audit::ROWS_OF_A_CHANGE + shops.as_ref().map_or(0, Vec::len) as u64;
+    audit::commit(
+        backends,
+        Use::Change.rows(rows),
+        statements,
+        Entry::new(Action::CreateToken, by, now).about(&id, None),
+    )
+    .await?;
     Ok((
         Token { id, name, scopes, shops, created_at: now, expires_at, revoked_at: None, last_used: None },
         secret,
@@ -60,7 +68,13 @@ pub async fn revoke(
         log::abort_if("NOT EXISTS (SELECT 1 FROM tokens WHERE tokens.id = ?1)").bind(id),
     ];
     statements.extend(log::purge(&[Tag::token(id)], Mode::Hard, now));
-    match audit::commit(backends, statements, Entry::new(Action::RevokeToken, by, now).about(id, None)).await
+    match audit::commit(
+        backends,
+        Use::Revocation.rows(audit::ROWS_OF_A_CHANGE),
+        statements,
+        Entry::new(Action::RevokeToken, by, now).about(id, None),
+    )
+    .await
     {
         Err(Fault::Aborted) => Ok(None),
         committed => Ok(Rows::of(&committed?.results, 0).first().and_then(Token::from_row)),

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::token::Token;
 use crate::cache::ExpiringMap;
-use crate::gate::{Need, RowAllowance};
+use crate::quota::Use;
 use crate::sql::Statement;
 use crate::stores::Backends;
 use crate::time::{MINUTE, Millis, is_within};
@@ -14,14 +14,13 @@ const GRAIN: Millis = 5 * MINUTE;
 
 pub struct LastUses {
     backends: Rc<Backends>,
-    rows: Rc<RowAllowance>,
     /// The ids of the tokens whose use this isolate has noted lately.
     noted: ExpiringMap,
 }
 
 impl LastUses {
-    pub fn new(backends: Rc<Backends>, rows: Rc<RowAllowance>) -> Self {
-        Self { backends, rows, noted: ExpiringMap::new(1024, GRAIN) }
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self { backends, noted: ExpiringMap::new(1024, GRAIN) }
     }
 
     pub async fn note(&self, token: &Token) {
@@ -32,8 +31,6 @@ impl LastUses {
         self.noted.set(&token.id, (), now);
         let sql = "UPDATE tokens SET last_used = ?2 WHERE id = ?1 AND coalesce(last_used, 0) <= ?2 - ?3";
         let update = Statement::new(sql).bind(&*token.id).bind(now).bind(GRAIN);
-        if self.rows.take(1, Need::Timestamp).await {
-            drop(self.backends.db().write_briefly(vec![update]).await);
-        }
+        drop(self.backends.db().write(Use::Timestamp.rows(1), vec![update]).await);
     }
 }

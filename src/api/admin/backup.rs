@@ -15,6 +15,7 @@ use crate::api::shared::shapes::{BackupDigest, BackupRows, Time, True};
 use crate::failure::Invalid;
 use crate::http::{Body, Response};
 use crate::json::Fields;
+use crate::quota::Use;
 use crate::records::backup::{FORMAT, Outline, Part, Skipped};
 use crate::records::{ValueError, backup};
 use crate::sql::Value;
@@ -130,13 +131,15 @@ fn done_in(fields: &Fields) -> Result<u64, Invalid> {
 }
 
 pub async fn start(call: Call<'_>) -> Answer<BackupStarted> {
-    let Services { backends, purges, reporter, .. } = call.services;
+    let Services { backends, reporter, .. } = call.services;
     // Flush usage first. A backup includes what is still buffered, which a restore beside that buffer would count twice.
     drop(reporter.send().await);
-    drop(usage::flush(backends, purges, reporter).await);
+    drop(usage::flush(backends, reporter, Use::Chore).await);
     let now = backends.now();
     let entry = Entry::new(Action::Backup, &call.by, now).about("all", None);
-    let is_restoring = audit::commit(backends, Vec::new(), entry).await?.restoring != Restoring::No;
+    let is_restoring =
+        audit::commit(backends, Use::Purge.rows(audit::ROWS_OF_A_CHANGE), Vec::new(), entry).await?.restoring
+            != Restoring::No;
     let parts = Part::IN_ORDER.map(Part::name).to_vec();
     Ok(BackupStarted { success: True, format: FORMAT, parts, started_at: Time(now), restoring: is_restoring })
 }

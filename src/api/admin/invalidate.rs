@@ -14,6 +14,7 @@ use crate::failure::Invalid;
 use crate::names::{Shop, Tag};
 use crate::pages::Address;
 use crate::purge::Mode;
+use crate::purge::widening::Names;
 use crate::records::write::{Invalidated, Purge, invalidate};
 use crate::records::{Name, Wanted};
 use crate::settings::{CONFIG, Settings};
@@ -58,6 +59,9 @@ pub struct Purged {
     refetched: usize,
     /// How many of them are left for their next readers to fetch.
     left_to_readers: usize,
+    /// Present if D1 was short of row writes, so that the purge covers more than was named: `prefix HOST/PATH` or `all`.
+    #[serde(skip_serializing_if = "Vec::is_empty", default)]
+    pub widened_to: Vec<String>,
 }
 
 /// What a purge names.
@@ -144,15 +148,20 @@ pub async fn run(call: &Call<'_>, named: Named, mode: Mode) -> Answer<Purged> {
     check_reach(call, &named).await?;
     let entry = named.entry(Entry::new(Action::Purge(mode), &call.by, call.backends().now()));
     let Named { is_everything, mut tags, shops, records, urls, prefixes } = named;
-    tags.extend(urls.iter().flat_map(Address::purge_tags));
-    tags.extend(prefixes.into_iter().map(|(_, tag)| tag));
+    let page_prefixes =
+        Address::common_prefixes(urls.iter().chain(prefixes.iter().map(|(prefix, _)| prefix)));
+    let pages =
+        urls.iter().flat_map(Address::purge_tags).chain(prefixes.into_iter().map(|(_, tag)| tag)).collect();
     if is_everything {
         tags.push(Tag::everything());
     }
-    let purge = Purge { tags, shops, records, mode, entry };
-    let Invalidated { purge, refetched, left_to_readers } =
-        invalidate(call.backends(), &call.services.waterfall, purge).await?;
-    Ok(Purged { success: True, purge, mode, refetched, left_to_readers })
+    let names = Names { pages, page_prefixes, others: tags, may_reach_all: call.by.shops().is_none() };
+    let purge = Purge { names, shops, records, mode, entry };
+    let Invalidated { purge, refetched, left_to_readers, widened_to } =
+        invalidate(call.backends(), &call.services.waterfall, purge)
+            .await
+            .map_err(|fault| AppError::from(fault).unavailable())?;
+    Ok(Purged { success: True, purge, mode, refetched, left_to_readers, widened_to })
 }
 
 pub async fn config(mut call: Call<'_>) -> Answer<Purged> {

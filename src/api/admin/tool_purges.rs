@@ -46,13 +46,13 @@ request_body! {
 #[derive(Serialize, JsonSchema)]
 pub struct ZoneAnswer {
     success: bool,
-    errors: Vec<ZoneError>,
-    messages: Vec<String>,
+    errors: Vec<ZoneMessage>,
+    messages: Vec<ZoneMessage>,
     result: Option<ZoneResult>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct ZoneError {
+struct ZoneMessage {
     code: u16,
     message: String,
 }
@@ -80,13 +80,14 @@ pub async fn zone(mut call: Call<'_>) -> Answer<ZoneAnswer> {
             Invalid::new("nothing to purge: give purge_everything, files, tags, hosts or prefixes").into()
         );
     }
-    let id = format!("{:032x}", invalidate::run(&call, named, Mode::Hard).await?.purge);
-    Ok(ZoneAnswer {
-        success: true,
-        errors: Vec::new(),
-        messages: Vec::new(),
-        result: Some(ZoneResult { id }),
-    })
+    let Purged { purge, widened_to, .. } = invalidate::run(&call, named, Mode::Hard).await?;
+    let message =
+        format!("D1 is short of row writes today, so the purge was widened to: {}", widened_to.join(", "));
+    let (id, messages) = (
+        format!("{purge:032x}"),
+        Vec::from_iter((!widened_to.is_empty()).then_some(ZoneMessage { code: 1200, message })),
+    );
+    Ok(ZoneAnswer { success: true, errors: Vec::new(), messages, result: Some(ZoneResult { id }) })
 }
 
 /// A file's `headers` pick one variant on Cloudflare. Here a purge reaches them all.
@@ -104,7 +105,7 @@ pub fn zone_error(error: AppError, now: Millis) -> Response {
     let message = error.detail().to_owned();
     let Response { status, mut headers, .. } = error.into_response(now);
     headers.set("content-type", "application/json");
-    let errors = vec![ZoneError { code: 1000 + status, message }];
+    let errors = vec![ZoneMessage { code: 1000 + status, message }];
     let body = ZoneAnswer { success: false, errors, messages: Vec::new(), result: None };
     Response { headers, ..Response::json(status, &body) }
 }

@@ -13,6 +13,7 @@ use crate::origins::{MEND_A_LOOP, Notice, Subject};
 use crate::settings::{PageSettings, Plan};
 use crate::sql::{Rows, Statement};
 use crate::stores::Restoring;
+use crate::text;
 use crate::time::{Millis, SECOND, is_within, iso_time};
 
 const TABLES: [&str; 23] = [
@@ -40,6 +41,8 @@ const TABLES: [&str; 23] = [
     "restores",
     "erasures",
 ];
+const READ_THE_LOG: &str = "read its error in the log: npx wrangler tail";
+const UPGRADE: &str = "wait for that, or take the paid plan and set PLAN to paid";
 pub const MIGRATE: &str = "npx wrangler d1 migrations apply DB --remote (--local under wrangler dev)";
 
 /// Whether Weir is set up and working.
@@ -47,10 +50,22 @@ pub const MIGRATE: &str = "npx wrangler d1 migrations apply DB --remote (--local
 pub struct Health {
     /// Whether there are no `problems`.
     ok: bool,
+    status: Status,
     version: &'static str,
     problems: Vec<Finding>,
     /// What is worth knowing, but does not stop Weir from working.
     notes: Vec<Finding>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[schemars(rename = "HealthStatus")]
+enum Status {
+    Ok,
+    /// Weir is serving, but a note has a `trouble`.
+    Degraded,
+    /// There are `problems`.
+    Down,
 }
 
 /// Something that is wrong, and how to mend it.
@@ -58,10 +73,38 @@ pub struct Health {
 struct Finding {
     detail: String,
     fix: String,
+    /// On a note that makes the status `degraded`: its kind, for programs.
+    #[serde(skip_serializing_if = "Option::is_none", default)]
+    trouble: Option<&'static str>,
 }
 
 fn finding(detail: String, fix: String) -> Finding {
-    Finding { detail, fix }
+    Finding { detail, fix, trouble: None }
+}
+
+/// What goes wrong across all isolates, as the shared Meter knows it.
+async fn troubles(Services { backends, reporter, .. }: &Services) -> Vec<Finding> {
+    let note = |code, detail: &str, fix: &str| Finding {
+        trouble: Some(code),
+        ..finding(detail.to_owned(), fix.to_owned())
+    };
+    let (cause, fix) = match reporter.findings().await {
+        Ok(found) => {
+            return found
+                .iter()
+                .map(|found| note(found.trouble.code(), &found.detail, found.trouble.fix()))
+                .collect();
+        }
+        Err(_) if backends.are_objects_spent() => {
+            ("the Durable Objects' daily quota is spent until 00:00 UTC", UPGRADE)
+        }
+        Err(_) => ("the Meter is not answering", READ_THE_LOG),
+    };
+    let keys = if backends.settings.meter_fail_closed { "are refused" } else { "pass with no limit" };
+    let detail = format!(
+        "{cause}, so requests with an API key {keys}, usage may be lost, and other trouble is neither seen nor posted"
+    );
+    vec![note("meter-unavailable", &detail, fix)]
 }
 
 fn unset(name: &str, effect: &str) -> Finding {
@@ -80,8 +123,8 @@ fn noticed(subject: Subject, notice: Notice, at: Millis) -> Finding {
             MEND_A_LOOP.to_owned(),
         ),
         Notice::Capped => finding(
-            format!("at {at}, Cache-Group-Invalidation was past its daily cap on D1's row writes, or pushes had nearly spent those, so its purges are late, lost or widened to the whole site"),
-            "purge `all` with the invalidate route, which has no cap. If the site sends that header when no page has changed, stop it".to_owned(),
+            format!("at {at}, Cache-Group-Invalidation was past its daily cap on D1's row writes, or those were nearly spent, so its purges are late, lost or widened to the whole site"),
+            "purge `all` with the invalidate route, which goes on for longer. If the site sends that header when no page has changed, stop it".to_owned(),
         ),
     }
 }
@@ -89,6 +132,11 @@ fn noticed(subject: Subject, notice: Notice, at: Millis) -> Finding {
 pub async fn check(call: OpenCall<'_>) -> Answer<Typed<Health>> {
     let Services { backends, notices, health, .. } = call.services;
     let settings = &backends.settings;
+    // Any other parameter is let be: monitors add their own to get past caches.
+    let is_strict = match call.request.param("strict") {
+        Some(word) => word.is_empty() || text::boolean(&word).map_err(|invalid| invalid.within("strict"))?,
+        None => false,
+    };
     let is_bound = |binding: &str| backends.ports.runtime.is_bound(binding);
     let bindings = [
         ("KV", "kv_namespaces"),
@@ -155,9 +203,18 @@ pub async fn check(call: OpenCall<'_>) -> Answer<Typed<Health>> {
         let list = if notice.is_problem() { &mut problems } else { &mut notes };
         list.push(noticed(subject, notice, at));
     }
-    let ok = problems.is_empty();
-    let report = Health { ok, version: env!("CARGO_PKG_VERSION"), problems, notes };
-    Ok(Typed::json(if ok { 200 } else { 503 }, &report).with("cache-control", "no-store"))
+    if is_bound("METER") {
+        notes.extend(troubles(call.services).await);
+    }
+    let status = match (problems.is_empty(), notes.iter().any(|note| note.trouble.is_some())) {
+        (false, _) => Status::Down,
+        (true, true) => Status::Degraded,
+        (true, false) => Status::Ok,
+    };
+    let passes = status == Status::Ok || (status == Status::Degraded && !is_strict);
+    let report =
+        Health { ok: problems.is_empty(), status, version: env!("CARGO_PKG_VERSION"), problems, notes };
+    Ok(Typed::json(if passes { 200 } else { 503 }, &report).with("cache-control", "no-store"))
 }
 
 async fn check_tables(Services { backends, notices, health, .. }: &Services) -> Option<Finding> {
@@ -170,10 +227,11 @@ async fn check_tables(Services { backends, notices, health, .. }: &Services) -> 
     );
     let results: Result<_, Fault> = backends.db().read_schema(missing.bind_json(&TABLES.as_slice())).await;
     let Ok(results) = results else {
-        return Some(finding(
-            "D1 is not answering".to_owned(),
-            "read its error in the log: npx wrangler tail".to_owned(),
-        ));
+        let (detail, fix) = match backends.is_d1_spent() {
+            true => ("D1's daily quota is spent until 00:00 UTC", UPGRADE),
+            false => ("D1 is not answering", READ_THE_LOG),
+        };
+        return Some(finding(detail.to_owned(), fix.to_owned()));
     };
     let missing: Vec<&str> = Rows::of(&results, 0).iter().filter_map(|row| row.text("value")).collect();
     if missing.is_empty() {

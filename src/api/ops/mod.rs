@@ -4,6 +4,7 @@ pub mod counts;
 pub mod explain;
 pub mod health;
 pub mod prometheus;
+pub mod rechecks;
 pub mod selftest;
 pub mod stats;
 pub mod usage;

@@ -17,7 +17,7 @@ pub fn render(today: &Counts, gate: Option<&GateStatus>, settings: &Settings) ->
     let group = |prefix: &str| {
         Vec::from_iter(today.iter().filter_map(|(_, name, count)| Some((name.strip_prefix(prefix)?, *count))))
     };
-    let limits = limits(&settings.plan.quotas(), settings);
+    let limits = limits(settings.plan, settings);
     let limits = Vec::from_iter(limits.iter().map(|(counter, limit)| (counter.1, *limit)));
     let writes = gate
         .iter()

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::counts::{Counts, limits, priced, threshold};
+use super::counts::{Counts, limits, threshold};
 use super::prometheus;
+use super::rechecks::{self, Rechecks};
 use crate::api::shared::call::Call;
 use crate::api::shared::error::Answer;
 use crate::api::shared::reply::Typed;
@@ -14,10 +15,13 @@ use crate::api::shared::services::Services;
 use crate::api::shared::shapes::{Day, Time, True};
 use crate::cache::Reason;
 use crate::http::Response;
+use crate::quota::{Resource, Use, largest_database};
 use crate::settings::{Plan, Settings};
 use crate::stores::Counter;
 use crate::text::one_of;
 use crate::time::{day_fraction, day_of};
+use crate::usage::DailyStats;
+use crate::usage::protocol::OBJECTS_SPENT;
 
 const DAYS: u64 = 30;
 const PAID_PLAN_USD: f64 = 5.0;
@@ -38,6 +42,10 @@ struct Stats {
     plan: &'static str,
     kv_writes: KvWrites,
     quotas: BTreeMap<&'static str, QuotaUse>,
+    /// Null if D1 has not said.
+    database: Option<DatabaseSize>,
+    /// For each collection whose source has been asked again in the last 7 days.
+    rechecks: Vec<Rechecks>,
     shedding: Shedding,
     /// Since when the oldest buffered usage has waited for cron.
     usage_waiting_since: Option<Time>,
@@ -74,8 +82,18 @@ struct OwnerWrites {
 
 /// Today's use of one daily quota.
 #[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 struct QuotaUse {
     used: u64,
+    limit: u64,
+    /// Of D1's row writes on the free plan: those that are kept for rolling back today's pushes.
+    #[serde(skip_serializing_if = "Option::is_none", default)]
+    held_for_undo: Option<u64>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct DatabaseSize {
+    bytes: u64,
     limit: u64,
 }
 
@@ -125,6 +143,7 @@ struct CookieCount {
 struct Cost {
     usd_per_month: f64,
     usd_per_month_on_paid_plan: f64,
+    /// False if a quota has run out on any of the 30 days, or is on course to today.
     fits_free_plan: bool,
 }
 
@@ -153,15 +172,17 @@ fn monthly_cost(counts: &Counts, settings: &Settings, now: u64) -> Cost {
     let first_day = counts.first().map_or(day_of(now), |count| count.0);
     let days = (day_of(now).saturating_sub(first_day) as f64 + day_fraction(now)).max(1.0);
     let daily = |counter| total(counts, 0, counter) as f64 / days;
-    let fits_free = limits(&Plan::Free.quotas(), settings)
-        .iter()
-        .all(|(counter, quota)| daily(*counter) <= *quota as f64);
-    let excess = |(counter, included, price): (Counter, u64, f64)| {
-        (daily(counter) * 30.0 - included as f64 * 31.0).max(0.0) * price / 1e6
+    let fits = |resource: Resource| {
+        let (counter, quota) = (Counter::of(resource), resource.daily(Plan::Free));
+        counts.iter().all(|(_, name, count)| *count <= quota || *name != counter.name())
+            && resource
+                .at_todays_pace(total(counts, day_of(now), counter), now)
+                .is_none_or(|times| times <= 1.0)
     };
-    let on_paid = ((PAID_PLAN_USD + priced(&Plan::Paid.quotas()).map(excess).iter().sum::<f64>()) * 100.0)
-        .round()
-        / 100.0;
+    // With their quota spent the objects count nothing, so their own count never shows it.
+    let fits_free = Resource::ALL.into_iter().all(fits) && total(counts, 0, OBJECTS_SPENT) == 0;
+    let excess = |resource: Resource| resource.price_of(daily(Counter::of(resource)) * 30.0);
+    let on_paid = ((PAID_PLAN_USD + Resource::ALL.map(excess).iter().sum::<f64>()) * 100.0).round() / 100.0;
     let is_free = settings.plan == Plan::Free && fits_free;
     Cost {
         usd_per_month: if is_free { 0.0 } else { on_paid },
@@ -171,7 +192,7 @@ fn monthly_cost(counts: &Counts, settings: &Settings, now: u64) -> Cost {
 }
 
 pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
-    let Services { backends, purges, ledger, reporter, gate, .. } = call.services;
+    let Services { backends, ledger, reporter, gate, .. } = call.services;
     call.by.check_unlimited("the stats are of all shops together")?;
     let query = call.query()?;
     let accept = call.request.headers.get("accept").unwrap_or_default();
@@ -183,22 +204,32 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
     let (settings, now) = (&backends.settings, backends.now());
     let today = day_of(now);
     let first_day = if as_text { today } else { today.saturating_sub(DAYS - 1) };
+    // The answer to a report is what tells this isolate how the quotas stand.
+    drop(reporter.send_counters().await);
     let (totals, gate) = futures_util::future::join(ledger.stats(first_day), gate.status(None)).await;
-    let is_partial = totals.as_ref().is_ok_and(|(totals, _)| !totals.is_complete);
+    let is_partial = totals.as_ref().is_ok_and(|totals| !totals.is_complete);
     let missing = [("d1", totals.is_err()), ("meter", is_partial), ("gate", gate.is_err())];
     let unavailable: Vec<&str> =
         missing.iter().filter(|(_, is_missing)| *is_missing).map(|(part, _)| *part).collect();
-    let (counts, waiting_since, cookies) =
-        totals.map(|(totals, cookies)| (totals.items, totals.waiting_since, cookies)).unwrap_or_default();
+    let totals = totals.unwrap_or_default();
+    let rechecks = rechecks::by_collection(&totals, settings, now);
+    let DailyStats { counts, waiting_since, cookies, .. } = totals;
     let gate = gate.ok();
     if as_text {
         let text = prometheus::render(&counts, gate.as_ref(), settings);
         return Ok(Typed::raw(Response::of(200, "text/plain; version=0.0.4; charset=utf-8", text)));
     }
 
-    let quotas = limits(&settings.plan.quotas(), settings).into_iter();
-    let quotas =
-        quotas.map(|(counter, limit)| (counter.1, QuotaUse { used: total(&counts, today, counter), limit }));
+    let quotas = limits(settings.plan, settings).into_iter();
+    let quotas = quotas.map(|(counter, limit)| {
+        let held_for_undo = (counter == Counter::D1_ROWS_WRITTEN && settings.plan == Plan::Free)
+            .then(|| backends.allowances.held_for_undo(now));
+        (counter.1, QuotaUse { used: total(&counts, today, counter), limit, held_for_undo })
+    });
+    let database = backends
+        .allowances
+        .database_bytes()
+        .map(|bytes| DatabaseSize { bytes, limit: largest_database(settings.plan) });
     let gate = gate.as_ref();
     let owners = gate.iter().flat_map(|gate| gate.written_by_owner.clone());
     let hottest = gate.iter().flat_map(|gate| &gate.hottest).take(HOTTEST_SHOWN);
@@ -216,10 +247,12 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
             threshold: gate.and_then(|gate| threshold(gate, settings)),
         },
         quotas: quotas.collect(),
+        database,
+        rechecks,
         shedding: Shedding {
-            d1: purges.d1_is_nearly_spent(),
-            objects: purges.objects_are_nearly_spent(),
-            postgres: reporter.postgres_is_nearly_spent(),
+            d1: !backends.has_room(Use::Fill),
+            objects: !backends.has_room(Use::VisitCount),
+            postgres: !backends.has_room(Use::Refresh),
         },
         usage_waiting_since: waiting_since.map(Time),
         today: period(&counts, today, today),

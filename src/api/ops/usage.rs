@@ -27,6 +27,9 @@ pub struct UsagePage {
     usage: Vec<Usage>,
     /// False if some usage may be missing.
     complete: bool,
+    /// The requests of these days, of all shops, that are counted while their bytes are not. Null for a limited token.
+    #[serde(rename = "requestsWithoutBytes")]
+    requests_without_bytes: Option<u64>,
     /// The `after` of the next page, if there is one.
     next: Option<String>,
 }
@@ -81,7 +84,8 @@ pub async fn usage(call: Call<'_>) -> Answer<Typed<UsagePage>> {
         to_day,
     };
 
-    let Totals { items: mut lines, is_complete, .. } = call.services.ledger.usage(&filter).await?;
+    let Totals { items: mut lines, is_complete, requests_without_bytes } =
+        call.services.ledger.usage(&filter).await?;
     let next = next_page(&mut lines, limit, Line::cursor);
     let mut response = if is_csv {
         Typed::raw(Response::of(200, "text/csv; charset=utf-8", csv(&lines)))
@@ -98,7 +102,17 @@ pub async fn usage(call: Call<'_>) -> Answer<Typed<UsagePage>> {
             bytes: line.bytes,
         });
         let (from, to, usage) = (Day(from_day), Day(to_day), usage.collect());
-        Typed::json(200, &UsagePage { from, to, usage, complete: is_complete, next: next.clone() })
+        Typed::json(
+            200,
+            &UsagePage {
+                from,
+                to,
+                usage,
+                complete: is_complete,
+                requests_without_bytes: by.shops().is_none().then_some(requests_without_bytes),
+                next: next.clone(),
+            },
+        )
     };
     if let Some(next) = next {
         let mut url = request.url.clone();

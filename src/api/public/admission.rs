@@ -11,7 +11,7 @@ use crate::names::Shop;
 use crate::records::{Found, LOOP_MARK, Owner, ReadError, Wanted, Waterfall};
 use crate::settings::Readers;
 use crate::stores::Backends;
-use crate::usage::{Reporter, Use};
+use crate::usage::{Counted, Reporter};
 
 /// A record that the caller may have, and has paid for.
 pub struct Opened {
@@ -50,7 +50,7 @@ impl Admission {
         waterfall: Rc<Waterfall>,
         reporter: Rc<Reporter>,
     ) -> Self {
-        let limiter = Rc::new(Limiter::new(backends.clone()));
+        let limiter = Rc::new(Limiter::new(backends.clone(), reporter.clone()));
         Self { backends, waterfall, reporter, access, limiter }
     }
 
@@ -77,12 +77,12 @@ impl Admission {
             Ok(admitted) => admitted,
             Err(error) => {
                 self.refund(prepaid);
-                self.meter_key(&caller, Use::Refused);
+                self.meter_key(&caller, Counted::Refused);
                 return Err(error);
             }
         };
         let found = found.map_err(|error| {
-            self.meter_key(&caller, Use::Admitted { bytes: 0 });
+            self.meter_key(&caller, Counted::Admitted { bytes: 0 });
             AppError::from(error).with_quota(quota)
         })?;
         Ok(Opened { found, caller, quota })
@@ -141,7 +141,7 @@ impl Admission {
                 if let (Purpose::Read, AllowedOrigins::Listed(allowed)) = (purpose, &about.allowed_origins) {
                     caller
                         .check_origin(request, allowed, is_signed)
-                        .inspect_err(|_| self.meter_keyless(caller, about.shop.as_ref(), Use::Refused))?;
+                        .inspect_err(|_| self.meter_keyless(caller, about.shop.as_ref(), Counted::Refused))?;
                 }
             }
             // Another shop's key must not be able to tell which shops exist.
@@ -159,11 +159,11 @@ impl Admission {
 
     /// Counts a read of `bytes` as usage and in the stats, and labels its response.
     pub fn finish_read(&self, mut response: Response, opened: &Opened, bytes: u64) -> Response {
-        self.meter_key(&opened.caller, Use::Admitted { bytes });
+        self.meter_key(&opened.caller, Counted::Admitted { bytes });
         self.meter_keyless(
             &opened.caller,
             opened.found.about().and_then(|about| about.shop.as_ref()),
-            Use::Admitted { bytes },
+            Counted::Admitted { bytes },
         );
         write_quota(opened.quota, &mut response.headers, self.backends.now());
         self.backends.counters.label(&mut response.headers, opened.found.outcome);
@@ -172,18 +172,18 @@ impl Admission {
 
     /// A heartbeat is usage only if it has a key.
     pub fn finish_heartbeat(&self, mut response: Response, opened: &Opened) -> Response {
-        self.meter_key(&opened.caller, Use::Admitted { bytes: 0 });
+        self.meter_key(&opened.caller, Counted::Admitted { bytes: 0 });
         write_quota(opened.quota, &mut response.headers, self.backends.now());
         response
     }
 
-    fn meter_key(&self, caller: &Caller, used: Use) {
+    fn meter_key(&self, caller: &Caller, used: Counted) {
         if let Some(key) = caller.key() {
             self.reporter.count(key.shop.as_str(), key.public_key.as_str(), used, self.backends.now());
         }
     }
 
-    fn meter_keyless(&self, caller: &Caller, owner: Option<&Shop>, used: Use) {
+    fn meter_keyless(&self, caller: &Caller, owner: Option<&Shop>, used: Counted) {
         if matches!(caller, Caller::Anonymous | Caller::AppProxy(_)) {
             self.reporter.count(
                 owner.or(caller.shop()).map_or("", Shop::as_str),

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::access::{Denied, KeyError, Quota};
 use crate::cache::{Outcome, Reason, Status};
-use crate::failure::{Fault, Invalid};
+use crate::failure::{Fault, Invalid, NoRoom};
 use crate::http::{Headers, Response};
 use crate::json;
 use crate::pages::ProxyError;
@@ -14,8 +14,8 @@ use crate::records::backup::RestoreError;
 use crate::records::postgres::Cause;
 use crate::records::write::PushError;
 use crate::records::{OriginFailure, ReadError, ValueError};
-use crate::time::{MINUTE, Millis, SECOND};
-use crate::usage::NoAllowance;
+use crate::stores::Backends;
+use crate::time::{HOUR, MINUTE, Millis, SECOND, iso_time, until_midnight};
 
 /// What a handler returns.
 pub type Answer<R = Response> = Result<R, AppError>;
@@ -37,6 +37,8 @@ pub struct AppError {
     code: &'static str,
     detail: String,
     header: Option<(&'static str, String)>,
+    /// When a quota is reset, if waiting for that is the only mend.
+    retry_at: Option<Millis>,
     quota: Option<Quota>,
     /// How the cache was involved, for `X-Cache` and the stats.
     pub outcome: Option<Outcome>,
@@ -44,7 +46,15 @@ pub struct AppError {
 
 impl AppError {
     pub fn new(status: u16, code: &'static str, detail: impl std::fmt::Display) -> Self {
-        Self { status, code, detail: detail.to_string(), header: None, quota: None, outcome: None }
+        Self {
+            status,
+            code,
+            detail: detail.to_string(),
+            header: None,
+            retry_at: None,
+            quota: None,
+            outcome: None,
+        }
     }
 
     pub fn not_found(detail: &str) -> Self {
@@ -84,6 +94,23 @@ impl AppError {
         Self { quota, ..self }
     }
 
+    /// Names the cause and its end, if this is a store's failure and the store has said that its day is spent.
+    pub fn with_cause(self, backends: &Backends) -> Self {
+        let spent = match self.code {
+            "d1-unavailable" | "key-unverifiable" | "token-unverifiable" if backends.is_d1_spent() => "D1's",
+            "meter-unavailable" if backends.are_objects_spent() => "the Durable Objects'",
+            _ => return self,
+        };
+        let resets_at = backends.now() + until_midnight(backends.now());
+        let detail = format!("{spent} daily quota is spent until {}: {}", iso_time(resets_at), self.detail);
+        Self { detail, retry_at: Some(resets_at), ..self }
+    }
+
+    /// For a purge, which is a 503 whatever kept it from being recorded.
+    pub fn unavailable(self) -> Self {
+        Self { status: 503, ..self }
+    }
+
     pub fn detail(&self) -> &str {
         &self.detail
     }
@@ -93,12 +120,15 @@ impl AppError {
     }
 
     pub fn into_response(self, now: Millis) -> Response {
-        let Self { status, code, detail, header, quota, .. } = self;
+        let Self { status, code, detail, header, retry_at, quota, .. } = self;
         let problem = Problem { r#type: "about:blank", title: title(status), status, code, detail };
         let mut response = Response::of(status, "application/problem+json", json::to_string(&problem))
             .with("cache-control", "no-store");
         if let Some((name, value)) = header {
             response.headers.set(name, value);
+        }
+        if let Some(at) = retry_at {
+            response.headers.set("retry-after", at.saturating_sub(now).div_ceil(SECOND).max(1).to_string());
         }
         write_quota(quota, &mut response.headers, now);
         response
@@ -143,14 +173,24 @@ impl From<Invalid> for AppError {
 /// Outside the modules that expect others, a fault is D1's.
 impl From<Fault> for AppError {
     fn from(fault: Fault) -> Self {
-        let detail = if matches!(fault, Fault::Unmigrated(_)) {
-            "D1's tables are missing or out of date; run: npx wrangler d1 migrations apply DB --remote (or --local)"
-        } else if matches!(fault, Fault::QuotaSpent(_)) {
-            "D1's daily quota is spent until 00:00 UTC, so nothing was recorded"
-        } else {
-            "D1 did not confirm the request; it is safe to repeat it"
-        };
-        Self::new(503, "d1-unavailable", detail).retry_after(SECOND)
+        let unavailable = |detail| Self::new(503, "d1-unavailable", detail);
+        match fault {
+            Fault::Refused(NoRoom::Reserved { resets_at, .. }) => {
+                Self { retry_at: Some(resets_at), ..Self::new(429, "quota-reserved", fault) }
+            }
+            Fault::Refused(NoRoom::Unknown) => Self::new(503, "meter-unavailable", fault).retry_after(SECOND),
+            Fault::Refused(NoRoom::DatabaseFull { .. }) => Self::new(503, "d1-full", fault).retry_after(HOUR),
+            Fault::DatabaseFull(_) => {
+                let detail = "D1 is full, so nothing was recorded. Delete records, or lower HISTORY_REVISIONS or USAGE_RETENTION_DAYS";
+                Self::new(503, "d1-full", detail).retry_after(HOUR)
+            }
+            Fault::Unmigrated(_) => unavailable(
+                "D1's tables are missing or out of date; run: npx wrangler d1 migrations apply DB --remote (or --local)",
+            )
+            .retry_after(SECOND),
+            Fault::QuotaSpent(_) => unavailable("nothing was recorded").retry_after(SECOND),
+            _ => unavailable("D1 did not confirm the request; it is safe to repeat it").retry_after(SECOND),
+        }
     }
 }
 
@@ -223,12 +263,6 @@ impl From<PushError> for AppError {
             PushError::PreconditionFailed(_) => Self::new(412, "precondition-failed", error),
             PushError::NotRestorable(_) => Self::new(409, "not-restorable", error),
             PushError::Contended => Self::new(503, "contended", error).retry_after(SECOND),
-            PushError::NoAllowance(
-                NoAllowance::Reserved { resets_in, .. } | NoAllowance::CanWait { resets_in, .. },
-            ) => Self::new(429, "quota-reserved", error).retry_after(resets_in),
-            PushError::NoAllowance(NoAllowance::MeterDown) => {
-                Self::new(503, "meter-unavailable", error).retry_after(SECOND)
-            }
             PushError::Denied(denied) => denied.into(),
             PushError::Origin(failure) => {
                 let detail =
@@ -256,7 +290,7 @@ impl From<RestoreError> for AppError {
             RestoreError::Invalid(invalid) => invalid.into(),
             RestoreError::Write(error) => error.into(),
             RestoreError::RecordsMayFollow(ref refusal) => {
-                Self { detail: error.to_string(), ..PushError::from(refusal.clone()).into() }
+                Self { detail: error.to_string(), ..Fault::Refused(refusal.clone()).into() }
             }
             RestoreError::Value(error) => error.into(),
             RestoreError::Database(fault) => fault.into(),

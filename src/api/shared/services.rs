@@ -6,11 +6,11 @@ use std::rc::Rc;
 use crate::access::{Access, KeyAdmin};
 use crate::api::public::admission::Admission;
 use crate::api::public::shortcuts::Shortcuts;
-use crate::gate::{GateClient, RowAllowance};
+use crate::gate::GateClient;
 use crate::http::Request;
 use crate::origins::{Notices, Origins};
 use crate::pages::Pages;
-use crate::purge::{Purges, RenewAhead};
+use crate::purge::RenewAhead;
 use crate::records::backup::Restorer;
 use crate::records::postgres::Client;
 use crate::records::postgres::health::PostgresHealth;
@@ -23,10 +23,8 @@ use crate::usage::{Ledger, Reporter};
 /// What lives as long as an isolate. `app/wiring.rs` builds it.
 pub struct Services {
     pub backends: Rc<Backends>,
-    pub purges: Rc<Purges>,
     pub renew_ahead: Rc<RenewAhead>,
     pub gate: Rc<GateClient>,
-    pub rows: Rc<RowAllowance>,
     pub reporter: Rc<Reporter>,
     pub notices: Rc<Notices>,
     pub origins: Rc<Origins>,

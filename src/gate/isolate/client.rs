@@ -15,6 +15,7 @@ use crate::gate::{Call, GateStatus, Permit, Purpose, Refusal, Standing};
 use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
+use crate::quota::Use;
 use crate::stores::Backends;
 use crate::time::{HOUR, MINUTE, Millis, SECOND};
 
@@ -62,7 +63,6 @@ struct Note {
 pub struct GateClient {
     pub digest: Rc<DigestCache>,
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
     notes: BoundedMap<Note>,
     /// By host.
     bars: ExpiringMap<f32>,
@@ -75,9 +75,8 @@ pub struct GateClient {
 impl GateClient {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
         Self {
-            digest: Rc::new(DigestCache::new(backends.clone(), purges.clone())),
+            digest: Rc::new(DigestCache::new(backends.clone(), purges)),
             backends,
-            purges,
             notes: BoundedMap::new(8192),
             bars: ExpiringMap::new(512, BAR_MEMORY),
             unreported: Unreported::default(),
@@ -139,7 +138,7 @@ impl GateClient {
     pub async fn report(&self, page: &Page) -> Option<Standing> {
         let shard = self.shard(hash64(&page.key));
         let (keys, visits) = self.unreported.take(|page| self.shard(page) == shard);
-        if visits.is_empty() || self.purges.objects_are_nearly_spent() {
+        if visits.is_empty() || !self.backends.has_room(Use::VisitCount) {
             return None;
         }
         let (asked_at, name) = (self.backends.now(), shard.to_string());
@@ -251,7 +250,10 @@ impl GateClient {
         let (pages, records) = (&self.pages_closed, &self.records_closed);
         let closed = if matches!(purpose, Purpose::Record) { records } else { pages };
         let asked_at = self.backends.now();
-        if closed.get().holds(asked_at) || self.backends.settings.kv_daily_writes == 0 {
+        if closed.get().holds(asked_at)
+            || self.backends.settings.kv_daily_writes == 0
+            || !self.backends.has_room(Use::KvPermit)
+        {
             return Some(Refusal::Closed);
         }
         let KvState { retired_by, is_lost, answer_age } = seen;

@@ -11,6 +11,7 @@ use crate::gate::protocol::{BUDGET_SHARD, Call, Counted};
 use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
+use crate::quota::Use;
 use crate::stores::{Backends, Stored};
 use crate::time::{DAY, MINUTE, Millis, is_within};
 
@@ -91,7 +92,7 @@ impl DigestCache {
         let body = digest.0.clone().into();
         let until = self.hold(digest, asked_at);
         // Without one, a new isolate asks D1 before the Gate, and so learns that the Gate is to be spared.
-        if self.purges.objects_are_nearly_spent() {
+        if !self.backends.has_room(Use::VisitCount) {
             return;
         }
         let deadlines = Deadlines {

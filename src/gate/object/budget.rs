@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::gate::{Purpose, Refusal};
 use crate::quota::BoundedCounts;
+use crate::quota::table::kv::{
+    FOR_RECORDS, FOR_SMALL_OWNERS, FOR_THE_EVENING, RECORDS_BESIDE_PAGES, RECORDS_OF_ONE_OWNER,
+};
 use crate::settings::Settings;
 use crate::time::{DAY, HOUR, MINUTE, Millis, day_fraction, day_of};
 
@@ -23,13 +26,6 @@ const DOUBLING_DEBT: f64 = 0.5;
 const BRAKING: f64 = 0.03;
 /// One or two visits say too little to choose between pages, whatever the floor.
 const LOWEST_BAR: u32 = 3;
-/// Shares held back at midnight, and released evenly through the day.
-const FOR_THE_EVENING: f64 = 0.2;
-const FOR_RECORDS: f64 = 0.1;
-const FOR_SMALL_OWNERS: f64 = 0.05;
-/// Records have D1 behind them, so they may not take all from pages, nor one shop from the others.
-const RECORDS_BESIDE_PAGES: f64 = 0.5;
-const RECORDS_OF_ONE_OWNER: f64 = 0.1;
 /// Further owners are shown as one.
 const MOST_OWNERS: usize = 128;
 

@@ -9,10 +9,11 @@ use super::stored_pages::StoredPages;
 use crate::cache::LONGEST_LIFE;
 use crate::failure::Fault;
 use crate::gate::protocol::{CLOSED_BAR, Counted, Visits};
-use crate::gate::row_shares::SitePurgeRows;
-use crate::gate::{Call, GateStatus, HotPage, Permit, Purpose, Refusal, Standing, row_shares};
+use crate::gate::{Call, GateStatus, HotPage, Permit, Purpose, Refusal, Standing};
 use crate::json;
 use crate::ports::ObjectStorage;
+use crate::quota::Resource;
+use crate::quota::table::SAVED_COUNTS;
 use crate::settings::Settings;
 use crate::time::{MINUTE, Millis, SECOND};
 
@@ -29,9 +30,8 @@ const HOTTEST_PAGES: usize = 20;
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct State {
     budget: Budget,
+    /// Unused. The releases cannot read a state without it, and would then write nothing to KV for the day.
     d1_rows_granted: u64,
-    #[serde(default)]
-    site_purge_rows: SitePurgeRows,
     /// Release 0.1.0 lists no pages, and drops this field whenever it saves.
     #[serde(default)]
     has_listed_all: bool,
@@ -86,8 +86,7 @@ impl Gate {
         let day = self.state.budget.day;
         self.state.budget.advance(now, settings);
         if self.state.budget.day != day {
-            (self.state.d1_rows_granted, self.state.own_rows_written) = (0, 0);
-            self.state.site_purge_rows = SitePurgeRows::default();
+            self.state.own_rows_written = 0;
         }
         Ok(match serde_json::from_str(message).map_err(Fault::of)? {
             Call::Count { owner, visits, wants_digest } => {
@@ -95,12 +94,6 @@ impl Gate {
                 json::to_string(&Counted { digest, ..self.count(&owner, visits, &context)? })
             }
             Call::Permit(permit) => json::to_string(&self.permit(&permit, &context)?),
-            Call::Rows { wanted, is_essential } => {
-                json::to_string(&self.grant_rows(wanted, is_essential, &context)?)
-            }
-            Call::PurgeRows { host, wanted } => {
-                json::to_string(&self.grant_purge(host.as_deref(), wanted, &context)?)
-            }
             Call::Status { owner, page } => {
                 json::to_string(&self.status(owner.as_deref(), page, &context)?)
             }
@@ -127,7 +120,8 @@ impl Gate {
             });
         }
         // Counts are saved with every call while the quota allows, and otherwise now and then.
-        let has_room = self.state.own_rows_written < row_shares::for_counts(context.settings, context.now);
+        let quota = Resource::ObjectRowsWritten.daily(context.settings.plan) / context.settings.gate_shards;
+        let has_room = self.state.own_rows_written < SAVED_COUNTS.of(quota, context.now);
         self.state.own_rows_written += self.popularity.shelve(context.storage, has_room, context.now)?;
         if has_room || context.now.abs_diff(self.state.saved_at) > MINUTE {
             self.save(context)?;
@@ -220,24 +214,6 @@ impl Gate {
         self.state.own_rows_written += self.popularity.shelve(context.storage, true, context.now)?;
         self.save(context)?;
         Ok(None)
-    }
-
-    fn grant_rows(&mut self, wanted: u64, is_essential: bool, context: &Context) -> Result<u64, Fault> {
-        let ceiling = row_shares::for_reads(is_essential, context.settings, context.now);
-        let granted = wanted.min(ceiling.saturating_sub(self.state.d1_rows_granted));
-        if granted > 0 {
-            self.state.d1_rows_granted += granted;
-            self.save(context)?;
-        }
-        Ok(granted)
-    }
-
-    fn grant_purge(&mut self, host: Option<&str>, wanted: u64, context: &Context) -> Result<bool, Fault> {
-        let is_granted = self.state.site_purge_rows.grant(host, wanted, context.settings, context.now);
-        if is_granted {
-            self.save(context)?;
-        }
-        Ok(is_granted)
     }
 
     fn status(

@@ -4,31 +4,30 @@
 use std::rc::Rc;
 
 use super::pending_purges::{PAUSE, PendingPurges, Site, all_pages};
-use crate::gate::RowAllowance;
+use crate::failure::Fault;
 use crate::names::Tag;
 use crate::origins::{Notice, Notices, Subject};
 use crate::pages::origin::proxy::Route;
 use crate::purge::{Mode, log};
+use crate::quota::{Spend, Use};
 use crate::sql::Statement;
 use crate::stores::Backends;
 use crate::time::Millis;
 
 /// With a pause before each, they end inside the 30 s that `wait_until` gives.
 const MOST_WAITS: usize = 20;
-/// A tag's marker and its index.
-const ROWS_OF_A_TAG: u64 = 2;
-const ROWS_OF_A_WHOLE_SITE: u64 = 2 * (1 + ROWS_OF_A_TAG);
+/// Two purges of one tag each.
+const ROWS_OF_A_WHOLE_SITE: u64 = 6;
 
 pub struct SitePurges {
     backends: Rc<Backends>,
-    rows: Rc<RowAllowance>,
     notices: Rc<Notices>,
     pub pending: Rc<PendingPurges>,
 }
 
 impl SitePurges {
-    pub fn new(backends: Rc<Backends>, rows: Rc<RowAllowance>, notices: Rc<Notices>) -> Self {
-        Self { backends, rows, notices, pending: Rc::default() }
+    pub fn new(backends: Rc<Backends>, notices: Rc<Notices>) -> Self {
+        Self { backends, notices, pending: Rc::default() }
     }
 
     /// Waits for the write, unless the site has just had one. Then it follows behind the response.
@@ -63,20 +62,21 @@ impl SitePurges {
 
     async fn write_if_due(&self, site: &Site) {
         let Some(batch) = self.pending.start(site, self.backends.now()) else { return };
-        let has_room = |rows| self.rows.take_for_site_purge(site.as_deref(), rows);
-        let (rows, now) = (1 + ROWS_OF_A_TAG * batch.tags.len() as u64, self.backends.now());
-        let is_too_many = batch.tags.contains(&all_pages(site));
-        let fits = !is_too_many && has_room(rows).await;
-        let fits_whole = !fits && has_room(ROWS_OF_A_WHOLE_SITE).await;
-        if !(fits || (is_too_many && fits_whole)) {
-            self.note_capped(site);
-        }
-        let statements = match (fits, fits_whole) {
-            (true, _) => Vec::from(log::purge(&batch.tags, Mode::Hard, now)),
-            (_, true) => whole_site(site, now),
-            _ => return self.pending.finish(site, batch, false),
+        let write = |rows, statements| {
+            self.backends.db().write(Spend { host: site.as_deref(), ..Use::SitePurge.rows(rows) }, statements)
         };
-        let written = self.backends.db().write_briefly(statements).await;
+        let (rows, now) = (log::rows_of(&batch.tags), self.backends.now());
+        let is_too_many = batch.tags.contains(&all_pages(site));
+        let mut written = match is_too_many {
+            true => write(ROWS_OF_A_WHOLE_SITE, whole_site(site, now)).await,
+            false => write(rows, log::purge(&batch.tags, Mode::Hard, now).into()).await,
+        };
+        if matches!(written, Err(Fault::Refused(_))) {
+            self.note_capped(site);
+            if !is_too_many {
+                written = write(ROWS_OF_A_WHOLE_SITE, whole_site(site, now)).await;
+            }
+        }
         self.pending.finish(site, batch, written.is_ok());
     }
 

@@ -1,5 +1,7 @@
 //! What names a page: its key, and the tags by which purges reach it.
 
+use std::collections::BTreeMap;
+
 use url::{Position, Url};
 
 use crate::failure::Invalid;
@@ -121,6 +123,21 @@ impl Address {
             ));
         }
         Ok(Tag::prefix(&format!("{}{}", self.host, prefixes(path).last().map_or("/", String::as_str))))
+    }
+
+    /// For each host among the addresses, the tag of the longest prefix that covers all of its own.
+    pub fn common_prefixes<'a>(addresses: impl Iterator<Item = &'a Self>) -> Vec<Tag> {
+        let mut by_host = BTreeMap::<&str, Vec<String>>::new();
+        for address in addresses {
+            let own = prefixes(address.path.trim_end_matches('*'));
+            by_host.entry(&address.host).or_insert_with(|| own.clone()).retain(|prefix| own.contains(prefix));
+        }
+        by_host
+            .iter()
+            .map(|(host, common)| {
+                Tag::prefix(&format!("{host}{}", common.last().map_or("/", String::as_str)))
+            })
+            .collect()
     }
 
     pub fn tags(&self) -> Vec<Tag> {

@@ -109,7 +109,7 @@ async fn dump_records(backends: &Backends, all_records: String, after: &str) -> 
         Some((rowid, serial)) => (rowid, serial.to_owned()),
         None => {
             let newest = Statement::new("SELECT coalesce(max(serial), 0) AS serial FROM names");
-            let results = backends.db().read_patiently(vec![newest]).await?;
+            let results = backends.db().list(vec![newest]).await?;
             (
                 after,
                 Rows::of(&results, 0).first().and_then(|row| row.number("serial")).unwrap_or(0).to_string(),
@@ -129,7 +129,7 @@ async fn dump_records(backends: &Backends, all_records: String, after: &str) -> 
 async fn dump_page(backends: &Backends, sql: String, after: &str) -> Result<Dumped, Fault> {
     let scale = backends.settings.plan.batch_scale();
     let page = Statement::new(sql).bind(after).bind(100 * scale).bind(PAGE_BYTES * scale);
-    let found = backends.db().read_patiently(vec![page]).await?.results.pop().unwrap_or_default().rows;
+    let found = backends.db().list(vec![page]).await?.results.pop().unwrap_or_default().rows;
     let (mut rows, mut next) = (Vec::new(), None);
     for Row(columns) in found {
         let mut fields = Fields::from_iter(columns);

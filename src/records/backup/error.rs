@@ -1,9 +1,8 @@
 //! Why a call of a restore was refused.
 
-use crate::failure::{Fault, Invalid};
+use crate::failure::{Fault, Invalid, NoRoom};
 use crate::records::value::ValueError;
 use crate::records::write::PushError;
-use crate::usage::NoAllowance;
 
 #[derive(Debug, thiserror::Error)]
 pub enum RestoreError {
@@ -20,7 +19,7 @@ pub enum RestoreError {
     #[error(
         "{0}. If the records are not back yet, update the `weir` command, which now sends them first, and run it again today"
     )]
-    RecordsMayFollow(NoAllowance),
+    RecordsMayFollow(NoRoom),
     #[error(transparent)]
     Invalid(#[from] Invalid),
     #[error(transparent)]

@@ -16,6 +16,7 @@ use crate::access::{Authority, audit};
 use crate::failure::{Fault, Invalid};
 use crate::http::{Body, Headers};
 use crate::purge::{Mode, log};
+use crate::quota::Use;
 use crate::records::table::change;
 use crate::records::value::ValueError;
 use crate::records::value::large::LargeValues;
@@ -23,7 +24,6 @@ use crate::records::write::{MOST_ATTEMPTS, PushError};
 use crate::settings::Collection;
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::{Backends, Restoring};
-use crate::usage::PushAllowance;
 
 pub struct Progress {
     pub done: u64,
@@ -32,13 +32,12 @@ pub struct Progress {
 
 pub struct Restorer {
     backends: Rc<Backends>,
-    allowance: Rc<PushAllowance>,
     large: Rc<LargeValues>,
 }
 
 impl Restorer {
-    pub fn new(backends: Rc<Backends>, allowance: Rc<PushAllowance>, large: Rc<LargeValues>) -> Self {
-        Self { backends, allowance, large }
+    pub fn new(backends: Rc<Backends>, large: Rc<LargeValues>) -> Self {
+        Self { backends, large }
     }
 
     async fn run_of(&self, backup: &str) -> Result<Option<Run>, Fault> {
@@ -87,7 +86,8 @@ impl Restorer {
         };
         // For one that goes on too: it may have been abandoned, or another may have finished, since its last row.
         statements.extend(run::announce(is_new, done, outline, now));
-        match audit::commit(&self.backends, statements, entry).await {
+        match audit::commit(&self.backends, Use::Purge.rows(audit::ROWS_OF_A_CHANGE), statements, entry).await
+        {
             Err(Fault::Aborted) => Err(PushError::Contended.into()),
             committed => Ok(committed.map(|_| Progress { done, is_finished: false })?),
         }
@@ -106,7 +106,14 @@ impl Restorer {
                     [vec![Run::expect(backup, Some(&run)), finish], run::end(), log::retire_copies(now)]
                         .concat();
                 let entry = Entry::new(Action::FinishRestore, by, now).about(backup, None);
-                Ok(audit::commit(&self.backends, statements, entry).await.map(drop)?)
+                Ok(audit::commit(
+                    &self.backends,
+                    Use::Revocation.rows(audit::ROWS_OF_A_CHANGE),
+                    statements,
+                    entry,
+                )
+                .await
+                .map(drop)?)
             }
         }
     }
@@ -121,6 +128,7 @@ impl Restorer {
         let statements = run::end().into_iter().chain(log::purge(&[], Mode::Soft, now)).collect();
         audit::commit(
             &self.backends,
+            Use::Revocation.rows(audit::ROWS_OF_A_CHANGE),
             statements,
             Entry::new(Action::AbandonRestore, by, now).about("all", None),
         )
@@ -156,21 +164,18 @@ impl Restorer {
             if run.done == after {
                 return Ok(batch);
             }
-            if part.can_wait() && written > 0 {
-                self.allowance.check_spare(written).await.map_err(|refusal| match run.needed {
-                    Some(_) => RestoreError::Write(refusal.into()),
-                    None => RestoreError::RecordsMayFollow(refusal),
-                })?;
-            }
+            let purpose = if part.can_wait() && written > 0 { Use::Chore } else { Use::Change };
             let statements =
                 [erased.guard()].into_iter().chain(statements).chain(run.advance(backup, after)).collect();
-            let committing =
-                self.allowance.spend(written + change::ROWS_OF_A_BATCH, self.backends.db().write(statements));
-            match committing.await.map_err(PushError::from)? {
+            match self.backends.db().write(purpose.rows(written + change::ROWS_OF_A_BATCH), statements).await
+            {
                 Ok(_) => return Ok(batch),
                 Err(Fault::Aborted) => {}
                 Err(Fault::BadValue(_)) => {
                     return Err(Invalid(format!("rows: not {} as a backup has them", part.name())).into());
+                }
+                Err(Fault::Refused(no_room)) if purpose == Use::Chore && run.needed.is_none() => {
+                    return Err(RestoreError::RecordsMayFollow(no_room));
                 }
                 Err(fault) => return Err(fault.into()),
             }

@@ -10,9 +10,9 @@ use super::wanted::Wanted;
 use crate::access::ORIGIN;
 use crate::cache::{AllowedOrigins, Seq};
 use crate::failure::Fault;
-use crate::gate::{Need, RowAllowance};
 use crate::names::{HostPattern, Shop, Tag};
 use crate::purge::{Mode, log};
+use crate::quota::Use;
 use crate::records::record::Record;
 use crate::records::table::change::Writing;
 use crate::records::table::history::Keeping;
@@ -20,15 +20,9 @@ use crate::records::table::row::Provenance;
 use crate::records::table::{StoredRecord, change, erasures, guard, history, remove, select, trim};
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::{Backends, Synced};
-use crate::usage::PushAllowance;
-
-/// The log's number, and a marker with its index.
-const ROWS_OF_A_PURGE: u64 = 3;
 
 pub struct D1Tier {
     backends: Rc<Backends>,
-    rows: Rc<RowAllowance>,
-    pushes: Rc<PushAllowance>,
 }
 
 /// What D1 made of a record from the source.
@@ -73,8 +67,8 @@ fn origins_in(row: Option<&Row>) -> Option<Vec<HostPattern>> {
 }
 
 impl D1Tier {
-    pub fn new(backends: Rc<Backends>, rows: Rc<RowAllowance>, pushes: Rc<PushAllowance>) -> Self {
-        Self { backends, rows, pushes }
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self { backends }
     }
 
     /// Also learns the allowed origins of `shop`, and of the shop of whatever it finds.
@@ -123,11 +117,9 @@ impl D1Tier {
         let writing =
             Writing { collection, is_push: false, cache_version: &self.backends.settings.cache_version, now };
         let purged = match from_source::write(wanted, record, recorded.row(), now) {
-            Write::NoteCheck(row, need) => {
-                if self.rows.take(1, need).await {
-                    let mark = change::mark_checked(row, record, row.purged.map(|_| snapshot.head), writing);
-                    drop(self.backends.db().write_briefly(vec![mark]).await);
-                }
+            Write::NoteCheck(row, purpose) => {
+                let mark = change::mark_checked(row, record, row.purged.map(|_| snapshot.head), writing);
+                drop(self.backends.db().write(purpose.rows(1), vec![mark]).await);
                 return Saved::Recorded(snapshot.clone());
             }
             Write::Replace { purged } => purged,
@@ -201,17 +193,17 @@ impl D1Tier {
     }
 
     /// Purges a row that there is no allowance to remove, so that no isolate goes on serving it.
-    /// That takes fewer rows, once, and they come out of the pushes' share.
+    /// That takes fewer rows, once, and they are a purge's.
     async fn retire(&self, wanted: &Wanted, row: &StoredRecord, snapshot: &Snapshot) -> Removed {
         if row.purged == Some(Mode::Hard) {
             return Removed::Skipped;
         }
         let mut statements = guards(wanted, &row.record, Some(row), snapshot);
-        let tag = Tag::record(&wanted.collection.name, &row.record.id);
-        statements.extend(log::purge(&[tag], Mode::Hard, self.backends.now()));
-        match self.pushes.spend(ROWS_OF_A_PURGE, self.backends.db().write_briefly(statements)).await {
-            Ok(Ok(synced)) => Removed::Gone(synced.head),
-            Ok(Err(Fault::Aborted)) => Removed::Overtaken,
+        let tags = [Tag::record(&wanted.collection.name, &row.record.id)];
+        statements.extend(log::purge(&tags, Mode::Hard, self.backends.now()));
+        match self.backends.db().write(Use::SitePurge.rows(log::rows_of(&tags)), statements).await {
+            Ok(synced) => Removed::Gone(synced.head),
+            Err(Fault::Aborted) => Removed::Overtaken,
             _ => Removed::Skipped,
         }
     }
@@ -230,32 +222,32 @@ impl D1Tier {
     /// Keeps a row that stands in for its source from expiring.
     pub async fn note_wanted(&self, wanted: &Wanted, row: &StoredRecord) {
         let now = self.backends.now();
-        if from_source::seems_idle(row, now) && self.rows.take(1, Need::Fill).await {
+        if from_source::seems_idle(row, now) {
             drop(
                 self.backends
                     .db()
-                    .write_briefly(vec![change::mark_wanted(&wanted.collection.name, &row.record.id, now)])
+                    .write(
+                        Use::Fill.rows(1),
+                        vec![change::mark_wanted(&wanted.collection.name, &row.record.id, now)],
+                    )
                     .await,
             );
         }
     }
 
     async fn write_guarded(&self, wanted: &Wanted, mut statements: Vec<Statement>, rows: u64) -> Guarded {
-        if !self.rows.take(rows, Need::Fill).await {
-            return Guarded::Shed;
-        }
         statements.push(select::owner(&wanted.collection.name, wanted.name.as_str()));
-        match self.backends.db().write_briefly(statements).await {
+        match self.backends.db().write(Use::Fill.rows(rows), statements).await {
             Ok(mut synced) => {
                 let owner = synced.results.pop().and_then(|owner| owner.rows.first()?.string("id"));
                 Guarded::Done(synced, owner)
             }
             Err(Fault::Aborted) => {
-                self.rows.give_back(rows);
                 // Learn of the purge that overtook the fill, so that the reader is not given its result.
                 drop(self.backends.db().read(Vec::new()).await);
                 Guarded::Overtaken
             }
+            Err(Fault::Refused(_)) => Guarded::Shed,
             Err(_) => Guarded::Failed,
         }
     }

@@ -9,6 +9,7 @@ use super::found::{Found, ReadError};
 use super::recorded::Recorded;
 use super::rules::decide::{AfterD1, Urgency};
 use super::rules::from_source::AfterSource;
+use super::rules::recheck::recheck;
 use super::rules::{decide, from_source, known};
 use super::wanted::Wanted;
 use crate::cache::{AllowedOrigins, Backing, Entry, ExpiringMap, Outcome, Reason, Seq, Status, Tier};
@@ -20,7 +21,7 @@ use crate::records::copy;
 use crate::records::copy::CopyTerms;
 use crate::records::record::Record;
 use crate::records::source::{IfLarge, OriginFailure, Question, Room, Sources};
-use crate::stores::{Backends, Leases, Restoring};
+use crate::stores::{Backends, Leases, Recheck, Restoring, Unannounced};
 use crate::time::{Millis, SECOND};
 
 /// Loads a record from D1 or its source, and puts what it finds in the faster tiers.
@@ -236,7 +237,9 @@ impl Refiller {
         if !matches!(next, AfterSource::Failed(_)) {
             self.failures.note_success(&wanted.key);
         }
-        match next {
+        let recheck = recheck(known.as_ref(), recorded, &next, urgency, self.backends.now())
+            .filter(|_| doubt.is_none());
+        let loaded = match next {
             AfterSource::Keep(record, reason) => match doubt {
                 Some(doubt) => {
                     let unstored = Outcome::from_origin(Status::Bypass, doubt);
@@ -251,6 +254,21 @@ impl Refiller {
                 without_d1(known)
             }
             AfterSource::Failed(failure) => self.fall_back(load, known, failure).await,
+        };
+        // A change that a purge or another fill has overtaken is no news.
+        let is_overtaken = matches!(loaded, Ok(Found { is_overtaken: true, .. }) | Err(ReadError::Overtaken));
+        if let Some((recheck, row)) = recheck.zip(recorded.row()).filter(|_| !is_overtaken) {
+            self.note_recheck(recheck, &collection.name, &row.record);
+        }
+        loaded
+    }
+
+    fn note_recheck(&self, recheck: Recheck, collection: &str, Record { id, shop, .. }: &Record) {
+        let counters = &self.backends.counters;
+        counters.add_recheck(recheck, collection);
+        if recheck == Recheck::FoundChange {
+            let (record, shop) = (format!("{collection}/{id}"), shop.as_ref().map(ToString::to_string));
+            counters.unannounced.borrow_mut().add(Unannounced { record, shop, at: self.backends.now() });
         }
     }
 

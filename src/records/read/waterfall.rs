@@ -11,7 +11,7 @@ use super::rules::decide;
 use super::rules::decide::{AfterKv, AfterMemory, Delivery, Urgency, backing_of};
 use super::wanted::Wanted;
 use crate::cache::{Backing, Memory, Outcome, Reason, RecordHead, Status, Tier};
-use crate::gate::{GateClient, KvState, RowAllowance};
+use crate::gate::{GateClient, KvState};
 use crate::http::Body;
 use crate::names::Shop;
 use crate::origins::Origins;
@@ -22,7 +22,6 @@ use crate::records::source::{Answer, OriginFailure, Question, Reply, Room, Sourc
 use crate::records::value::large::LargeValues;
 use crate::stores::{Backends, Leases, Stored, Turn};
 use crate::time::Millis;
-use crate::usage::PushAllowance;
 
 /// The most loads for one read. Purges alone cause no more than two.
 const MOST_ATTEMPTS: usize = 4;
@@ -63,13 +62,12 @@ impl Waterfall {
         purges: Rc<Purges>,
         memory: Rc<Memory>,
         gate: Rc<GateClient>,
-        (rows, pushes): (Rc<RowAllowance>, Rc<PushAllowance>),
         large: Rc<LargeValues>,
         client: Rc<Client>,
     ) -> Self {
         let backends = origins.backends.clone();
         let copies = Rc::new(Copies::new(backends.clone(), purges.clone(), memory, gate));
-        let d1 = Rc::new(D1Tier::new(backends.clone(), rows, pushes));
+        let d1 = Rc::new(D1Tier::new(backends.clone()));
         let sources = Rc::new(Sources::new(origins.clone(), client, large.clone()));
         let refiller =
             Refiller::new(origins.clone(), purges.clone(), copies.clone(), d1.clone(), sources.clone());

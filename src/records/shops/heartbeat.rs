@@ -6,10 +6,10 @@ use serde_json::Value;
 
 use crate::cache::BoundedMap;
 use crate::failure::{Fault, Invalid};
-use crate::gate::{Need, RowAllowance};
 use crate::hashes::fingerprint;
 use crate::json;
 use crate::names::Shop;
+use crate::quota::Use;
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::{MINUTE, Millis, SECOND};
@@ -56,14 +56,13 @@ impl LastSeen {
 
 pub struct Heartbeats {
     backends: Rc<Backends>,
-    rows: Rc<RowAllowance>,
     /// By shop.
     last_seen: BoundedMap<LastSeen>,
 }
 
 impl Heartbeats {
-    pub fn new(backends: Rc<Backends>, rows: Rc<RowAllowance>) -> Self {
-        Self { backends, rows, last_seen: BoundedMap::new(4096) }
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self { backends, last_seen: BoundedMap::new(4096) }
     }
 
     pub fn forget(&self, shop: &Shop) {
@@ -74,7 +73,7 @@ impl Heartbeats {
     pub async fn note(&self, heartbeat: &Heartbeat) -> Result<bool, Fault> {
         let (shop, now) = (heartbeat.shop.as_str(), self.backends.now());
         let is_due = || self.last_seen.get(shop).is_none_or(|last| last.is_due(heartbeat, now));
-        // Reading first spares the Gate a call for a write that another isolate has just made.
+        // Reading first spares a write that another isolate has just made.
         if is_due() && !self.read_last_seen(shop, None).await? {
             return Ok(false);
         }
@@ -82,7 +81,7 @@ impl Heartbeats {
             return Ok(true);
         }
         self.last_seen.set(shop, LastSeen { at: now, fingerprint: heartbeat.fingerprint.clone() });
-        if self.rows.take(1, Need::Timestamp).await {
+        if self.backends.has_room(Use::Timestamp) {
             let write = Statement::new(
                 "UPDATE shops SET last_seen = ?2, fingerprint = ?3, report = ?4
                  WHERE shop = ?1 AND ?2 >= coalesce(last_seen, 0) + iif(fingerprint IS ?3, ?5, ?6)",
@@ -90,15 +89,19 @@ impl Heartbeats {
             let write = write.bind(shop).bind(now).bind(&*heartbeat.fingerprint).bind(&*heartbeat.report);
             let written =
                 self.read_last_seen(shop, Some(write.bind(USUAL_PAUSE).bind(PAUSE_IF_CHANGED))).await;
-            written.inspect_err(|_| self.last_seen.remove(shop))?;
+            if !matches!(written, Err(Fault::Refused(_))) {
+                written.inspect_err(|_| self.last_seen.remove(shop))?;
+            }
         }
         Ok(true)
     }
 
     async fn read_last_seen(&self, shop: &str, write: Option<Statement>) -> Result<bool, Fault> {
         let read = Statement::new("SELECT last_seen, fingerprint FROM shops WHERE shop = ?1").bind(shop);
-        let results =
-            self.backends.db().write_briefly(Vec::from_iter(write.into_iter().chain([read]))).await?;
+        let results = match write {
+            Some(write) => self.backends.db().write(Use::Timestamp.rows(1), vec![write, read]).await?,
+            None => self.backends.db().read(vec![read]).await?,
+        };
         let Some(row) = Rows::of_last(&results).first() else { return Ok(false) };
         let last = LastSeen {
             at: row.number("last_seen").unwrap_or(0),

@@ -10,6 +10,7 @@ use crate::failure::Fault;
 use crate::json;
 use crate::names::{HostPattern, Shop, Tag};
 use crate::purge::{Mode, log};
+use crate::quota::Use;
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -110,7 +111,7 @@ pub async fn list(
         "SELECT json_group_array(shop) FILTER (WHERE instr(shop, ?3)) AS found, iif(count(*) = ?2, max(shop), NULL) AS last FROM ({stretch})"
     );
     let find = Statement::new(sql).bind(after).bind(looked_at).bind(search).bind_json(&by.shops());
-    let results = backends.db().read_patiently(vec![find]).await?;
+    let results = backends.db().list(vec![find]).await?;
     let row = Rows::of(&results, 0).first();
     let mut names: Vec<String> = row.and_then(|row| row.json("found")).unwrap_or_default();
     names.sort_unstable();
@@ -125,7 +126,7 @@ pub async fn list(
          FROM json_each(?1) AS given CROSS JOIN shops ON shops.shop = given.value
          LEFT JOIN records ON collection = 'config' AND records.id = shops.shop"
     );
-    let results = backends.db().read_patiently(vec![Statement::new(sql).bind_json(&names)]).await?;
+    let results = backends.db().list(vec![Statement::new(sql).bind_json(&names)]).await?;
     Ok((Rows::of(&results, 0).iter().filter_map(ShopSummary::from_row).collect(), next))
 }
 
@@ -142,5 +143,5 @@ pub async fn allow_origins(
     let mut statements = vec![Statement::new(upsert).bind(shop.as_str()).bind_json(&origins).bind(now)];
     statements.extend(log::purge(&[Tag::access(shop)], Mode::Expire, now));
     let entry = Entry::new(Action::EditShop, by, now).about(shop.as_str(), Some(shop));
-    audit::commit(backends, statements, entry).await.map(drop)
+    audit::commit(backends, Use::Change.rows(audit::ROWS_OF_A_CHANGE), statements, entry).await.map(drop)
 }

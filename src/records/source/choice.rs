@@ -10,6 +10,7 @@ use crate::records::value::encoded_twice::ENCODED_TWICE;
 use crate::records::value::large::LargeValues;
 use crate::settings::Collection;
 use crate::stores::Backends;
+use crate::watch;
 
 /// Puts each question to its collection's kind of source, and logs the failures.
 pub struct Sources {
@@ -54,6 +55,9 @@ impl Sources {
             }
             _ => Ok(reply),
         });
+        if collection.queries.is_none() {
+            self.backends.signs.borrow_mut().note_call(watch::Source::RecordOrigin, reply.is_err());
+        }
         reply.inspect_err(|failure| {
             self.backends.note_failure("origin", &format!("{}/{}: {failure}", collection.name, id.as_str()))
         })

@@ -52,6 +52,8 @@ pub struct StoredRecord {
     pub has_inherited_version: bool,
     /// The run of the restore that wrote it, unless it has been pushed since.
     pub restored_in: Option<Seq>,
+    /// When its value took an earlier revision's place, unless that was by a rollback.
+    pub replaced_at: Option<Millis>,
 }
 
 pub fn value_in(row: &Row) -> Option<Value> {
@@ -101,6 +103,7 @@ impl StoredRecord {
             has_pushed_value: row.number("has_pushed_value") == Some(1),
             has_inherited_version: row.number("has_inherited_version") == Some(1),
             restored_in: row.number("restored_in"),
+            replaced_at: row.number("replaced_at"),
         })
     }
 
@@ -234,6 +237,7 @@ impl StoredRecord {
             has_pushed_value: false,
             has_inherited_version: false,
             restored_in: None,
+            replaced_at: None,
         }
     }
 }

@@ -61,7 +61,8 @@ pub fn by_ids(collection: &str, ids: &[&str], with_purges: bool) -> Statement {
     let sql = format!(
         "SELECT given.value AS given, {COLUMNS}, {CLAIMED_ALIASES} AS aliases, iif(encoding = 'blob', body, '') AS body,
            {PUSHED_AT} AS pushed_at, committed_at, restored_in, has_inherited_version, {HAS_PUSHED_VALUE} AS has_pushed_value,
-           {ORIGIN_LABELS} AS origin_labels, nullif(tombstones.version, -1) AS deleted_version,
+           iif(records.revision > 1 AND rollback_of IS NULL, revised_at, NULL) AS replaced_at,
+           {ORIGIN_LABELS} AS origin_labels, nullif(tombstones.version, -1) AS deleted_version, tombstones.at AS deleted_at,
            iif(?3, {MODE_OF_RECORD}, NULL) AS mode, iif(?3 AND records.id NOT NULL, {label_state}, NULL) AS label_state,
            coalesce(records.id, (SELECT id FROM names WHERE collection = ?1 AND name = given.value)) AS owner
          FROM json_each(?2) AS given

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::{LARGEST_INLINE, LARGEST_VALUE, Value, ValueError, etag_of};
 use crate::failure::Fault;
 use crate::http::{Body, ByteStream, Headers, ReadFailure};
+use crate::quota::Use;
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
@@ -95,7 +96,7 @@ impl LargeValues {
         let announce = Statement::new("INSERT INTO orphans (blob, at) VALUES (?1, ?2)")
             .bind(&*key)
             .bind(self.backends.now());
-        self.backends.db().write(vec![announce]).await.map_err(ValueError::Blobs)?;
+        self.backends.db().write(Use::Change.rows(1), vec![announce]).await.map_err(ValueError::Blobs)?;
         let patience = R2_PATIENCE + declared.unwrap_or(LARGEST_VALUE) / SLOWEST_UPLOAD;
         let stored = self
             .backends
@@ -138,7 +139,10 @@ impl LargeValues {
             self.noted(self.backends.wait_on("r2", R2_PATIENCE, blobs.delete(&keys)).await.flatten())?;
             let forget =
                 Statement::new("DELETE FROM orphans WHERE blob IN (SELECT value FROM json_each(?1))");
-            self.backends.db().write(vec![forget.bind_json(&keys)]).await?;
+            self.backends
+                .db()
+                .write(Use::Chore.rows(keys.len() as u64), vec![forget.bind_json(&keys)])
+                .await?;
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ use crate::access::{KeyAdmin, PublicKey, audit};
 use crate::failure::Fault;
 use crate::names::{Shop, Tag};
 use crate::purge::{Mode, log};
+use crate::quota::Use;
 use crate::records::shops::Heartbeats;
 use crate::records::table::{change, erasures, remove, trim};
 use crate::records::value::large::LargeValues;
@@ -45,6 +46,21 @@ impl Eraser {
         Self { backends, keys, heartbeats, large }
     }
 
+    /// About how many rows D1 will count as written. A shop can have more records than a day has rows.
+    async fn rows_to_erase(&self, shop: &Shop, erasure: Erasure) -> Result<u64, Fault> {
+        let sql = "SELECT 3 * (SELECT count(*) FROM api_keys WHERE shop = ?1)
+            + (SELECT coalesce(sum(iif(?2, 6 + 2 * json_array_length(aliases), pushed)), 0) FROM records WHERE shop = ?1)
+            + iif(?2, 3 * (SELECT count(*) FROM revisions WHERE shop = ?1), 0)
+            + iif(?3, 3 * (SELECT count(*) FROM usage WHERE shop = ?1), 0) AS rows";
+        let count = Statement::new(sql)
+            .bind(shop.as_str())
+            .bind(erasure != Erasure::Uninstall)
+            .bind(erasure == Erasure::Redact);
+        let counted = self.backends.db().read_patiently(vec![count]).await?;
+        Ok(2 * audit::ROWS_OF_A_CHANGE
+            + Rows::of(&counted, 0).first().and_then(|row| row.number("rows")).unwrap_or(0))
+    }
+
     /// Spares keys, pushes and allowed origins from `before` on: a webhook can arrive after the shop has come back.
     /// `first` runs in the same transaction.
     pub async fn erase(
@@ -55,7 +71,7 @@ impl Eraser {
         first: Vec<Statement>,
         entry: Entry,
     ) -> Result<(), Fault> {
-        let now = self.backends.now();
+        let (rows, now) = (self.rows_to_erase(shop, erasure).await?, self.backends.now());
         let of_shop = |sql: &'static str, moment: u64| Statement::new(sql).bind(shop.as_str()).bind(moment);
         let mut statements = first;
         statements.push(change::exempt_pushed(shop, before));
@@ -69,7 +85,7 @@ impl Eraser {
         if erasure == Erasure::Uninstall {
             let revoke = "UPDATE api_keys SET revoked_at = ?3 WHERE shop = ?1 AND created_at < ?2 AND revoked_at IS NULL";
             statements.push(of_shop(revoke, before).bind(now));
-            return audit::commit(&self.backends, statements, entry).await.map(drop);
+            return audit::commit(&self.backends, Use::Purge.rows(rows), statements, entry).await.map(drop);
         }
 
         if erasure == Erasure::Delete {
@@ -92,7 +108,7 @@ impl Eraser {
             statements.push(audit::forget_shop(shop, before));
             statements.extend(token_admin::forget_shop(shop, before));
         }
-        let synced = audit::commit(&self.backends, statements, entry).await?;
+        let synced = audit::commit(&self.backends, Use::Purge.rows(rows), statements, entry).await?;
         self.heartbeats.forget(shop);
         // Cron repeats this if it fails.
         drop(self.large.remove_orphans().await);

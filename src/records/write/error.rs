@@ -5,7 +5,6 @@ use crate::failure::{Fault, Invalid};
 use crate::records::source::OriginFailure;
 use crate::records::source::postgres::Cause;
 use crate::text::quoted;
-use crate::usage::NoAllowance;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PushError {
@@ -26,8 +25,6 @@ pub enum PushError {
     /// It could not say whose a new name is.
     #[error(transparent)]
     Origin(#[from] OriginFailure),
-    #[error(transparent)]
-    NoAllowance(#[from] NoAllowance),
     #[error(transparent)]
     Database(#[from] Fault),
     #[error(transparent)]

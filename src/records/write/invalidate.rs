@@ -10,6 +10,7 @@ use crate::access::audit::Entry;
 use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::names::{Shop, Tag};
+use crate::purge::widening::{self, Choice, Names};
 use crate::purge::{Mode, log};
 use crate::records::name::Name;
 use crate::records::read::{Refetched, Wanted, Waterfall};
@@ -23,10 +24,12 @@ pub struct Invalidated {
     pub refetched: usize,
     /// Records of write-through collections that the next read has to fetch after all.
     pub left_to_readers: usize,
+    /// What it covers beyond what was named, because D1 was short of row writes.
+    pub widened_to: Vec<String>,
 }
 
 pub struct Purge {
-    pub tags: Vec<Tag>,
+    pub names: Names,
     pub shops: Vec<Shop>,
     /// Each by any of its names.
     pub records: Vec<Wanted>,
@@ -44,11 +47,13 @@ pub async fn invalidate(
     waterfall: &Rc<Waterfall>,
     purge: Purge,
 ) -> Result<Invalidated, Fault> {
-    let Purge { mut tags, shops, records: mut due, mode, entry } = purge;
-    let (tagged, tagged_count) = write_through_records(backends, &tags, &shops).await?;
+    let Purge { mut names, shops, records: mut due, mode, entry } = purge;
+    let (tagged, tagged_count) = write_through_records(backends, &names.others, &shops).await?;
     // A shop may be named by an alias of its config.
-    tags.extend(shops.iter().flat_map(|shop| [Tag::shop(shop.as_str()), Tag::record(CONFIG, shop.as_str())]));
-    tags.extend(due.iter().map(|wanted| Tag::record(&wanted.collection.name, wanted.name.as_str())));
+    names
+        .others
+        .extend(shops.iter().flat_map(|shop| [Tag::shop(shop.as_str()), Tag::record(CONFIG, shop.as_str())]));
+    names.others.extend(due.iter().map(|wanted| Tag::record(&wanted.collection.name, wanted.name.as_str())));
     due.retain(|wanted| {
         wanted.collection.is_write_through() && tagged.iter().all(|other| other.key != wanted.key)
     });
@@ -64,13 +69,21 @@ pub async fn invalidate(
             current.push([&*wanted.collection.name, id, etag]);
         }
     }
-    let mut statements = Vec::new();
-    if !current.is_empty() {
-        statements.push(change::exempt(&current));
+    let mut refusal = Fault::Paused;
+    for Choice { purpose, tags, wider } in widening::choices(names) {
+        let widened_to = Vec::from_iter(wider.iter().map(Tag::describe));
+        let mut statements = Vec::from_iter((!current.is_empty()).then(|| change::exempt(&current)));
+        statements.extend(log::purge(&tags, mode, backends.now()));
+        let spend = purpose.rows(log::rows_of(&tags) + current.len() as u64 + audit::ROWS_OF_AN_ENTRY);
+        match audit::commit(backends, spend, statements, entry.clone().widened(!wider.is_empty())).await {
+            Err(fault @ Fault::Refused(_)) => refusal = fault,
+            committed => {
+                let left_to_readers = total.saturating_sub(refetched);
+                return Ok(Invalidated { purge: committed?.head, refetched, left_to_readers, widened_to });
+            }
+        }
     }
-    statements.extend(log::purge(&tags, mode, backends.now()));
-    let purge = audit::commit(backends, statements, entry).await?.head;
-    Ok(Invalidated { purge, refetched, left_to_readers: total.saturating_sub(refetched) })
+    Err(refusal)
 }
 
 /// The most recently checked of them, and how many there are.

@@ -3,10 +3,10 @@
 
 use crate::cache::{LONGEST_LIFE, Seq};
 use crate::failure::Fault;
-use crate::gate::{Need, RowAllowance};
 use crate::json;
 use crate::names::Tag;
 use crate::purge::{Mode, log};
+use crate::quota::{Resource, Use};
 use crate::records::table::sweep::{Pass, Place};
 use crate::records::table::{change, remove, sweep};
 use crate::settings::{Collection, Settings};
@@ -78,9 +78,9 @@ fn due(last: Pass, today: u64, write_through: String, prunable: Option<Seq>) -> 
     })
 }
 
-pub async fn sweep(backends: &Backends, allowance: &RowAllowance) -> Result<(), Fault> {
+pub async fn sweep(backends: &Backends) -> Result<(), Fault> {
     let (settings, now) = (&backends.settings, backends.now());
-    let (quota, idle_before) = (settings.plan.quotas().d1_rows_written, now.saturating_sub(IDLE_LIFE));
+    let (quota, idle_before) = (Resource::D1RowsWritten.daily(settings.plan), now.saturating_sub(IDLE_LIFE));
     let write_through = settings.collections_that(Collection::is_write_through);
     let Some(pass) = current_pass(backends, &write_through).await? else { return Ok(()) };
     let after = pass.after.clone().unwrap_or_default();
@@ -103,10 +103,6 @@ pub async fn sweep(backends: &Backends, allowance: &RowAllowance) -> Result<(), 
             break;
         }
     }
-    // Chores that the day has no rows for are left to the next pass.
-    if rows > 0 && !allowance.take(rows, Need::Timestamp).await {
-        chores.clear();
-    }
 
     let next = Pass { after: has_more.then(|| last.clone()), ..pass };
     let mut statements = Vec::from(sweep::advance(&next));
@@ -118,11 +114,14 @@ pub async fn sweep(backends: &Backends, allowance: &RowAllowance) -> Result<(), 
         let purgeable =
             settings.collections_that(|collection| collection.has_source() || collection.problem.is_some());
         statements.push(sweep::apply_markers(&after, &last, up_to, &purgeable));
+        // The markers may cover every record of the stretch, and the last stretch also deletes them.
+        rows += quota / STRETCH_SHARE;
         if !has_more {
+            rows += 2 * quota / MARKERS_SHARE;
             statements.extend(log::prune(up_to));
         }
     }
-    match backends.db().write(statements).await {
+    match backends.db().write(Use::Chore.rows(rows + 1), statements).await {
         // Another run or a reader got in first, and the next run takes the stretch as it is then.
         Err(Fault::Aborted) => Ok(()),
         committed => committed.map(drop),
@@ -130,7 +129,7 @@ pub async fn sweep(backends: &Backends, allowance: &RowAllowance) -> Result<(), 
 }
 
 async fn current_pass(backends: &Backends, write_through: &[&str]) -> Result<Option<Pass>, Fault> {
-    let (now, quota) = (backends.now(), backends.settings.plan.quotas().d1_rows_written);
+    let (now, quota) = (backends.now(), Resource::D1RowsWritten.daily(backends.settings.plan));
     let prunable = log::prunable(now.saturating_sub(LONGEST_LIFE + DAY), quota / MARKERS_SHARE);
     let results = backends.db().read_patiently(vec![sweep::state(), prunable]).await?;
     let last = Rows::of(&results, 0).first().and_then(|row| {

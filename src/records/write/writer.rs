@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::d1::cost;
 use super::d1::plan::{Applied, Effect, Survey, plan};
 use super::d1::push::D1Writer;
 use super::d1::survey::{Depth, survey, survey_of};
@@ -18,6 +19,7 @@ use crate::access::audit::Action;
 use crate::failure::Invalid;
 use crate::names::Shop;
 use crate::purge::Mode;
+use crate::quota::{Spend, Use};
 use crate::records::name::Name;
 use crate::records::source::postgres::{Client, Found};
 use crate::records::table::history::ROWS_OF_A_REVISION;
@@ -26,7 +28,6 @@ use crate::settings::{Collection, Queries};
 use crate::stores::Backends;
 use crate::text::quoted;
 use crate::time::{Millis, SECOND};
-use crate::usage::PushAllowance;
 
 /// A tombstone, and its indexes.
 const ROWS_OF_A_CLAIM: u64 = 3;
@@ -35,7 +36,6 @@ const FROM_CLAIM_TO_COMMIT: Millis = SECOND;
 
 pub struct Writer {
     backends: Rc<Backends>,
-    allowance: Rc<PushAllowance>,
     reach: Rc<Reach>,
     d1: Rc<D1Writer>,
     committer: Committer,
@@ -49,20 +49,13 @@ pub struct Deleted {
 }
 
 impl Writer {
-    pub fn new(
-        backends: Rc<Backends>,
-        allowance: Rc<PushAllowance>,
-        large: Rc<LargeValues>,
-        reach: Rc<Reach>,
-        client: Rc<Client>,
-    ) -> Self {
-        let d1 = Rc::new(D1Writer::new(backends.clone(), allowance.clone(), large, reach.clone()));
+    pub fn new(backends: Rc<Backends>, large: Rc<LargeValues>, reach: Rc<Reach>, client: Rc<Client>) -> Self {
+        let d1 = Rc::new(D1Writer::new(backends.clone(), large, reach.clone()));
         Self {
             committer: Committer::new(backends.clone(), reach.clone(), client.clone()),
-            read_back: ReadBack::new(backends.clone(), allowance.clone(), client, d1.clone()),
+            read_back: ReadBack::new(backends.clone(), client, d1.clone()),
             backends,
 
-            allowance,
             reach,
             d1,
         }
@@ -118,8 +111,8 @@ impl Writer {
         let bare = Vec::from_iter(
             settled.iter().map(|push| Push { conditions: Conditions::default(), ..push.clone() }),
         );
-        let booked =
-            self.d1.transaction(collection, &plan(collection, &bare, survey)?, survey, by, action).rows;
+        let spend =
+            self.d1.transaction(collection, &plan(collection, &bare, survey)?, survey, by, action).spend;
         let rows_before_commit = |Push { record, .. }: &Push| {
             let held = survey.rows.get(&record.id);
             let has_version = record.version.or(held.and_then(|held| held.record.version)).is_some();
@@ -127,13 +120,19 @@ impl Writer {
                 self.backends.settings.keeps_history() && !held.is_some_and(|held| held.has_pushed_value);
             u64::from(has_version) * ROWS_OF_A_CLAIM + u64::from(may_keep_row) * ROWS_OF_A_REVISION
         };
-        let writing = async {
+        if action != Action::Rollback {
+            self.backends.check_room(Use::PostgresChange)?;
+        }
+        let rows = spend.rows + pushes.iter().map(rows_before_commit).sum::<u64>();
+        let room = self.backends.allow(Spend { rows, ..spend }).await?;
+        let applied = async {
             let upserted = self.committer.upsert(batch, survey).await;
             let upserted = &self.settled(upserted, batch, survey, Mode::Expire).await?;
-            self.read_back.record(&Committed { batch, pushes, upserted, before: survey, booked }).await
-        };
-        let rows = booked + pushes.iter().map(rows_before_commit).sum::<u64>();
-        self.allowance.spend(rows, async { Ok(writing.await) }).await??
+            self.read_back.record(&Committed { batch, pushes, upserted, before: survey }).await
+        }
+        .await;
+        room.release();
+        applied
     }
 
     pub async fn delete(
@@ -157,6 +156,9 @@ impl Writer {
         let changes = vec![Change { id: id.as_str(), value: None, shop, conditions }];
         let batch = Batch { collection, queries, sql, changes, by, action: Action::Delete };
 
+        let spend = cost::of_delete(collection, survey.rows.get(id.as_str()));
+        // The rows are few, so it is enough that they are there now.
+        self.backends.allow(spend).await?.release();
         let mut deleted = self.committer.delete(&batch, &survey).await;
         // With no row there was no lock, so a push of a lower version may be about to commit.
         if matches!(deleted, Ok(Found::NoRow))

@@ -1,19 +1,23 @@
 //! Moves settled buckets from the buffer to D1. A bucket is added and entered in the ledger in one
 //! transaction, so a flush may overlap another, be repeated, or stop at any step.
 
+use std::collections::BTreeSet;
+
 use super::reporter::Reporter;
 use crate::failure::Fault;
 use crate::json;
-use crate::purge::Purges;
+use crate::quota::Use;
 use crate::settings::Plan;
 use crate::sql::Statement;
 use crate::stores::Backends;
-use crate::time::{Millis, day_of};
+use crate::time::{HOUR, Millis, day_of};
 use crate::usage::object::buffer::BUCKET_LIFE;
 use crate::usage::protocol::{Call, ask};
-use crate::usage::tally::Bucket;
+use crate::usage::tally::{Bucket, Line};
 
 const STATS_RETENTION_DAYS: u64 = 90;
+/// Usage that has waited so long is no longer held to its own share.
+const LONGEST_WAIT: Millis = 12 * HOUR;
 
 /// What the buckets in `?1` hold and the ledger does not.
 const UNCOUNTED_LINES: &str = "SELECT line.value ->> 'shop' AS shop, line.value ->> 'day' AS day,
@@ -30,29 +34,54 @@ fn most_rounds(plan: Plan) -> usize {
     if plan == Plan::Free { 4 } else { 200 }
 }
 
-/// Logs `usage-behind` if it has to leave some for a later run.
-pub async fn flush(backends: &Backends, purges: &Purges, reporter: &Reporter) -> Result<(), Fault> {
+/// How far a flush has come.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Flushed {
+    All,
+    /// The rest waits for its share of D1's row writes, and will then take fewer.
+    AsMuchAsIsDue,
+    /// The rest is overdue and there are no rows for it, or it is more than one run can add.
+    TooLittle,
+}
+
+/// `purpose` is what pays for usage that is not overdue. Logs `usage-behind` if it leaves any for a later run.
+pub async fn flush(backends: &Backends, reporter: &Reporter, purpose: Use) -> Result<Flushed, Fault> {
+    let behind = |why: &str, flushed| {
+        backends.warn("usage-behind", &format!("usage waits in the buffer, for up to 7 days: {why}"));
+        Ok(flushed)
+    };
     let mut rounds = 0;
     loop {
-        let buckets: Vec<Bucket> = ask(backends, Call::Settle).await?;
-        if buckets.is_empty() {
-            return Ok(());
+        let (buckets, now): (Vec<Bucket>, _) = (ask(backends, Call::Settle).await?, backends.now());
+        let Some(oldest) = buckets.first() else { return Ok(Flushed::All) };
+        if rounds == most_rounds(backends.settings.plan) {
+            return behind("there is more than one run can add", Flushed::TooLittle);
         }
-        if purges.d1_is_nearly_spent() || rounds == most_rounds(backends.settings.plan) {
-            let why = if purges.d1_is_nearly_spent() {
-                "D1's daily row writes are nearly spent"
-            } else {
-                "there is more than one run can add"
-            };
-            backends.warn("usage-behind", &format!("usage waits in the buffer, for up to 7 days: {why}"));
-            return Ok(());
-        }
-        backends.db().write(additions(&buckets, backends.now()).into()).await?;
+        let purpose = if oldest.opened_at() + LONGEST_WAIT < now { Use::Chore } else { purpose };
+        match backends.db().write(purpose.rows(rows_of(&buckets)), additions(&buckets, now).into()).await {
+            Err(Fault::Refused(_)) if purpose == Use::Usage && backends.has_room(Use::Chore) => {
+                return behind("it has had its share of D1's row writes so far", Flushed::AsMuchAsIsDue);
+            }
+            Err(Fault::Refused(_)) => {
+                return behind("D1 is nearly out of row writes or space", Flushed::TooLittle);
+            }
+            written => written?,
+        };
         ask::<()>(backends, Call::Drop(buckets.into_iter().map(|bucket| bucket.id).collect())).await?;
-        // A round can write an eighth of the free quota, so the buffer must count it before the next.
+        // The report releases what was booked for the round and not written.
         drop(reporter.send_counters().await);
         rounds += 1;
     }
+}
+
+/// The most that the buckets write. A line that D1 lacks is a row and one or two index entries.
+fn rows_of(buckets: &[Bucket]) -> u64 {
+    let tallies = || buckets.iter().map(|bucket| &bucket.tally);
+    let lines = BTreeSet::from_iter(tallies().flat_map(|tally| &tally.lines).map(Line::place));
+    let stats =
+        BTreeSet::from_iter(tallies().flat_map(|tally| &tally.stats).map(|(day, name, _)| (day, name)));
+    let of_lines: usize = lines.iter().map(|(_, _, key)| if key.is_empty() { 2 } else { 3 }).sum();
+    (of_lines + stats.len() + buckets.len()) as u64
 }
 
 fn additions(buckets: &[Bucket], now: Millis) -> [Statement; 3] {
@@ -83,9 +112,21 @@ pub fn expiry(backends: &Backends) -> [Statement; 3] {
     let days_ago = |days| day_of(now).saturating_sub(days);
     [
         Statement::new("DELETE FROM ledger WHERE at < ?1").bind(now.saturating_sub(2 * BUCKET_LIFE)),
-        Statement::new("DELETE FROM daily_stats WHERE day < ?1").bind(days_ago(STATS_RETENTION_DAYS)),
-        // A day at a time, so that lowering the retention cannot spend the write quota at once.
-        Statement::new("DELETE FROM usage WHERE day < ?1 AND day <= (SELECT min(day) + 1 FROM usage)")
+        // What says that a day's usage may be short stays as long as that usage.
+        Statement::new("DELETE FROM daily_stats WHERE day < ?1 AND (day < ?2 OR name NOT LIKE 'usage.%')")
+            .bind(days_ago(STATS_RETENTION_DAYS))
             .bind(days_ago(backends.settings.usage_retention_days)),
+        // A day at a time, so that lowering the retention cannot spend the write quota at once.
+        expired_usage("DELETE", backends),
     ]
+}
+
+/// Gives the `count` of the usage rows that `expiry` deletes.
+pub fn count_expired(backends: &Backends) -> Statement {
+    expired_usage("SELECT count(*) AS count", backends)
+}
+
+fn expired_usage(verb: &str, backends: &Backends) -> Statement {
+    Statement::new(format!("{verb} FROM usage WHERE day < ?1 AND day <= (SELECT min(day) + 1 FROM usage)"))
+        .bind(day_of(backends.now()).saturating_sub(backends.settings.usage_retention_days))
 }

@@ -1,15 +1,16 @@
 //! Reads add the buffer's buckets to D1's totals, so that they are current without a write.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::reporter::Reporter;
 use crate::failure::Fault;
 use crate::names::Shop;
+use crate::quota::Use;
 use crate::sql::{Row, Rows, Statement};
-use crate::stores::{Backends, Commonest};
+use crate::stores::{Backends, Commonest, Counter, Unannounced};
 use crate::time::{Millis, day_of};
-use crate::usage::protocol::{BUCKETS_AT_ONCE, Call, ask};
+use crate::usage::protocol::{BUCKETS_AT_ONCE, Call, DOUBTS, DOUBTS_CLEARED, SIZED_LATE, UNSIZED, ask};
 use crate::usage::summary::{Filter, Summary};
 use crate::usage::tally::{Bucket, Line, Tally};
 
@@ -30,10 +31,25 @@ pub struct Ledger {
 }
 
 /// What D1 has and what the buffer has, with nothing counted twice.
-pub struct Totals<T> {
-    pub items: Vec<T>,
+pub struct Totals {
+    pub items: Vec<Line>,
+    /// False if the buffer did not answer or holds more than it can add up, or if usage of these days may be lost.
+    pub is_complete: bool,
+    /// The requests of these days, of all shops, whose bytes have not been reported.
+    pub requests_without_bytes: u64,
+}
+
+/// The daily counts of D1 and the buffer together, and what only the buffer keeps.
+#[derive(Default)]
+pub struct DailyStats {
+    /// Day, name and count, in that order.
+    pub counts: Vec<(u64, String, u64)>,
     /// False if the buffer did not answer, or holds more than it can add up.
     pub is_complete: bool,
+    /// Those that caused today's bypasses.
+    pub cookies: Commonest,
+    /// Newest first.
+    pub unannounced: Vec<Unannounced>,
     /// When the oldest usage that cron could have added to D1 was ready for it.
     pub waiting_since: Option<Millis>,
 }
@@ -54,36 +70,66 @@ impl Ledger {
         Self { backends, reporter }
     }
 
-    pub async fn usage(&self, filter: &Filter) -> Result<Totals<Line>, Fault> {
-        let (rows, mut summary) = self.read(select_usage(filter), filter).await?;
-        summary.tally.merge(Tally { lines: rows.iter().filter_map(line_of).collect(), ..Tally::default() });
+    pub async fn usage(&self, filter: &Filter) -> Result<Totals, Fault> {
+        self.backends.check_room(Use::Listing)?;
+        let (rows, mut summary) =
+            self.read(vec![select_usage(filter), self.select_doubts(filter)], filter).await?;
+        let mut doubts =
+            Tally { stats: Rows::of(&rows, 1).iter().filter_map(stat_of).collect(), ..Tally::default() };
+        doubts.merge(Tally { stats: std::mem::take(&mut summary.tally.stats), ..Tally::default() });
+        let days = BTreeSet::from_iter(
+            doubts
+                .stats
+                .iter()
+                .map(|(day, ..)| *day)
+                .filter(|day| (filter.from_day..=filter.to_day).contains(day)),
+        );
+        let open = |raised: Counter, cleared: Counter| -> u64 {
+            days.iter()
+                .map(|day| {
+                    doubts.stat(*day, &raised.name()).saturating_sub(doubts.stat(*day, &cleared.name()))
+                })
+                .sum()
+        };
+        summary.tally.merge(Tally {
+            lines: Rows::of(&rows, 0).iter().filter_map(line_of).collect(),
+            ..Tally::default()
+        });
         summary.tally.lines.truncate(filter.limit);
         Ok(Totals {
             items: summary.tally.lines,
-            is_complete: summary.is_complete,
-            waiting_since: summary.waiting_since,
+            is_complete: summary.is_complete && open(DOUBTS, DOUBTS_CLEARED) == 0,
+            requests_without_bytes: open(UNSIZED, SIZED_LATE),
         })
     }
 
-    /// Day, name and count, from `from_day` on, in that order; and the cookies that caused today's bypasses.
-    pub async fn stats(&self, from_day: u64) -> Result<(Totals<(u64, String, u64)>, Commonest), Fault> {
+    /// The stats that say whether the filter's days may be short. They are found day by day, so that no other is read.
+    fn select_doubts(&self, filter: &Filter) -> Statement {
+        let today = day_of(self.backends.now());
+        let first =
+            filter.from_day.max(today.saturating_sub(self.backends.settings.usage_retention_days + 1));
+        let sql = "SELECT day, name, count FROM json_each(?1) CROSS JOIN daily_stats ON day = value AND name BETWEEN 'usage.' AND 'usage/'";
+        Statement::new(sql).bind_json(&Vec::from_iter(first..=filter.to_day.min(today)))
+    }
+
+    /// The counts from `from_day` on.
+    pub async fn stats(&self, from_day: u64) -> Result<DailyStats, Fault> {
         let select =
             Statement::new("SELECT day, name, count FROM daily_stats WHERE day >= ?1").bind(from_day);
-        let (rows, summary) = self.read(select, &Filter::default()).await?;
-        let in_d1 = rows
-            .iter()
-            .filter_map(|row| Some((row.number("day")?, row.string("name")?, row.number("count")?)));
-        let mut sums = BTreeMap::new();
+        let (rows, summary) = self.read(vec![select], &Filter::default()).await?;
+        let in_d1 = Rows::of(&rows, 0).iter().filter_map(stat_of);
+        let mut counts = BTreeMap::new();
         for (day, name, count) in in_d1.chain(summary.tally.stats).filter(|(day, ..)| *day >= from_day) {
-            *sums.entry((day, name)).or_default() += count;
+            *counts.entry((day, name)).or_default() += count;
         }
-        let items = sums.into_iter().map(|((day, name), count)| (day, name, count)).collect();
         let (day, cookies) = summary.cookies;
-        let cookies = if day == day_of(self.backends.now()) { cookies } else { Commonest::default() };
-        Ok((
-            Totals { items, is_complete: summary.is_complete, waiting_since: summary.waiting_since },
-            cookies,
-        ))
+        Ok(DailyStats {
+            counts: counts.into_iter().map(|((day, name), count)| (day, name, count)).collect(),
+            is_complete: summary.is_complete,
+            waiting_since: summary.waiting_since,
+            cookies: if day == day_of(self.backends.now()) { cookies } else { Commonest::default() },
+            unannounced: summary.unannounced.0,
+        })
     }
 
     pub async fn last_uses(&self, mut shops: Vec<String>) -> LastUses {
@@ -107,8 +153,8 @@ impl Ledger {
         ask(&self.backends, Call::Forget(shop.to_string())).await
     }
 
-    /// The rows of `select`, and the summary of what they lack, this isolate's own tally included.
-    async fn read(&self, select: Statement, filter: &Filter) -> Result<(Vec<Row>, Summary), Fault> {
+    /// The results of `selects`, and the summary of what they lack, this isolate's own tally included.
+    async fn read(&self, selects: Vec<Statement>, filter: &Filter) -> Result<(Vec<Rows>, Summary), Fault> {
         drop(self.reporter.send().await);
         let (mut in_d1, mut rows) = (Vec::new(), Vec::new());
         for _ in 0..MOST_ATTEMPTS {
@@ -118,11 +164,13 @@ impl Ledger {
             let mut results = self
                 .backends
                 .db()
-                .read_patiently(vec![select.clone(), entered.bind_json(&summary.buckets)])
+                .read_patiently(
+                    selects.iter().cloned().chain([entered.bind_json(&summary.buckets)]).collect(),
+                )
                 .await?
                 .results;
             let entered = results.pop().unwrap_or_default().rows;
-            rows = results.pop().map(|Rows { rows, .. }| rows).unwrap_or_default();
+            rows = results;
             if entered.is_empty() {
                 return Ok((rows, summary));
             }
@@ -176,6 +224,10 @@ fn select_usage(filter: &Filter) -> Statement {
         .bind(filter.limit as u64)
         .bind(filter.key.as_deref())
         .bind(filter.shops.first().map(String::as_str))
+}
+
+fn stat_of(row: &Row) -> Option<(u64, String, u64)> {
+    Some((row.number("day")?, row.string("name")?, row.number("count")?))
 }
 
 fn line_of(row: &Row) -> Option<Line> {

@@ -1,71 +1,99 @@
-//! An isolate's tally, and its way to the buffer. No request waits for any of it.
+//! An isolate's tally, and its way to the buffer. No request waits for it, but a report may ride on a
+//! key's charge, for which one waits anyway.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use super::charges::Charges;
 use super::repeats::Repeats;
-use super::schedule::{Due, MOST_HELD_LINES, Schedule, Unreported};
+use super::schedule::{Due, LONG_DELAY, MOST_HELD_LINES, Schedule, Unreported};
+use super::webhook::post_alert;
 use crate::cache::Outcome;
 use crate::failure::Fault;
-use crate::purge::{Purges, RenewAhead};
-use crate::stores::{Backends, Counter, Leases, NearlySpentDays, Turn};
-use crate::time::{Millis, SECOND, day_of};
-use crate::usage::protocol::{Call, NearlySpent, Report, ask};
-use crate::usage::tally::{Tally, Use};
+use crate::quota::Use;
+use crate::sql::Statement;
+use crate::stores::{Backends, Counter, Lease, Leases, Turn};
+use crate::time::{MINUTE, Millis, SECOND, day_of, is_within};
+use crate::usage::protocol::{Advance, Call, DOUBTS, DOUBTS_CLEARED, OBJECTS_SPENT, Receipt, Report, ask};
+use crate::usage::tally::{Counted, Tally};
+use crate::watch::{Finding, Signs};
 
 const MOST_OPEN_REPEATS: usize = 512;
 
+/// A longer report would hold up the visitor whose charge it rode on.
+const MOST_LINES_ON_A_CHARGE: usize = 64;
+/// Health asks the Meter no more often than this, and less often while the objects' quota is nearly spent.
+const FINDINGS_LIFE: Millis = 5 * SECOND;
+const LONG_FINDINGS_LIFE: Millis = MINUTE;
+
 pub struct Reporter {
     backends: Rc<Backends>,
-    purges: Rc<Purges>,
-    renew_ahead: Rc<RenewAhead>,
     name: String,
     tally: RefCell<Tally>,
     repeats: RefCell<Vec<Rc<Repeats>>>,
+    charges: RefCell<Charges>,
+    charged_at: Cell<Option<Millis>>,
     /// When the oldest thing in the tally and the counters was counted.
     opened_at: Cell<Option<Millis>>,
+    /// Whether the tally has requests that no charge has counted in the buffer.
+    has_only_copy: Cell<bool>,
     /// A report that the buffer may or may not have, and when it was first sent.
     unconfirmed: RefCell<Option<(Report, Millis)>>,
     reports_made: Cell<u64>,
     schedule: Schedule,
     sending: Leases<()>,
-    postgres_nearly_spent_on: Cell<Option<u64>>,
+    /// The days for which this isolate has told D1 that it holds usage which it could not report.
+    doubted_days: RefCell<Vec<u64>>,
+    doubting: Leases<()>,
+    /// What the last receipt said, and when it came.
+    is_busy: Cell<bool>,
+    findings: RefCell<Option<(Vec<Finding>, Millis)>>,
+}
+
+/// A charge on its way to the shared Meter.
+pub struct Ride {
+    charge: u64,
+    /// The number of the report that rides on it, and the right to send that.
+    report: Option<(u64, Lease<()>)>,
 }
 
 impl Reporter {
-    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, renew_ahead: Rc<RenewAhead>) -> Self {
+    pub fn new(backends: Rc<Backends>) -> Self {
         Self {
             name: backends.random_hex::<8>().unwrap_or_else(|_| backends.now().to_string()),
             backends,
-            purges,
-            renew_ahead,
             tally: RefCell::default(),
             repeats: RefCell::default(),
+            charges: RefCell::default(),
+            charged_at: Cell::new(None),
             opened_at: Cell::new(None),
+            has_only_copy: Cell::new(false),
             unconfirmed: RefCell::new(None),
             reports_made: Cell::new(0),
             schedule: Schedule::default(),
             sending: Leases::new(7 * SECOND),
-            postgres_nearly_spent_on: Cell::new(None),
+            doubted_days: RefCell::default(),
+            doubting: Leases::new(3 * SECOND),
+            is_busy: Cell::new(false),
+            findings: RefCell::new(None),
         }
     }
 
-    /// Whether the answer to a report has said that today's Hyperdrive statements are nearly spent.
-    pub fn postgres_is_nearly_spent(&self) -> bool {
-        self.postgres_nearly_spent_on.get() == Some(day_of(self.backends.now()))
-    }
-
-    pub fn count(&self, shop: &str, key: &str, used: Use, now: Millis) {
+    pub fn count(&self, shop: &str, key: &str, used: Counted, now: Millis) {
         let mut tally = self.tally.borrow_mut();
+        let is_advanced = !key.is_empty() && self.charges.borrow_mut().cover(key);
+        self.has_only_copy.update(|has| has || !is_advanced || matches!(used, Counted::Refused));
         if tally.lines.len() >= MOST_HELD_LINES {
+            self.backends.counters.add(DOUBTS, 1);
             return self.backends.counters.add(Counter("errors", "usage-dropped"), 1);
         }
         if let Some(line) = tally.line(day_of(now), shop, key) {
             match used {
-                Use::Admitted { bytes } => {
+                Counted::Admitted { bytes } => {
                     (line.requests, line.bytes, line.last_at) = (line.requests + 1, line.bytes + bytes, now)
                 }
-                Use::Refused => line.refused += 1,
+                Counted::Refused => line.refused += 1,
             }
         }
     }
@@ -80,6 +108,7 @@ impl Reporter {
             self.collect_repeats();
         }
         let repeats = Rc::new(Repeats::new(shop, body_bytes, now));
+        self.has_only_copy.set(true);
         self.repeats.borrow_mut().push(repeats.clone());
         Some(repeats)
     }
@@ -103,12 +132,11 @@ impl Reporter {
         }
         let since = self.opened_at.get().unwrap_or(now);
         self.opened_at.set(Some(since));
-        let is_keyless = || self.tally.borrow().lines.iter().all(|line| line.key.is_empty());
         let unreported = Unreported {
             since,
             lines: self.tally.borrow().lines.len(),
             has_unconfirmed_report: self.unconfirmed.borrow().is_some(),
-            may_wait_long: || self.purges.objects_are_nearly_spent() && is_keyless(),
+            may_wait_long: || self.may_wait_long(now),
         };
         let this = self.clone();
         match self.schedule.after_request(unreported, now) {
@@ -120,21 +148,47 @@ impl Reporter {
             Due::After(delay) => self.backends.spawn(async move {
                 this.backends.ports.runtime.sleep(delay).await;
                 this.schedule.note_timer_rang();
-                drop(this.send().await);
+                // A charge may have taken the report along meanwhile.
+                let now = this.backends.now();
+                if !(this.can_ride(now)
+                    && this.opened_at.get().is_none_or(|at| is_within(at, LONG_DELAY, now)))
+                {
+                    drop(this.send().await);
+                }
             }),
         }
+    }
+
+    fn may_wait_long(&self, now: Millis) -> bool {
+        let is_keyless = || self.tally.borrow().lines.iter().all(|line| line.key.is_empty());
+        self.can_ride(now) || (!self.backends.has_room(Use::KeylessReport) && is_keyless())
+    }
+
+    /// Whether the report should wait for the next charge. If none comes, no request is lost with it.
+    fn can_ride(&self, now: Millis) -> bool {
+        self.is_busy.get()
+            && !self.has_only_copy.get()
+            && self.unconfirmed.borrow().is_none()
+            && self.charged_at.get().is_some_and(|at| is_within(at, LONG_DELAY, now))
+            && !self.backends.signs.borrow().is_news()
     }
 
     fn collect_counters(&self) {
         self.collect_repeats();
         let day = day_of(self.opened_at.take().unwrap_or_else(|| self.backends.now()));
-        for (counter, count) in self.backends.counters.take() {
-            self.tally.borrow_mut().add_stat(day, counter.name(), count);
+        for (name, count) in self.backends.counters.take() {
+            self.tally.borrow_mut().add_stat(day, name, count);
         }
     }
 
     fn prepare_report(&self) {
         self.collect_counters();
+        let Backends { allowances, signs, .. } = &*self.backends;
+        let now = self.backends.now();
+        for day in self.doubted_days.take() {
+            self.tally.borrow_mut().add_stat(day, DOUBTS_CLEARED.name(), 1);
+        }
+        self.has_only_copy.set(false);
         self.reports_made.set(self.reports_made.get() + 1);
         let report = Report {
             reporter: self.name.clone(),
@@ -142,8 +196,12 @@ impl Reporter {
             retry_age: None,
             tally: self.tally.take(),
             cookies: self.backends.counters.take_cookies(),
+            unannounced: self.backends.counters.unannounced.take(),
+            spending: allowances.take_spending(now),
+            signs: Signs { database_bytes: allowances.take_database_bytes(), ..signs.take() },
+            covers: self.charges.borrow_mut().take_covers(),
         };
-        self.unconfirmed.replace(Some((report, self.backends.now())));
+        self.unconfirmed.replace(Some((report, now)));
     }
 
     /// Reports everything counted so far. A report is repeated unchanged until it is confirmed, and
@@ -158,7 +216,9 @@ impl Reporter {
         };
         self.deliver().await?;
         if self.unconfirmed.borrow().is_none()
-            && (self.opened_at.get().is_some() || !self.tally.borrow().is_empty())
+            && (self.opened_at.get().is_some()
+                || !self.tally.borrow().is_empty()
+                || !self.doubted_days.borrow().is_empty())
         {
             self.prepare_report();
         }
@@ -171,33 +231,149 @@ impl Reporter {
         self.send().await
     }
 
-    async fn deliver(&self) -> Result<(), Fault> {
-        let report = self.unconfirmed.borrow_mut().as_mut().map(|(report, first_sent_at)| {
+    /// The troubles that the Meter knows of, with this isolate's own signs among them.
+    pub async fn findings(&self) -> Result<Vec<Finding>, Fault> {
+        let has_room = self.backends.has_room(Use::KeylessReport);
+        let life = if has_room { FINDINGS_LIFE } else { LONG_FINDINGS_LIFE };
+        let heard =
+            self.findings.borrow().clone().filter(|(_, at)| is_within(*at, life, self.backends.now()));
+        let signs = self.backends.signs.borrow().clone();
+        // Any answer of a source's may be the end of its trouble.
+        let is_current =
+            |findings: &[Finding]| !signs.is_news() && (findings.is_empty() || signs.sources.is_empty());
+        if let Some((findings, _)) =
+            heard.filter(|(findings, _)| is_current(findings) || !has_room && signs.refusals == 0)
+        {
+            return Ok(findings);
+        }
+        self.send_counters().await?;
+        Ok(self.findings.borrow().clone().map(|(findings, _)| findings).unwrap_or_default())
+    }
+
+    /// The report that is yet to be confirmed, as it is to be sent now.
+    fn outgoing(&self) -> Option<Report> {
+        self.unconfirmed.borrow_mut().as_mut().map(|(report, first_sent_at)| {
             let age = self.backends.now().saturating_sub(*first_sent_at);
             let is_retry = report.retry_age.replace(age).is_some();
             Report { retry_age: is_retry.then_some(age), ..report.clone() }
-        });
-        let Some(report) = report else { return Ok(()) };
-        let (number, today) = (report.number, day_of(self.backends.now()));
-        let nearly_spent: NearlySpent = ask(&self.backends, Call::Report(report)).await?;
-        self.unconfirmed.borrow_mut().take_if(|(report, _)| report.number == number);
-        self.postgres_nearly_spent_on.set(nearly_spent.postgres.then_some(today));
-        if let Some(percent) = nearly_spent.d1_reads {
-            self.renew_ahead.note_reads_spent(percent);
-        }
+        })
+    }
 
-        if (nearly_spent.d1 && !self.purges.d1_is_nearly_spent())
-            || (nearly_spent.objects && !self.purges.objects_are_nearly_spent())
-        {
-            let day = |is_nearly_spent: bool| is_nearly_spent.then(|| day_of(self.backends.now()));
-            let nearly_spent_days =
-                NearlySpentDays { d1_day: day(nearly_spent.d1), objects_day: day(nearly_spent.objects) };
-            self.backends.warn(
-                "quota-scarce",
-                "a daily quota is nearly spent; optional work is left out until 00:00 UTC",
-            );
-            drop(self.backends.db().write_briefly(vec![nearly_spent_days.announce()]).await);
+    async fn deliver(&self) -> Result<(), Fault> {
+        let Some(report) = self.outgoing() else { return Ok(()) };
+        let number = report.number;
+        match ask(&self.backends, Call::Report(Box::new(report))).await {
+            Ok(receipt) => {
+                self.take_receipt(Some(number), receipt).await;
+                Ok(())
+            }
+            Err(fault) => {
+                self.raise_doubt(&fault).await;
+                Err(fault)
+            }
         }
-        Ok(())
+    }
+
+    /// Begins a charge of `key`. Gives what it is to carry: the report, if none is under way, and the request's advance.
+    pub fn board(&self, shop: &str, key: &str) -> (Ride, Option<Report>, Advance) {
+        let now = self.backends.now();
+        let is_short = self
+            .unconfirmed
+            .borrow()
+            .as_ref()
+            .map_or_else(|| self.tally.borrow().lines.len(), |(report, _)| report.tally.lines.len())
+            <= MOST_LINES_ON_A_CHARGE;
+        let lease = self.sending.try_lead("", now).filter(|_| is_short);
+        if lease.is_some() && self.unconfirmed.borrow().is_none() {
+            self.prepare_report();
+        }
+        let report = lease.as_ref().and_then(|_| self.outgoing());
+        let (number, after_report) = (self.charges.borrow_mut().open(key), self.reports_made.get());
+        self.charged_at.set(Some(now));
+        let advance = Advance {
+            reporter: self.name.clone(),
+            number,
+            after_report,
+            shop: shop.to_owned(),
+            key: key.to_owned(),
+        };
+        (
+            Ride { charge: number, report: report.as_ref().map(|report| report.number).zip(lease) },
+            report,
+            advance,
+        )
+    }
+
+    /// Ends a charge, with its receipt and whether the buffer has counted its request.
+    pub fn arrive(&self, ride: Ride, answer: Result<(Receipt, bool), &Fault>) {
+        match answer {
+            Ok((receipt, is_advanced)) => {
+                self.charges.borrow_mut().close(ride.charge, is_advanced);
+                let is_due = receipt.alert.is_some();
+                let chores = self.take_receipt(ride.report.map(|(number, _)| number), receipt);
+                if is_due || self.backends.allowances.unannounced(self.backends.now()).is_some() {
+                    self.backends.spawn(chores);
+                }
+            }
+            // After any other fault it may have arrived.
+            Err(Fault::Paused | Fault::QuotaSpent(_) | Fault::UnknownCall) => {
+                self.charges.borrow_mut().close(ride.charge, false)
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// Takes back the advance of a charge whose request is not going to be counted.
+    pub fn withdraw(&self, key: &str) {
+        self.charges.borrow_mut().cover(key);
+        self.has_only_copy.set(true);
+    }
+
+    /// Takes in a receipt at once, and gives the work that it calls for.
+    fn take_receipt(&self, number: Option<u64>, receipt: Receipt) -> impl Future<Output = ()> + use<> {
+        let (backends, now) = (self.backends.clone(), self.backends.now());
+        self.unconfirmed.borrow_mut().take_if(|(report, _)| Some(report.number) == number);
+        self.is_busy.set(receipt.is_busy);
+        self.findings.replace(Some((receipt.findings, now)));
+        if let Some(pressure) = receipt.pressure {
+            backends.allowances.hear(pressure, now);
+        }
+        async move {
+            if let Some(days) = backends.allowances.unannounced(now) {
+                backends.warn(
+                    "quota-scarce",
+                    "a daily quota is nearly spent; optional work is left out until 00:00 UTC",
+                );
+                drop(backends.db().write(Use::Notice.rows(1).owed(), vec![days.announce()]).await);
+            }
+            if let Some((alert, url)) = receipt.alert.zip(backends.settings.secrets.alert_webhook.as_ref())
+                && post_alert(&backends, url, &alert.text).await.is_ok()
+            {
+                drop(ask::<()>(&backends, Call::Posted(alert.up_to)).await);
+            }
+        }
+    }
+
+    /// Tells D1 that this isolate holds usage which it cannot report, and which is lost if it ends first.
+    async fn raise_doubt(&self, fault: &Fault) {
+        let Some(_lease) = self.doubting.try_lead("", self.backends.now()) else { return };
+        let (is_spent, today) = (matches!(fault, Fault::QuotaSpent(_)), day_of(self.backends.now()));
+        let mut days = BTreeSet::from_iter(self.tally.borrow().lines.iter().map(|line| line.day));
+        days.extend(
+            self.unconfirmed.borrow().iter().flat_map(|(report, _)| &report.tally.lines).map(|line| line.day),
+        );
+        days.extend(is_spent.then_some(today));
+        days.retain(|day| !self.doubted_days.borrow().contains(day));
+        let mut stats = Vec::from_iter(days.iter().map(|day| (*day, DOUBTS.name())));
+        stats.extend((is_spent && days.contains(&today)).then(|| (today, OBJECTS_SPENT.name())));
+        let add =
+            "INSERT INTO daily_stats (day, name, count) SELECT value ->> 0, value ->> 1, 1 FROM json_each(?1)
+            WHERE true ON CONFLICT (day, name) DO UPDATE SET count = count + 1";
+        let spend = Use::Notice.rows(stats.len() as u64);
+        if !stats.is_empty()
+            && self.backends.db().write(spend, vec![Statement::new(add).bind_json(&stats)]).await.is_ok()
+        {
+            self.doubted_days.borrow_mut().extend(days);
+        }
     }
 }

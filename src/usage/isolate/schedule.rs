@@ -11,8 +11,8 @@ const USUAL_DELAY: Millis = 20 * SECOND;
 const QUICK_DELAY: Millis = 2 * SECOND;
 const QUICK_REPORTS: u64 = 5;
 const QUICK_REPORT_COST: Millis = MINUTE;
-/// While the objects' quota is nearly spent, only keyed usage is reported more often than this.
-const LONG_DELAY: Millis = 10 * MINUTE;
+/// What may wait long is still reported this often.
+pub const LONG_DELAY: Millis = 10 * MINUTE;
 /// An isolate that serves many shops in turn would otherwise report without a break.
 const BUSY_PAUSE: Millis = 5 * SECOND;
 /// Reached only if the buffer stays down.
@@ -24,7 +24,7 @@ pub struct Unreported<F> {
     pub since: Millis,
     pub lines: usize,
     pub has_unconfirmed_report: bool,
-    /// Whether it is all keyless, while the objects' quota is nearly spent.
+    /// Whether it is better left for a later request than given a call of its own.
     pub may_wait_long: F,
 }
 

@@ -1,3 +1,4 @@
-//! The logic of the `Meter` object that buffers usage.
+//! The shared Meter's side of usage.
 
+mod advances;
 pub mod buffer;

@@ -33,6 +33,8 @@ pub struct Chaos {
     pub far_trip: Cell<Millis>,
     /// What the origin or Postgres takes to answer as of a call's arrival, if it is not zero.
     pub origin_time: Cell<Millis>,
+    /// So many of the next calls to D1 are never answered.
+    pub lost_queries: Cell<u32>,
     /// By part, the share of calls that go wrong.
     rates: [Cell<f64>; PARTS.len()],
     /// By part, until when a call that went wrong may still be felt.
@@ -47,6 +49,7 @@ impl Chaos {
             latency: 0.into(),
             far_trip: 0.into(),
             origin_time: 0.into(),
+            lost_queries: 0.into(),
             rates: Default::default(),
             felt_until: Default::default(),
         }

@@ -131,6 +131,10 @@ impl Database for Link {
     async fn batch(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
         let statements = statements.to_vec();
         self.world.queries.update(|queries| queries + 1);
+        let lost = &self.world.chaos.lost_queries;
+        if lost.replace(lost.get().saturating_sub(1)) > 0 {
+            return std::future::pending().await;
+        }
         self.call(Part::D1, move |world, _| world.database.batch(&statements)).await
     }
 }

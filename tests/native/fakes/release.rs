@@ -40,7 +40,7 @@ impl Release {
 }
 
 pub fn read<T: DeserializeOwned>(message: &str) -> Result<T, Fault> {
-    serde_json::from_str(message).map_err(Fault::of)
+    serde_json::from_str(message).map_err(|error| Fault::from_platform(error.to_string()))
 }
 
 pub fn through<T: Serialize + DeserializeOwned>(message: &str) -> Result<String, Fault> {

@@ -141,7 +141,7 @@ impl Sqlite {
         };
         let rows =
             prepared.query_map(rusqlite::params_from_iter(params), to_row)?.collect::<Result<_, _>>()?;
-        Ok(Rows { rows, read: 0, written: self.0.total_changes() - before })
+        Ok(Rows { rows, read: 0, written: self.0.total_changes() - before, database_bytes: None })
     }
 }
 

@@ -1,7 +1,9 @@
 //! The self-test: it tries each store and origin from inside the Worker. Checks run one by one, so that each is timed alone.
 
+mod alert;
 mod check;
 mod framework;
+mod max_age;
 mod origins;
 mod postgres;
 mod run;

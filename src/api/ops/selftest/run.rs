@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::check::{Check, Verdict};
-use super::{framework, origins, postgres, stores};
+use super::{alert, framework, max_age, origins, postgres, stores};
 use crate::api::shared::body::request_body;
 use crate::api::shared::call::Call;
 use crate::api::shared::error::Answer;
@@ -23,6 +23,8 @@ request_body! {
         shop?: String,
         /// `collection/id`, in place of a shop.
         record?: String,
+        /// Whether to send a test to `ALERT_WEBHOOK_URL`.
+        alert?: bool,
     }
 }
 
@@ -49,6 +51,8 @@ pub async fn run(mut call: Call<'_>) -> Answer<Selftest> {
         fields.optional("shop", Shop::parse)?.map(|shop| naming::config(settings, shop)).transpose()?;
     let record = fields.optional("record", |path| naming::by_path(settings, path))?.or(config);
 
+    let sends_alert = fields.optional("alert", crate::text::boolean)?.unwrap_or(false);
+
     let mut checks = vec![stores::cache_api(backends, url.host_str().unwrap_or_default()).await];
     checks.extend(stores::kv(backends, gate).await);
     checks.extend(stores::d1(backends).await);
@@ -58,6 +62,10 @@ pub async fn run(mut call: Call<'_>) -> Answer<Selftest> {
     checks.extend(framework::dropped_guards(&settings.pages));
     checks.extend(origins::pages(call.services, &url, is_given).await);
     checks.extend(origins::records(backends, waterfall, record).await);
+    checks.extend(max_age::checks(backends, &call.services.ledger).await);
+    if sends_alert {
+        checks.push(alert::check(backends).await);
+    }
 
     let is_ok = checks.iter().all(|check| check.result != Verdict::Failed);
     // A ray id ends with the code of the data centre.

@@ -7,6 +7,7 @@ use super::check::{Check, Verdict, timed};
 use crate::api::ops::health::MIGRATE;
 use crate::failure::Fault;
 use crate::gate::{GateClient, Refusal};
+use crate::quota::Use;
 use crate::sql::{Rows, Statement};
 use crate::stores::{Backends, Counter, KV_CACHE_TTL};
 use crate::time::{Millis, SECOND, day_of};
@@ -97,9 +98,11 @@ pub async fn d1(backends: &Backends) -> [Check; 3] {
         }
         state => answered("d1-read", "its tables are up to date", (state, ms)),
     };
-    let write =
-        timed(backends, backends.db().write(vec![Statement::new("UPDATE purge_state SET floor = floor")]))
-            .await;
+    let write = timed(
+        backends,
+        backends.db().write(Use::Purge.rows(1), vec![Statement::new("UPDATE purge_state SET floor = floor")]),
+    )
+    .await;
     [read, answered("d1-write", "one row was written", write), cron]
 }
 

@@ -2,10 +2,10 @@
 
 use super::decide::Urgency;
 use crate::cache::{Entry, Reason};
-use crate::gate::Need;
 use crate::http::Body;
 use crate::names::Tag;
 use crate::purge::Judged;
+use crate::quota::Use;
 use crate::records::copy;
 use crate::records::name::Name;
 use crate::records::read::recorded::Recorded;
@@ -125,7 +125,7 @@ pub fn at_stake<'a>(next: &'a AfterSource, recorded: &'a Recorded) -> Option<&'a
 /// What D1 is told of a fetched record.
 pub enum Write<'a> {
     /// D1 has this record already, and is only told of the check.
-    NoteCheck(&'a StoredRecord, Need),
+    NoteCheck(&'a StoredRecord, Use),
     /// The row is written whole, after a purge of these tags.
     Replace { purged: Vec<Tag> },
 }
@@ -136,7 +136,7 @@ pub fn write<'a>(wanted: &Wanted, record: &Record, row: Option<&'a StoredRecord>
     {
         return Write::NoteCheck(
             row,
-            if row.purged.is_some() || seems_idle(row, now) { Need::Fill } else { Need::Timestamp },
+            if row.purged.is_some() || seems_idle(row, now) { Use::Fill } else { Use::Timestamp },
         );
     }
     // A new alias may be remembered as missing. If another record has it, that one is checked again,
@@ -221,8 +221,8 @@ mod tests {
         ];
         for (index, (row, record, expected)) in cases.into_iter().enumerate() {
             let done = match write(&wanted("a"), &record, row.as_ref(), NOW) {
-                Write::NoteCheck(_, Need::Timestamp) => "mark if rows are spare".to_owned(),
-                Write::NoteCheck(_, Need::Fill) => "mark".to_owned(),
+                Write::NoteCheck(_, Use::Timestamp) => "mark if rows are spare".to_owned(),
+                Write::NoteCheck(..) => "mark".to_owned(),
                 Write::Replace { purged } => purged.iter().fold("replace".to_owned(), |all, tag| {
                     all + &tag.as_str().replace("record:fetched/", " ")
                 }),

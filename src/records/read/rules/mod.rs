@@ -5,3 +5,4 @@ pub mod cases;
 pub mod decide;
 pub mod from_source;
 pub mod known;
+pub mod recheck;

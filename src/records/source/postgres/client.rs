@@ -10,10 +10,11 @@ use super::step::{Purpose, Step};
 use crate::cache::ExpiringMap;
 use crate::ports::Session;
 use crate::ports::postgres::{Command, Done, PostgresFault, Typing};
+use crate::quota::Use;
 use crate::settings::Queries;
 use crate::stores::{Backends, Counter};
 use crate::time::{MINUTE, Millis, SECOND};
-use crate::usage::Reporter;
+use crate::watch::Source;
 
 /// Two statements may each need the other typing, a connection may break, and transactions may conflict.
 const MOST_TRIES: usize = 12;
@@ -25,7 +26,6 @@ const MEMORY_OF_A_REFUSAL: Millis = 5 * MINUTE;
 
 pub struct Client {
     backends: Rc<Backends>,
-    reporter: Rc<Reporter>,
     /// Of the collections' statements, those that work only with parameters declared as text.
     as_text: RefCell<HashSet<String>>,
     /// And those that Postgres refused when they last ran. A check cannot see a trigger's or a sequence's needs.
@@ -50,22 +50,31 @@ enum Phase {
 }
 
 impl Client {
-    pub fn new(backends: Rc<Backends>, reporter: Rc<Reporter>) -> Self {
-        Self {
-            backends,
-            reporter,
-            as_text: RefCell::default(),
-            refused: ExpiringMap::new(256, MEMORY_OF_A_REFUSAL),
-        }
+    pub fn new(backends: Rc<Backends>) -> Self {
+        Self { backends, as_text: RefCell::default(), refused: ExpiringMap::new(256, MEMORY_OF_A_REFUSAL) }
     }
 
     /// Whether today's statements are nearly spent.
     pub fn is_nearly_spent(&self) -> bool {
-        self.reporter.postgres_is_nearly_spent()
+        !self.backends.has_room(Use::Refresh)
     }
 
     /// `work` may run more than once. A transaction that it does not commit is rolled back.
     pub async fn talk<T>(
+        &self,
+        queries: &Queries,
+        patience: Millis,
+        work: impl AsyncFn(&mut Talk) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let result = self.keep_trying(queries, patience, work).await;
+        // Postgres that refuses a value, or has two writes in conflict, is working.
+        let has_failed =
+            result.as_ref().is_err_and(|failure| failure.cause() != Cause::Data && !failure.is_conflict());
+        self.backends.signs.borrow_mut().note_call(Source::Postgres, has_failed);
+        result
+    }
+
+    async fn keep_trying<T>(
         &self,
         queries: &Queries,
         patience: Millis,

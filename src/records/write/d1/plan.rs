@@ -46,6 +46,8 @@ impl From<Effect> for Applied {
 pub struct Survey {
     pub rows: HashMap<String, StoredRecord>,
     pub deleted_versions: HashMap<String, u64>,
+    /// The ids that have a tombstone, with a version or without.
+    pub deleted: HashSet<String>,
     /// From name to id.
     pub owners: HashMap<String, String>,
     /// The ids of rows whose object in R2 is not known to be there.

@@ -3,6 +3,7 @@
 
 use std::rc::Rc;
 
+use super::cost;
 use super::plan::{Applied, Effect, Plan, Survey, plan};
 use super::survey::{Depth, survey, survey_of};
 use crate::access::audit::{Action, Entry};
@@ -10,6 +11,7 @@ use crate::access::{Authority, Denied, audit};
 use crate::failure::Fault;
 use crate::names::{Shop, Tag};
 use crate::purge::{Mode, log};
+use crate::quota::Spend;
 use crate::records::name::Name;
 use crate::records::record::Record;
 use crate::records::table::change::Writing;
@@ -27,7 +29,6 @@ use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
 use crate::stores::{Backends, Restoring};
 use crate::time::{DAY, Millis};
-use crate::usage::PushAllowance;
 
 /// A rollback means that another push got in first, and the next look usually settles the matter.
 pub const MOST_ATTEMPTS: usize = 4;
@@ -41,7 +42,6 @@ const UNJUDGEABLE: &str = "the record that the condition is about may not be bac
 
 pub struct D1Writer {
     backends: Rc<Backends>,
-    allowance: Rc<PushAllowance>,
     large: Rc<LargeValues>,
     reach: Rc<Reach>,
 }
@@ -49,18 +49,12 @@ pub struct D1Writer {
 pub struct Transaction {
     pub statements: Vec<Statement>,
     pub entry: Entry,
-    /// About how many it writes.
-    pub rows: u64,
+    pub spend: Spend<'static>,
 }
 
 impl D1Writer {
-    pub fn new(
-        backends: Rc<Backends>,
-        allowance: Rc<PushAllowance>,
-        large: Rc<LargeValues>,
-        reach: Rc<Reach>,
-    ) -> Self {
-        Self { backends, allowance, large, reach }
+    pub fn new(backends: Rc<Backends>, large: Rc<LargeValues>, reach: Rc<Reach>) -> Self {
+        Self { backends, large, reach }
     }
 
     /// All or nothing. Gives what happened to each record, in order.
@@ -90,11 +84,11 @@ impl D1Writer {
             unsaid_labels::check_shops(pushes, &settled)?;
             self.note_lost_objects(pushes, &mut survey).await;
             let plan = plan(collection, &settled, &survey)?;
-            let Transaction { statements, entry, rows } =
+            let Transaction { statements, entry, spend } =
                 self.transaction(collection, &plan, &survey, by, action);
             let guards = reach.into_iter().chain(unsaid_labels::guard(collection, pushes, &survey));
             let statements = guards.chain(statements).collect();
-            match self.allowance.spend(rows, audit::commit(&self.backends, statements, entry)).await? {
+            match audit::commit(&self.backends, spend, statements, entry).await {
                 Ok(_) => return Ok(plan.applied),
                 Err(Fault::Aborted) => {}
                 Err(fault) => return Err(fault.into()),
@@ -133,16 +127,15 @@ impl D1Writer {
         by: &Authority,
         action: Action,
     ) -> Transaction {
-        let (mut entry, mut rows) = (Entry::new(action, by, self.backends.now()), plan.rows);
-        for (Push { record, .. }, effect) in
+        let (now, settings) = (self.backends.now(), &self.backends.settings);
+        let mut entry = Entry::new(action, by, now);
+        for (Push { record, .. }, _effect) in
             plan.changed.iter().filter(|(_, effect)| *effect != Effect::Unchanged)
         {
             entry.add(&format!("{}/{}", collection.name, record.id), record.shop.as_ref());
-            if *effect == Effect::Updated && self.backends.settings.keeps_history() {
-                rows += history::ROWS_OF_A_REVISION;
-            }
         }
-        Transaction { statements: self.statements(collection, plan, survey, by), entry, rows }
+        let spend = cost::of_push(collection, plan, survey, action, settings.keeps_history(), now);
+        Transaction { statements: self.statements(collection, plan, survey, by), entry, spend }
     }
 
     /// The same value again must mend a row whose object is gone.
@@ -274,9 +267,10 @@ impl D1Writer {
                 }
             }
             let (deletion, entry) = self.deletion(collection, id, conditions, None, &survey, by)?;
+            let spend = cost::of_delete(collection, survey.rows.get(id));
             let first = select::by_ids(name, &[id], false);
             let statements = [first].into_iter().chain(guard).chain(deletion).collect();
-            match audit::commit(&self.backends, statements, entry).await {
+            match audit::commit(&self.backends, spend, statements, entry).await {
                 Err(Fault::Aborted) => {}
                 committed => {
                     return Ok(Rows::of(&committed?.results, 0).iter().any(|row| row.text("id").is_some()));

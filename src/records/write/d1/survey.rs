@@ -41,6 +41,7 @@ pub async fn survey(
             .iter()
             .filter_map(|row| row.string("given").zip(row.number("deleted_version")))
             .collect(),
+        deleted: by_id.iter().filter_map(|row| row.number("deleted_at").and(row.string("given"))).collect(),
         owners: by_id
             .iter()
             .chain(by_alias)

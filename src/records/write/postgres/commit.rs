@@ -9,6 +9,7 @@ use std::rc::Rc;
 use super::batch::{Batch, Change};
 use crate::access::audit::Action;
 use crate::failure::Fault;
+use crate::quota::Use;
 use crate::records::record::Record;
 use crate::records::source::postgres::{Cause, Client, Failure, Found, Step, Talk};
 use crate::records::table::{guard, history, remove, trim};
@@ -301,7 +302,7 @@ impl Committer {
         if statements.is_empty() {
             return Ok(());
         }
-        match self.backends.db().write(statements).await {
+        match self.backends.db().write(Use::Change.rows(0).owed(), statements).await {
             Err(Fault::Aborted) => Err(PushError::Outdated(
                 "version: a later write has been applied, so this one is not".to_owned(),
             )),

@@ -12,6 +12,7 @@ use crate::access::audit::{Action, Entry};
 use crate::failure::Fault;
 use crate::names::Tag;
 use crate::purge::{Mode, log};
+use crate::quota::Use;
 use crate::records::name::Name;
 use crate::records::record::Record;
 use crate::records::source::postgres::{Client, Found, Talk};
@@ -24,7 +25,6 @@ use crate::records::write::request::{Conditions, Push};
 use crate::records::write::unsaid_labels;
 use crate::records::write::unsaid_labels::Said;
 use crate::stores::Backends;
-use crate::usage::PushAllowance;
 
 /// Each takes up to four of the invocation's 50 D1 queries.
 const MOST_ATTEMPTS: usize = 6;
@@ -33,7 +33,6 @@ const EXACT_ATTEMPTS: usize = 3;
 
 pub struct ReadBack {
     backends: Rc<Backends>,
-    allowance: Rc<PushAllowance>,
     client: Rc<Client>,
     d1: Rc<D1Writer>,
 }
@@ -46,8 +45,6 @@ pub struct Committed<'a> {
     pub upserted: &'a Upserted,
     /// What D1 held before.
     pub before: &'a Survey,
-    /// D1's row writes that are booked for it.
-    pub booked: u64,
 }
 
 /// How far the rows are trusted. Below `Whole` they are stored for their labels and history, and purged at once.
@@ -73,13 +70,8 @@ enum Follow {
 }
 
 impl ReadBack {
-    pub fn new(
-        backends: Rc<Backends>,
-        allowance: Rc<PushAllowance>,
-        client: Rc<Client>,
-        d1: Rc<D1Writer>,
-    ) -> Self {
-        Self { backends, allowance, client, d1 }
+    pub fn new(backends: Rc<Backends>, client: Rc<Client>, d1: Rc<D1Writer>) -> Self {
+        Self { backends, client, d1 }
     }
 
     pub async fn record(&self, committed: &Committed<'_>) -> Result<Vec<Applied>, PushError> {
@@ -115,13 +107,13 @@ impl ReadBack {
         rows: &[Found],
         trust: Trust,
     ) -> Result<Vec<Applied>, PushError> {
-        let Committed { batch, pushes, upserted, booked, .. } = *committed;
+        let Committed { batch, pushes, upserted, .. } = *committed;
         let (collection, now) = (batch.collection, self.backends.now());
         let (follows, written) = decide(committed, seen, rows, trust);
         let survey = survey_of(&self.backends, &collection.name, &written).await?;
         let reach = self.d1.admit(collection, &written, &survey, batch.by, false).await?;
         let plan = plan(collection, &written, &survey)?;
-        let Transaction { statements: writing, mut entry, rows: row_writes } =
+        let Transaction { statements: writing, mut entry, spend } =
             self.d1.transaction(collection, &plan, &survey, batch.by, batch.action);
 
         let times =
@@ -162,9 +154,7 @@ impl ReadBack {
             let mode = if trust == Trust::MayBeGone { Mode::Hard } else { Mode::Expire };
             statements.extend(log::purge(&purged, mode, now));
         }
-        self.allowance
-            .spend(row_writes.saturating_sub(booked), audit::commit(&self.backends, statements, entry))
-            .await??;
+        audit::commit(&self.backends, spend.owed(), statements, entry).await?;
         Ok(applied)
     }
 
@@ -199,7 +189,7 @@ impl ReadBack {
             }
             let unpushed = guard::expect_no_later_push(name, &[(change.id, seen.pushed_at(change.id))], 0);
             let statements = [unpushed].into_iter().chain(deletion).collect();
-            match audit::commit(&self.backends, statements, entry).await {
+            match audit::commit(&self.backends, Use::Purge.rows(0).owed(), statements, entry).await {
                 Err(Fault::Aborted) => {}
                 committed => return committed.map(drop).map_err(|_| PushError::OnlyInPostgres),
             }
@@ -229,12 +219,14 @@ impl ReadBack {
         let (name, now) = (&batch.collection.name, self.backends.now());
         let tags = Vec::from_iter(batch.changes.iter().map(|change| Tag::record(name, change.id)));
         let statements = Vec::from_iter(log::purge(&tags, mode, now));
-        let Some(action) = action else { return self.backends.db().write(statements).await.map(drop) };
+        let Some(action) = action else {
+            return self.backends.db().write(Use::Purge.rows(0).owed(), statements).await.map(drop);
+        };
         let mut entry = Entry::new(action, batch.by, now);
         for change in &batch.changes {
             entry.add(&format!("{name}/{}", change.id), change.shop);
         }
-        audit::commit(&self.backends, statements, entry).await.map(drop)
+        audit::commit(&self.backends, Use::Purge.rows(0).owed(), statements, entry).await.map(drop)
     }
 }
 

@@ -9,7 +9,7 @@ use weir::gate::Digest;
 use weir::hashes::hash64;
 use weir::http::Response;
 use weir::ports::ObjectClass;
-use weir::time::{MINUTE, Millis, SECOND};
+use weir::time::{HOUR, MINUTE, Millis, SECOND};
 
 use crate::fakes::{Cluster, Part, World, admin, get, json};
 use crate::simulation::weather::{PURGE_BOUND, STRAGGLING, is_unchecked, kind_of};
@@ -35,6 +35,8 @@ pub struct Key {
     pub admitted: RefCell<Vec<(Millis, Millis)>>,
     /// Sent, and then cancelled or lost with its isolate.
     pub unanswered: Cell<u64>,
+    /// Answered with 503, perhaps after they were charged.
+    pub unavailable: Cell<u64>,
 }
 
 impl Key {
@@ -194,6 +196,7 @@ impl Model {
 
     fn check_key(&self, key: &Key, read: &Read, response: &Response, about: &str) {
         key.unanswered.set(key.unanswered.get() - 1);
+        key.unavailable.update(|count| count + u64::from(response.status == 503));
         if !response.headers.has("x-ratelimit-limit") || response.status == 429 {
             return assert_ne!(response.status, 200, "let in without its limit: {about}");
         }
@@ -246,8 +249,13 @@ impl Model {
         }
         (0..cluster.isolates.len())
             .for_each(|isolate| drop(cluster.send(isolate, admin("GET", "/usage", ""))));
-        self.world.clock.advance(MINUTE);
-        cluster.cron();
+        self.world.clock.advance(2 * HOUR);
+        (0..3).for_each(|_| cluster.cron());
+        let usage = json(&cluster.send(0, admin("GET", "/usage?from=2030-01-01", "")));
+        assert!(
+            !was_calm || (usage["complete"] == true && usage["requestsWithoutBytes"] == 0),
+            "usage in doubt with no fault"
+        );
         let stats = json(&cluster.send(0, admin("GET", "/cache/stats", "")));
         for cookie in stats["stats"]["bypassCookies"].as_array().unwrap() {
             assert_eq!(cookie["name"], "visitor", "only the name of a cookie that bypasses");
@@ -257,8 +265,10 @@ impl Model {
             let counted: u64 =
                 self.world.database.0.query_row(sql, [&key.public_key], |row| row.get(0)).unwrap();
             let admitted = key.admitted.borrow().len() as u64;
+            // A request that was charged and then failed stays counted if its isolate dies, and the answer owns to that.
+            let by_charge_alone = key.unavailable.get().min(usage["requestsWithoutBytes"].as_u64().unwrap());
             assert!(
-                counted <= admitted + key.unanswered.get(),
+                counted <= admitted + key.unanswered.get() + by_charge_alone,
                 "usage: {counted} counted of {admitted} admitted"
             );
             assert!(

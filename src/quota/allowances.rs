@@ -1,0 +1,349 @@
+//! An isolate's side of the account: whether a write may go ahead, must be booked first, or is refused.
+
+use std::cell::{RefCell, RefMut};
+use std::collections::BTreeMap;
+
+use super::account::{Answer, Ask, Spending};
+use super::pressure::{NearlySpentDays, Pressure, Room};
+use super::resource::{Resource, largest_database};
+use super::table::{DATABASE_FULL, NEARLY_SPENT, Rank, Use};
+use crate::failure::NoRoom;
+use crate::settings::Plan;
+use crate::time::{Millis, SECOND, day_of, is_within, until_midnight};
+
+/// The rows that the admin, and visitors, may write for one use between two calls, so that small writes cost none.
+const UNBOOKED_BY_ADMIN: u64 = 200;
+const UNBOOKED_BY_VISITORS: u64 = 64;
+/// The same while the account does not answer. The way back may have twice as much.
+const ALONE_BY_ADMIN: u64 = 20_000;
+const ALONE_BY_VISITORS: u64 = 500;
+/// If D1's rows are nearly spent as well, only the way back goes on, and this far.
+const ALONE_AND_SHORT: u64 = 1000;
+/// For so long the admin is refused by the account's last answer, so that a loop of retries costs few calls.
+const ANSWER_LIFE: Millis = 5 * SECOND;
+
+/// What a transaction is for, and about how many rows it writes: rather more than fewer.
+#[derive(Clone, Copy, Debug)]
+pub struct Spend<'a> {
+    pub purpose: Use,
+    pub rows: u64,
+    /// The rows that it adds to those held for undoing today's pushes. A rollback takes some away.
+    pub undo: i64,
+    /// The site that asks for a purge, if there are several.
+    pub host: Option<&'a str>,
+    /// Whether room was made earlier, as before a commit to Postgres, so that it can no longer be refused.
+    pub is_owed: bool,
+}
+
+impl Use {
+    pub fn rows(self, rows: u64) -> Spend<'static> {
+        Spend { purpose: self, rows, undo: 0, host: None, is_owed: false }
+    }
+}
+
+impl Spend<'_> {
+    pub fn owed(self) -> Self {
+        Self { is_owed: true, ..self }
+    }
+
+    fn total(&self) -> u64 {
+        self.rows + self.undo.max(0).unsigned_abs()
+    }
+}
+
+/// What to do about a write.
+#[derive(Debug, PartialEq)]
+pub enum Next {
+    Write,
+    Ask(Ask),
+    Refuse(NoRoom),
+}
+
+/// One use's rows since the last report.
+#[derive(Clone, Copy, Default)]
+struct Tab {
+    booked: u64,
+    /// Written or held for undo, by transactions that have ended.
+    used: u64,
+    under_way: u64,
+}
+
+impl Tab {
+    /// The rows that no booking would cover, with `more` of them taken.
+    fn unbooked(self, more: u64) -> u64 {
+        (self.used + self.under_way + more).saturating_sub(self.booked)
+    }
+}
+
+#[derive(Default)]
+struct Today {
+    /// The account's last answer, with what this isolate has learned since.
+    pressure: Pressure,
+    heard_at: Option<Millis>,
+    tabs: BTreeMap<Use, Tab>,
+    unreported: Spending,
+}
+
+pub struct Allowances {
+    plan: Plan,
+    today: RefCell<Today>,
+    /// As of D1's last answer.
+    database: RefCell<Database>,
+}
+
+#[derive(Default)]
+struct Database {
+    bytes: Option<u64>,
+    unreported_bytes: Option<u64>,
+    nearly_spent_days: NearlySpentDays,
+}
+
+/// Room for one write. Unless it is settled, its rows count as written: a write that is given up on may still commit.
+pub struct Allowance<'a> {
+    allowances: &'a Allowances,
+    purpose: Use,
+    rows: u64,
+    day: u64,
+    /// The rows that were written, and the change to those held for undo.
+    settled: Option<(u64, i64)>,
+}
+
+impl Allowance<'_> {
+    /// For room that was only kept for writes which have counted their own rows.
+    pub fn release(self) {
+        self.settle(0, 0);
+    }
+
+    /// `undo` is the change to the rows that are held for undoing pushes.
+    pub fn settle(mut self, written: u64, undo: i64) {
+        self.settled = Some((written, undo));
+    }
+}
+
+impl Drop for Allowance<'_> {
+    fn drop(&mut self) {
+        let mut today = self.allowances.today.borrow_mut();
+        if today.pressure.day != self.day {
+            return;
+        }
+        let Today { tabs, unreported, .. } = &mut *today;
+        let tab = tabs.entry(self.purpose).or_default();
+        tab.under_way = tab.under_way.saturating_sub(self.rows);
+        match self.settled {
+            Some((written, undo)) => {
+                tab.used += written + undo.max(0).unsigned_abs();
+                *unreported.written.entry(self.purpose).or_default() += written;
+                unreported.undo += undo;
+            }
+            // Its booking is never released.
+            None => tab.booked = tab.booked.saturating_sub(self.rows),
+        }
+    }
+}
+
+impl Allowances {
+    pub fn new(plan: Plan) -> Self {
+        Self { plan, today: RefCell::default(), database: RefCell::default() }
+    }
+
+    fn today(&self, now: Millis) -> RefMut<'_, Today> {
+        let mut today = self.today.borrow_mut();
+        if day_of(now) > today.pressure.day {
+            *today = Today::default();
+            today.pressure.advance(now);
+        }
+        today
+    }
+
+    /// Takes in the account's answer to a report or an `Ask`.
+    pub fn hear(&self, pressure: Pressure, now: Millis) {
+        let mut today = self.today(now);
+        if pressure.day == today.pressure.day {
+            (today.pressure, today.heard_at) = (pressure, Some(now));
+        }
+    }
+
+    /// Takes in what came with an answer of D1's. A backup can read a day's rows between two reports.
+    pub fn note_query(&self, rows_read: u64, database_bytes: Option<u64>, now: Millis) {
+        *self.today(now).pressure.spent.entry(Resource::D1RowsRead).or_default() += rows_read;
+        let mut database = self.database.borrow_mut();
+        if database_bytes.is_some() {
+            (database.bytes, database.unreported_bytes) = (database_bytes, database_bytes);
+        }
+    }
+
+    pub fn note_nearly_spent(&self, days: NearlySpentDays) {
+        self.database.borrow_mut().nearly_spent_days = days;
+    }
+
+    /// The database's size, if D1 has given it since this was last asked. An old one must not pass for news.
+    pub fn take_database_bytes(&self) -> Option<u64> {
+        self.database.borrow_mut().unreported_bytes.take()
+    }
+
+    pub fn database_bytes(&self) -> Option<u64> {
+        self.database.borrow().bytes
+    }
+
+    /// As of the account's last answer today.
+    pub fn held_for_undo(&self, now: Millis) -> u64 {
+        self.today(now).pressure.held_for_undo
+    }
+
+    pub fn has_heard(&self, now: Millis) -> bool {
+        self.today(now).heard_at.is_some()
+    }
+
+    /// Whether any isolate has announced that D1's row writes, and the objects' quotas, are nearly spent today.
+    fn announced(&self, now: Millis) -> (bool, bool) {
+        let days = self.database.borrow().nearly_spent_days;
+        (days.d1_day == Some(day_of(now)), days.objects_day == Some(day_of(now)))
+    }
+
+    /// What this isolate knows to be nearly spent, if the others have not been told yet.
+    pub fn unannounced(&self, now: Millis) -> Option<NearlySpentDays> {
+        let (today, (d1, objects)) = (self.today(now), self.announced(now));
+        let day = |resources: &[Resource]| {
+            resources
+                .iter()
+                .any(|resource| today.pressure.is_nearly_spent(*resource, self.plan))
+                .then(|| day_of(now))
+        };
+        let d1_day = day(&[Resource::D1RowsWritten]).filter(|_| !d1);
+        let objects_day = day(Use::VisitCount.rule().resources).filter(|_| !objects);
+        d1_day.or(objects_day).map(|_| NearlySpentDays { d1_day, objects_day })
+    }
+
+    fn room(&self, purpose: Use, now: Millis) -> Room {
+        let (rule, (d1, objects)) = (purpose.rule(), self.announced(now));
+        let is_announced = |resource: &&Resource| match resource {
+            Resource::D1RowsWritten => d1,
+            Resource::ObjectRequests => objects,
+            _ => false,
+        };
+        // An announcement may be newer than the account's last answer.
+        match rule.resources.iter().find(is_announced).filter(|_| rule.stops_at <= NEARLY_SPENT) {
+            Some(&resource) => Room { left: 0, resource },
+            None => self.today(now).pressure.room(purpose, self.plan, now),
+        }
+    }
+
+    /// Whether a use has any room left, as far as this isolate knows.
+    pub fn is_open(&self, purpose: Use, now: Millis) -> bool {
+        self.room(purpose, now).left > 0
+    }
+
+    /// `is_open`, with the reason if it is not.
+    pub fn check(&self, purpose: Use, now: Millis) -> Result<(), NoRoom> {
+        let room = self.room(purpose, now);
+        if room.left > 0 { Ok(()) } else { Err(refusal(&purpose.rows(0), room, now)) }
+    }
+
+    fn is_short(&self, now: Millis) -> bool {
+        self.announced(now).0 || self.today(now).pressure.is_nearly_spent(Resource::D1RowsWritten, self.plan)
+    }
+
+    pub fn decide(&self, spend: &Spend, now: Millis) -> Next {
+        let (rule, largest) = (spend.purpose.rule(), largest_database(self.plan));
+        if spend.is_owed || spend.total() == 0 {
+            return Next::Write;
+        }
+        let is_full = |bytes: &u64| spend.purpose.fills_database() && *bytes >= largest / 100 * DATABASE_FULL;
+        if let Some(bytes) = self.database_bytes().filter(is_full) {
+            return Next::Refuse(NoRoom::DatabaseFull {
+                megabytes: bytes / 1_000_000,
+                of: largest / 1_000_000,
+            });
+        }
+        let (room, is_short) = (self.room(spend.purpose, now), self.is_short(now));
+        let today = self.today(now);
+        let tab = today.tabs.get(&spend.purpose).copied().unwrap_or_default();
+        let rows = tab.unbooked(spend.total());
+        let is_current =
+            rule.is_by_visitors || today.heard_at.is_some_and(|at| is_within(at, ANSWER_LIFE, now));
+        let unbooked = if rule.is_by_visitors { UNBOOKED_BY_VISITORS } else { UNBOOKED_BY_ADMIN };
+        if rows > room.left && is_current {
+            Next::Refuse(refusal(spend, room, now))
+        } else if rows == 0
+            || room.left == u64::MAX
+            || (rows <= unbooked.min(room.left) && !is_short && spend.host.is_none())
+        {
+            Next::Write
+        } else {
+            Next::Ask(Ask { purpose: spend.purpose, rows, host: spend.host.map(str::to_owned) })
+        }
+    }
+
+    /// Goes on from `Next::Ask`, with the account's answer if it gave one.
+    pub fn conclude(
+        &self,
+        spend: &Spend,
+        ask: &Ask,
+        answer: Option<Answer>,
+        now: Millis,
+    ) -> Result<(), NoRoom> {
+        let Some(Answer { is_booked, pressure }) = answer else { return self.check_alone(spend, now) };
+        let room = pressure.room(spend.purpose, self.plan, now);
+        self.hear(pressure, now);
+        if !is_booked {
+            return Err(refusal(spend, room, now));
+        }
+        self.today(now).tabs.entry(spend.purpose).or_default().booked += ask.rows;
+        Ok(())
+    }
+
+    /// While the account does not answer, no report leaves either, so the tabs show all that has been taken meanwhile.
+    fn check_alone(&self, spend: &Spend, now: Millis) -> Result<(), NoRoom> {
+        let (rule, is_short) = (spend.purpose.rule(), self.is_short(now));
+        let (most, is_rival): (u64, &dyn Fn(Use) -> bool) =
+            match (rule.is_by_visitors, rule.rank <= Rank::WayBack, is_short) {
+                (true, ..) => (ALONE_BY_VISITORS, &|other| other == spend.purpose),
+                (_, true, true) => (ALONE_AND_SHORT, &|other| other == spend.purpose),
+                (_, true, false) => (2 * ALONE_BY_ADMIN, &|_| true),
+                (_, false, false) => (ALONE_BY_ADMIN, &|_| true),
+                (_, false, true) => return Err(NoRoom::Unknown),
+            };
+        let today = self.today(now);
+        let taken: u64 =
+            today.tabs.iter().filter(|(other, _)| is_rival(**other)).map(|(_, tab)| tab.unbooked(0)).sum();
+        if taken + spend.total() <= most { Ok(()) } else { Err(NoRoom::Unknown) }
+    }
+
+    /// Begins a write that may go ahead.
+    pub fn begin(&self, spend: &Spend, now: Millis) -> Allowance<'_> {
+        let (mut today, rows) = (self.today(now), if spend.is_owed { 0 } else { spend.total() });
+        today.tabs.entry(spend.purpose).or_default().under_way += rows;
+        Allowance { allowances: self, purpose: spend.purpose, rows, day: today.pressure.day, settled: None }
+    }
+
+    /// What the next report says of the rows. Only the bookings of writes that are under way stay.
+    pub fn take_spending(&self, now: Millis) -> Spending {
+        let mut today = self.today(now);
+        let mut spending = Spending { day: today.pressure.day, ..std::mem::take(&mut today.unreported) };
+        for (purpose, tab) in &mut today.tabs {
+            let released = tab.booked.saturating_sub(tab.under_way);
+            *tab = Tab { booked: tab.booked - released, used: 0, ..*tab };
+            spending.released.extend((released > 0).then_some((*purpose, released)));
+        }
+        spending
+    }
+}
+
+fn refusal(spend: &Spend, Room { left, resource }: Room, now: Millis) -> NoRoom {
+    let cause = match (resource, spend.undo.max(0)) {
+        (Resource::D1RowsWritten, 0) => {
+            format!("this needs about {} of D1's daily row writes, and {left} are left for it", spend.rows)
+        }
+        (Resource::D1RowsWritten, undo) => format!(
+            "this needs about {} of D1's daily row writes, with {undo} more kept for rolling it back, and {left} are left for it",
+            spend.rows
+        ),
+        _ => format!("today's {} are nearly spent", resource.title()),
+    };
+    let kept_for = match spend.purpose.rule().rank {
+        Rank::Serving | Rank::WayBack => "serving storefronts",
+        Rank::NewWork => "storefronts, purges, revocations and rollbacks",
+        Rank::Bookkeeping => "storefronts, purges, rollbacks and pushes",
+    };
+    NoRoom::Reserved { cause, kept_for, resets_at: now + until_midnight(now) }
+}

@@ -1,0 +1,130 @@
+//! How much of today's quotas is spent, and what that leaves for each use.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::resource::Resource;
+use super::table::{NEARLY_SPENT, Use};
+use crate::settings::Plan;
+use crate::sql::Statement;
+use crate::time::{Millis, day_of};
+
+/// One day's spending by all isolates, as far as it is known.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Pressure {
+    pub day: u64,
+    /// D1's row writes include those that are booked and not yet reported.
+    pub spent: BTreeMap<Resource, u64>,
+    /// D1's row writes, by what they were for.
+    pub written_for: BTreeMap<Use, u64>,
+    /// The row writes that it would take to roll back every record that a push has replaced today.
+    pub held_for_undo: u64,
+}
+
+/// What a use may still spend, and the quota that bounds it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Room {
+    pub left: u64,
+    pub resource: Resource,
+}
+
+impl Pressure {
+    /// Starts afresh if `now` is on a later day. The day never moves back, whatever the clock does.
+    pub fn advance(&mut self, now: Millis) {
+        if day_of(now) > self.day {
+            *self = Self { day: day_of(now), ..Self::default() };
+        }
+    }
+
+    pub fn spent(&self, resource: Resource) -> u64 {
+        self.spent.get(&resource).copied().unwrap_or(0)
+    }
+
+    /// What is spent, with the rows that are held for undoing pushes.
+    pub fn taken(&self, resource: Resource) -> u64 {
+        self.spent(resource) + if resource == Resource::D1RowsWritten { self.held_for_undo } else { 0 }
+    }
+
+    pub fn is_nearly_spent(&self, resource: Resource, plan: Plan) -> bool {
+        plan == Plan::Free && self.taken(resource) >= resource.daily(plan) / 100 * NEARLY_SPENT
+    }
+
+    /// In units of the use's first resource. Any other only stops it, once that has reached the use's line.
+    pub fn room(&self, purpose: Use, plan: Plan, now: Millis) -> Room {
+        let (rule, mut room) = (purpose.rule(), Room { left: u64::MAX, resource: Resource::D1RowsWritten });
+        for (place, &resource) in rule.resources.iter().enumerate().filter(|_| plan == Plan::Free) {
+            let taken =
+                if purpose.may_take_undo_rows() { self.spent(resource) } else { self.taken(resource) };
+            let left = (resource.daily(plan) / 100 * rule.stops_at).saturating_sub(taken);
+            if place == 0 || left == 0 {
+                room = Room { left, resource };
+            }
+        }
+        if let Some(share) = rule.share.filter(|_| plan == Plan::Free || rule.is_by_visitors) {
+            let own = self.written_for.get(&purpose).copied().unwrap_or(0);
+            room.left = room.left.min(share.of(Resource::D1RowsWritten.daily(plan), now).saturating_sub(own));
+        }
+        room
+    }
+}
+
+/// The last day on which each quota was nearly spent, if any. It is in `purge_state`, so that a new isolate
+/// learns of it with its first query.
+#[derive(Clone, Copy, Default)]
+pub struct NearlySpentDays {
+    pub d1_day: Option<u64>,
+    pub objects_day: Option<u64>,
+}
+
+impl NearlySpentDays {
+    /// The columns have 0 for no day.
+    pub fn announce(self) -> Statement {
+        Statement::new(
+            "UPDATE purge_state SET d1_scarce_day = max(d1_scarce_day, ?1), objects_scarce_day = max(objects_scarce_day, ?2)
+             WHERE d1_scarce_day < ?1 OR objects_scarce_day < ?2",
+        )
+        .bind(self.d1_day.unwrap_or(0))
+        .bind(self.objects_day.unwrap_or(0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::HOUR;
+
+    #[test]
+    fn each_use_has_what_those_above_it_leave_and_the_rows_held_for_undo_are_for_nothing_else() {
+        let pressure = Pressure {
+            day: 0,
+            spent: [(Resource::D1RowsWritten, 50_000), (Resource::D1RowsRead, 2_500_000)].into(),
+            written_for: [(Use::Timestamp, 23_000)].into(),
+            held_for_undo: 20_000,
+        };
+        let cases = [
+            (Use::Undo, 48_000),
+            (Use::Revocation, 27_000),
+            (Use::Purge, 25_000),
+            (Use::Change, 20_000),
+            (Use::Fill, 10_000),
+            (Use::Chore, 5_000),
+            (Use::Timestamp, 1_000),
+            (Use::RenewalAhead, 0),
+        ];
+        for (purpose, left) in cases {
+            assert!(pressure.room(purpose, Plan::Free, 12 * HOUR).left.abs_diff(left) <= 1, "{purpose:?}");
+        }
+        assert_eq!(pressure.room(Use::Change, Plan::Paid, 0).left, u64::MAX);
+    }
+
+    #[test]
+    fn spent_row_reads_stop_writes_too() {
+        let pressure = Pressure { spent: [(Resource::D1RowsRead, 4_500_000)].into(), ..Pressure::default() };
+        assert_eq!(
+            pressure.room(Use::Change, Plan::Free, 0),
+            Room { left: 0, resource: Resource::D1RowsRead }
+        );
+        assert_eq!(pressure.room(Use::Purge, Plan::Free, 0).left, 95_000);
+    }
+}

@@ -1,0 +1,49 @@
+//! What a push or a delete costs of D1's daily row writes, and what it would cost to take it back.
+//!
+//! A push that replaces a value is taken only if the day also has the rows for its rollback, and those
+//! are then held until midnight. One rollback undoes any number of a record's pushes, so they are held once.
+
+use super::plan::{Effect, Plan, Survey};
+use crate::access::audit::Action;
+use crate::quota::{Spend, Use};
+use crate::records::table::history::ROWS_OF_A_REVISION;
+use crate::records::table::{StoredRecord, change};
+use crate::settings::Collection;
+use crate::time::{Millis, day_of};
+
+pub fn of_push(
+    collection: &Collection,
+    plan: &Plan,
+    survey: &Survey,
+    action: Action,
+    keeps_history: bool,
+    now: Millis,
+) -> Spend<'static> {
+    let is_rollback = action == Action::Rollback;
+    let mut spend = if is_rollback { Use::Purge } else { Use::Change }.rows(plan.rows);
+    for (push, effect) in
+        plan.changed.iter().filter(|(_, effect)| keeps_history && *effect != Effect::Unchanged)
+    {
+        let row = survey.rows.get(&push.record.id);
+        spend.rows += if row.is_some() { ROWS_OF_A_REVISION } else { 0 };
+        let earlier = row.map(|row| &row.record);
+        let undo =
+            (change::rows_to_write(collection, &push.record, earlier) + ROWS_OF_A_REVISION).cast_signed();
+        let is_held = row.and_then(|row| row.replaced_at).is_some_and(|at| day_of(at) == day_of(now));
+        // Postgres may have a row that D1 has never seen, and a deleted record has a history to go back to.
+        let replaces =
+            *effect == Effect::Updated || collection.has_upsert() || survey.deleted.contains(&push.record.id);
+        match (is_rollback, is_held) {
+            (true, true) => (spend.purpose, spend.undo) = (Use::Undo, spend.undo - undo),
+            (false, false) if replaces => spend.undo += undo,
+            _ => {}
+        }
+    }
+    spend
+}
+
+/// A delete leaves two revisions: the value, and the deletion itself.
+pub fn of_delete(collection: &Collection, row: Option<&StoredRecord>) -> Spend<'static> {
+    let own = row.map_or(change::ROWS_OF_A_WRITE, |row| change::rows_to_write(collection, &row.record, None));
+    Use::Purge.rows(own + 2 * ROWS_OF_A_REVISION + change::ROWS_OF_A_BATCH)
+}

@@ -1,0 +1,14 @@
+//! Notices trouble across all isolates. Nothing here does I/O.
+//!
+//! Each isolate's reports carry its `Signs` to one object. There a `Watch` works out the troubles that
+//! health shows, and an `Outbox` says when one of them is to be posted to `ALERT_WEBHOOK_URL`.
+
+mod outbox;
+mod signs;
+mod trouble;
+mod watcher;
+
+pub use outbox::{Alert, Outbox};
+pub use signs::{Signs, Source};
+pub use trouble::{Finding, Trouble};
+pub use watcher::{Facts, Watch};

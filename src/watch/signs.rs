@@ -1,0 +1,71 @@
+//! What one isolate has seen that may be trouble. It holds counts alone, and no text of a user's.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::failure::NoRoom;
+
+/// Something that Weir depends on, and that its owner runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Source {
+    PageOrigin,
+    RecordOrigin,
+    Postgres,
+}
+
+/// How a source's latest calls ended, in order.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Outcomes {
+    /// A set bit is a failure, and the lowest is the newest.
+    bits: u32,
+    count: u32,
+}
+
+impl Outcomes {
+    pub const MOST: u32 = 20;
+
+    pub fn append(&mut self, newer: Self) {
+        let bits = self.bits.checked_shl(newer.count).unwrap_or(0) | newer.bits;
+        *self = Self {
+            bits: bits & ((1 << Self::MOST) - 1),
+            count: self.count.saturating_add(newer.count).min(Self::MOST),
+        };
+    }
+
+    pub fn count(self) -> u32 {
+        self.count
+    }
+
+    /// The failures among the `newest` calls.
+    pub fn failures(self, newest: u32) -> u32 {
+        (self.bits & ((1 << newest.min(Self::MOST)) - 1)).count_ones()
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Signs {
+    pub sources: BTreeMap<Source, Outcomes>,
+    /// The admin's requests that were refused to keep a quota.
+    pub refusals: u64,
+    /// Whether cron's last run here finished all its jobs.
+    pub cron_finished: Option<bool>,
+    pub database_bytes: Option<u64>,
+}
+
+impl Signs {
+    pub fn note_call(&mut self, source: Source, has_failed: bool) {
+        self.sources.entry(source).or_default().append(Outcomes { bits: has_failed.into(), count: 1 });
+    }
+
+    /// A full database and a silent Meter are troubles of their own, which need not last until midnight.
+    pub fn note_refusal(&mut self, no_room: &NoRoom) {
+        self.refusals += u64::from(matches!(no_room, NoRoom::Reserved { .. }));
+    }
+
+    /// Whether it may change what health says, and so should not wait for the next report.
+    pub fn is_news(&self) -> bool {
+        self.refusals > 0 || self.sources.values().any(|outcomes| outcomes.bits != 0)
+    }
+}

@@ -1,0 +1,75 @@
+//! The kinds of trouble, and the words for each.
+
+use serde::{Deserialize, Serialize};
+
+use super::signs::Source;
+use crate::quota::Resource;
+
+/// Something that leaves Weir serving, but needs a person.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Trouble {
+    Failing(Source),
+    /// It is nearly spent, or on course to run out today.
+    Quota(Resource),
+    DatabaseSize,
+    WorkRefused,
+    CronBehind,
+}
+
+/// A trouble as it is now. Anyone may read this, so its words are all Weir's own.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finding {
+    pub trouble: Trouble,
+    pub detail: String,
+}
+
+impl Source {
+    pub(super) fn title(self) -> &'static str {
+        match self {
+            Self::PageOrigin => "the site's origin",
+            Self::RecordOrigin => "the origin of configs or other records",
+            Self::Postgres => "Postgres",
+        }
+    }
+}
+
+impl Trouble {
+    /// Its name for programs.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Failing(Source::PageOrigin) => "page-origin-failing",
+            Self::Failing(Source::RecordOrigin) => "record-origin-failing",
+            Self::Failing(Source::Postgres) => "postgres-failing",
+            Self::Quota(_) => "quota-low",
+            Self::DatabaseSize => "database-filling",
+            Self::WorkRefused => "work-refused",
+            Self::CronBehind => "cron-behind",
+        }
+    }
+
+    /// What to do about it.
+    pub fn fix(self) -> &'static str {
+        match self {
+            Self::Failing(_) => "find the cause with `weir doctor`, or in the log: npx wrangler tail",
+            Self::Quota(_) => "see what spends it with `weir stats`; on the paid plan, set PLAN to paid",
+            Self::DatabaseSize => {
+                "delete records, or lower HISTORY_REVISIONS or USAGE_RETENTION_DAYS; on the paid plan, set PLAN to paid"
+            }
+            Self::WorkRefused => "send it again after 00:00 UTC; on the paid plan, set PLAN to paid",
+            Self::CronBehind => {
+                "check [triggers] in wrangler.toml, and look for cron-job-failed and usage-behind in the log"
+            }
+        }
+    }
+
+    /// What is known once it is no longer found.
+    pub(super) fn ending(self) -> String {
+        match self {
+            Self::Failing(source) => format!("{} is no longer seen to fail", source.title()),
+            Self::Quota(resource) => format!("today's {} are not running short", resource.title()),
+            Self::DatabaseSize => "D1 has room again".to_owned(),
+            Self::WorkRefused => "the quotas have been reset, and work is taken again".to_owned(),
+            Self::CronBehind => "cron has caught up".to_owned(),
+        }
+    }
+}
