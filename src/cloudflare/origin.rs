@@ -47,8 +47,11 @@ impl Origin for Internet {
         // The entry module starts a read again if the task queue is dead, and the origin must see it only once.
         runtime::go_through_queue().await;
         let controller = AbortController::new().map_err(fault)?;
-        let body =
-            if let Body::Stream(stream) = request.body { JsStream::into_js(stream) } else { JsValue::NULL };
+        let body = match request.body {
+Body::Stream(stream) => JsStream::into_js(stream),
+Body::Bytes(bytes) => worker::js_sys::Uint8Array::from(&*bytes).into(),
+Body::Empty | Body::Socket(_) => JsValue::NULL,
+};
         let init = object(&[
             ("method", &request.method.into()),
             ("headers", &headers_to_js(&request.headers)),

@@ -45,7 +45,7 @@ test("purges of many URLs widen to their prefix before they spend D1's day, and 
   assert.deepEqual(await inTurn(2, async (page) => (await rig.get(1, pages[page])).tier), ["origin", "memory"]);
   assert.equal((await rig.get(2, `${CONFIG}&key=${publicKey}`)).status, 200);
   assert.equal((await push(rig, 0, [SHOP], { v: 2 })).status, 200);
-  const command = await weir(rig, ["purge", ...urls(25).slice(0, 100)]);
+  const command = await weir(rig, ["purge", ...urls(25)]);
   assert.match(command.text + command.errors, /widened to: prefix shop\.test\/sale\/25/);
   const zone = await rig.admin(0, "POST", "/weir/zones/any/purge_cache", { files: urls(26) });
   assert.match(zone.json.messages[0].message, /prefix shop\.test\/sale\/26/);

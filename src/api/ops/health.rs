@@ -1,5 +1,7 @@
 //! The health route: what is missing or wrong, and how to mend it. It is public, so it shows no values.
 
+use crate::backoff::Backoff;
+use crate::quota::Use;
 use futures_util::future::join;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -41,6 +43,9 @@ const TABLES: [&str; 23] = [
     "restores",
     "erasures",
 ];
+/// Between two questions to the Meter, and the same while the objects' quota is nearly spent.
+const METER_PAUSE: Millis = 5 * SECOND;
+const LONG_METER_PAUSE: Millis = 20 * SECOND;
 const READ_THE_LOG: &str = "read its error in the log: npx wrangler tail";
 const UPGRADE: &str = "wait for that, or take the paid plan and set PLAN to paid";
 pub const MIGRATE: &str = "npx wrangler d1 migrations apply DB --remote (--local under wrangler dev)";
@@ -82,15 +87,28 @@ fn finding(detail: String, fix: String) -> Finding {
     Finding { detail, fix, trouble: None }
 }
 
+/// Sends the isolate's report, whose answer has the troubles. Anyone can ask, so that is not done each time.
+async fn ask_meter(Services { backends, reporter, health, .. }: &Services) -> Result<(), Fault> {
+    let (now, has_room) = (backends.now(), backends.has_room(Use::KeylessReport));
+    // Any answer of a source's may be the end of its trouble.
+    let has_news = backends.signs.borrow().is_news() || !(reporter.findings().is_empty() || backends.signs.borrow().sources.is_empty());
+    if health.meter_asked.get().holds(now) && !(has_news && has_room) {
+        return Ok(());
+    }
+    reporter.send_counters().await?;
+    health.meter_asked.set(Backoff::of(if has_room { METER_PAUSE } else { LONG_METER_PAUSE }, now));
+    Ok(())
+}
+
 /// What goes wrong across all isolates, as the shared Meter knows it.
-async fn troubles(Services { backends, reporter, .. }: &Services) -> Vec<Finding> {
+async fn troubles(services @ Services { backends, reporter, .. }: &Services) -> Vec<Finding> {
     let note = |code, detail: &str, fix: &str| Finding {
         trouble: Some(code),
         ..finding(detail.to_owned(), fix.to_owned())
     };
-    let (cause, fix) = match reporter.findings().await {
-        Ok(found) => {
-            return found
+    let (cause, fix) = match ask_meter(services).await {
+        Ok(()) => {
+            return reporter.findings()
                 .iter()
                 .map(|found| note(found.trouble.code(), &found.detail, found.trouble.fix()))
                 .collect();

@@ -1,5 +1,6 @@
 //! The services that handlers call.
 
+use crate::backoff::Backoff;
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -54,6 +55,8 @@ pub struct HealthChecks {
     pub migrated_at: Cell<Option<Millis>>,
     /// Whether a restore was unfinished then.
     pub restoring: Cell<Restoring>,
+    /// Holds while the Meter's last answer will do.
+    pub meter_asked: Cell<Backoff>,
     pub postgres: PostgresHealth,
 }
 
@@ -62,6 +65,7 @@ impl HealthChecks {
         Self {
             migrated_at: Cell::new(None),
             restoring: Cell::default(),
+meter_asked: Cell::default(),
             postgres: PostgresHealth::new(client),
         }
     }

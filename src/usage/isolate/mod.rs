@@ -7,3 +7,4 @@ pub mod repeats;
 pub mod reporter;
 pub mod schedule;
 pub mod webhook;
+pub mod doubts;

@@ -1,6 +1,7 @@
 //! An isolate's tally, and its way to the buffer. No request waits for it, but a report may ride on a
 //! key's charge, for which one waits anyway.
 
+use super::doubts::Doubts;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -23,9 +24,6 @@ const MOST_OPEN_REPEATS: usize = 512;
 
 /// A longer report would hold up the visitor whose charge it rode on.
 const MOST_LINES_ON_A_CHARGE: usize = 64;
-/// Health asks the Meter no more often than this, and less often while the objects' quota is nearly spent.
-const FINDINGS_LIFE: Millis = 5 * SECOND;
-const LONG_FINDINGS_LIFE: Millis = MINUTE;
 
 pub struct Reporter {
     backends: Rc<Backends>,
@@ -43,12 +41,10 @@ pub struct Reporter {
     reports_made: Cell<u64>,
     schedule: Schedule,
     sending: Leases<()>,
-    /// The days for which this isolate has told D1 that it holds usage which it could not report.
-    doubted_days: RefCell<Vec<u64>>,
-    doubting: Leases<()>,
-    /// What the last receipt said, and when it came.
+    doubts: Doubts,
+    /// What the last receipt said.
     is_busy: Cell<bool>,
-    findings: RefCell<Option<(Vec<Finding>, Millis)>>,
+    findings: RefCell<Vec<Finding>>,
 }
 
 /// A charge on its way to the shared Meter.
@@ -73,10 +69,9 @@ impl Reporter {
             reports_made: Cell::new(0),
             schedule: Schedule::default(),
             sending: Leases::new(7 * SECOND),
-            doubted_days: RefCell::default(),
-            doubting: Leases::new(3 * SECOND),
+            doubts: Doubts::new(),
             is_busy: Cell::new(false),
-            findings: RefCell::new(None),
+            findings: RefCell::default(),
         }
     }
 
@@ -185,9 +180,7 @@ impl Reporter {
         self.collect_counters();
         let Backends { allowances, signs, .. } = &*self.backends;
         let now = self.backends.now();
-        for day in self.doubted_days.take() {
-            self.tally.borrow_mut().add_stat(day, DOUBTS_CLEARED.name(), 1);
-        }
+        self.doubts.clear_with(&mut self.tally.borrow_mut());
         self.has_only_copy.set(false);
         self.reports_made.set(self.reports_made.get() + 1);
         let report = Report {
@@ -218,7 +211,7 @@ impl Reporter {
         if self.unconfirmed.borrow().is_none()
             && (self.opened_at.get().is_some()
                 || !self.tally.borrow().is_empty()
-                || !self.doubted_days.borrow().is_empty())
+                || self.doubts.are_open())
         {
             self.prepare_report();
         }
@@ -231,23 +224,9 @@ impl Reporter {
         self.send().await
     }
 
-    /// The troubles that the Meter knows of, with this isolate's own signs among them.
-    pub async fn findings(&self) -> Result<Vec<Finding>, Fault> {
-        let has_room = self.backends.has_room(Use::KeylessReport);
-        let life = if has_room { FINDINGS_LIFE } else { LONG_FINDINGS_LIFE };
-        let heard =
-            self.findings.borrow().clone().filter(|(_, at)| is_within(*at, life, self.backends.now()));
-        let signs = self.backends.signs.borrow().clone();
-        // Any answer of a source's may be the end of its trouble.
-        let is_current =
-            |findings: &[Finding]| !signs.is_news() && (findings.is_empty() || signs.sources.is_empty());
-        if let Some((findings, _)) =
-            heard.filter(|(findings, _)| is_current(findings) || !has_room && signs.refusals == 0)
-        {
-            return Ok(findings);
-        }
-        self.send_counters().await?;
-        Ok(self.findings.borrow().clone().map(|(findings, _)| findings).unwrap_or_default())
+    /// The troubles that the Meter knew of at its last answer.
+    pub fn findings(&self) -> Vec<Finding> {
+        self.findings.borrow().clone()
     }
 
     /// The report that is yet to be confirmed, as it is to be sent now.
@@ -334,7 +313,7 @@ impl Reporter {
         let (backends, now) = (self.backends.clone(), self.backends.now());
         self.unconfirmed.borrow_mut().take_if(|(report, _)| Some(report.number) == number);
         self.is_busy.set(receipt.is_busy);
-        self.findings.replace(Some((receipt.findings, now)));
+        self.findings.replace(receipt.findings);
         if let Some(pressure) = receipt.pressure {
             backends.allowances.hear(pressure, now);
         }
@@ -354,26 +333,10 @@ impl Reporter {
         }
     }
 
-    /// Tells D1 that this isolate holds usage which it cannot report, and which is lost if it ends first.
     async fn raise_doubt(&self, fault: &Fault) {
-        let Some(_lease) = self.doubting.try_lead("", self.backends.now()) else { return };
-        let (is_spent, today) = (matches!(fault, Fault::QuotaSpent(_)), day_of(self.backends.now()));
         let mut days = BTreeSet::from_iter(self.tally.borrow().lines.iter().map(|line| line.day));
-        days.extend(
-            self.unconfirmed.borrow().iter().flat_map(|(report, _)| &report.tally.lines).map(|line| line.day),
-        );
-        days.extend(is_spent.then_some(today));
-        days.retain(|day| !self.doubted_days.borrow().contains(day));
-        let mut stats = Vec::from_iter(days.iter().map(|day| (*day, DOUBTS.name())));
-        stats.extend((is_spent && days.contains(&today)).then(|| (today, OBJECTS_SPENT.name())));
-        let add =
-            "INSERT INTO daily_stats (day, name, count) SELECT value ->> 0, value ->> 1, 1 FROM json_each(?1)
-            WHERE true ON CONFLICT (day, name) DO UPDATE SET count = count + 1";
-        let spend = Use::Notice.rows(stats.len() as u64);
-        if !stats.is_empty()
-            && self.backends.db().write(spend, vec![Statement::new(add).bind_json(&stats)]).await.is_ok()
-        {
-            self.doubted_days.borrow_mut().extend(days);
-        }
+        let unconfirmed = self.unconfirmed.borrow().as_ref().map(|(report, _)| Vec::from_iter(report.tally.lines.iter().map(|line| line.day)));
+        days.extend(unconfirmed.into_iter().flatten());
+        self.doubts.raise(&self.backends, days, fault).await;
     }
 }
