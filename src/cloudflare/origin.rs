@@ -48,10 +48,10 @@ impl Origin for Internet {
         runtime::go_through_queue().await;
         let controller = AbortController::new().map_err(fault)?;
         let body = match request.body {
-Body::Stream(stream) => JsStream::into_js(stream),
-Body::Bytes(bytes) => worker::js_sys::Uint8Array::from(&*bytes).into(),
-Body::Empty | Body::Socket(_) => JsValue::NULL,
-};
+            Body::Stream(stream) => JsStream::into_js(stream),
+            Body::Bytes(bytes) => worker::js_sys::Uint8Array::from(&*bytes).into(),
+            Body::Empty | Body::Socket(_) => JsValue::NULL,
+        };
         let init = object(&[
             ("method", &request.method.into()),
             ("headers", &headers_to_js(&request.headers)),

@@ -29,6 +29,9 @@ pub enum Call {
 pub struct Ask {
     pub purpose: Use,
     pub rows: u64,
+    /// Further rows to hold for undoing it. They are held from now, since the isolate may not live to report them.
+    #[serde(default)]
+    pub undo: u64,
     /// The site that asks for a purge, if there are several.
     pub host: Option<String>,
 }
@@ -45,7 +48,8 @@ pub struct Spending {
     pub day: u64,
     pub written: BTreeMap<Use, u64>,
     pub released: BTreeMap<Use, u64>,
-    /// The rows that pushes have added to those held for undoing them, less those that rollbacks have freed.
+    /// The rows that pushes have added to those held for undoing them, less those that were held with a booking,
+    /// and those that rollbacks have freed.
     pub undo: i64,
 }
 
@@ -115,16 +119,17 @@ impl Account {
             && at_that_pace > (Resource::ObjectRequests.daily(plan) / 100 * PROMPT_REPORTS) as f64
     }
 
-    pub fn book(&mut self, Ask { purpose, rows, host }: &Ask, plan: Plan, now: Millis) -> Answer {
+    pub fn book(&mut self, Ask { purpose, rows, undo, host }: &Ask, plan: Plan, now: Millis) -> Answer {
         let share =
             purpose.rule().share.map_or(0, |share| share.of(Resource::D1RowsWritten.daily(plan), now));
         // A host's last purge may cross its line, or a large one would never fit in the morning.
         let has_had_its_part = host.as_deref().is_some_and(|host| {
             f64::from(self.site_purges_by_host.of(host)) >= share as f64 * SITE_PURGES_OF_ONE_HOST
         });
-        let is_booked = !has_had_its_part && *rows <= self.pressure().room(*purpose, plan, now).left;
+        let is_booked = !has_had_its_part && rows + undo <= self.pressure().room(*purpose, plan, now).left;
         if is_booked {
             *self.booked.entry(*purpose).or_default() += rows;
+            self.undo += undo.cast_signed();
             if let Some(host) = host {
                 self.site_purges_by_host.add(host, u32::try_from(*rows).unwrap_or(u32::MAX));
             }
@@ -151,7 +156,7 @@ mod tests {
             ("a.test", 1000, 12 * HOUR, true),
         ];
         for case @ (host, rows, now, expected) in cases {
-            let ask = Ask { purpose: Use::SitePurge, rows, host: Some(host.to_owned()) };
+            let ask = Ask { purpose: Use::SitePurge, rows, undo: 0, host: Some(host.to_owned()) };
             assert_eq!(account.book(&ask, Plan::Free, now).is_booked, expected, "{case:?}");
         }
     }
@@ -160,7 +165,7 @@ mod tests {
     fn a_booking_counts_until_its_report_and_a_report_of_yesterday_releases_none_of_todays() {
         let mut account = Account::default();
         account.advance(DAY);
-        account.book(&Ask { purpose: Use::Change, rows: 500, host: None }, Plan::Free, DAY);
+        account.book(&Ask { purpose: Use::Change, rows: 500, undo: 0, host: None }, Plan::Free, DAY);
         let mut after_report = |day, written| {
             let spending = Spending { day, released: [(Use::Change, 500)].into(), ..Spending::default() };
             account.add(

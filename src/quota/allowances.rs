@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use super::account::{Answer, Ask, Spending};
 use super::pressure::{NearlySpentDays, Pressure, Room};
 use super::resource::{Resource, largest_database};
+use super::tab::Tab;
 use super::table::{DATABASE_FULL, NEARLY_SPENT, Rank, Use};
 use crate::failure::NoRoom;
 use crate::settings::Plan;
@@ -46,8 +47,8 @@ impl Spend<'_> {
         Self { is_owed: true, ..self }
     }
 
-    fn total(&self) -> u64 {
-        self.rows + self.undo.max(0).unsigned_abs()
+    fn to_hold(self) -> u64 {
+        self.undo.max(0).unsigned_abs()
     }
 }
 
@@ -59,29 +60,15 @@ pub enum Next {
     Refuse(NoRoom),
 }
 
-/// One use's rows since the last report.
-#[derive(Clone, Copy, Default)]
-struct Tab {
-    booked: u64,
-    /// Written or held for undo, by transactions that have ended.
-    used: u64,
-    under_way: u64,
-}
-
-impl Tab {
-    /// The rows that no booking would cover, with `more` of them taken.
-    fn unbooked(self, more: u64) -> u64 {
-        (self.used + self.under_way + more).saturating_sub(self.booked)
-    }
-}
-
 #[derive(Default)]
 struct Today {
     /// The account's last answer, with what this isolate has learned since.
     pressure: Pressure,
     heard_at: Option<Millis>,
     tabs: BTreeMap<Use, Tab>,
-    unreported: Spending,
+    /// The rows that are to be held for undoing pushes, and those that rollbacks have freed.
+    undo: Tab,
+    freed: u64,
 }
 
 pub struct Allowances {
@@ -102,41 +89,32 @@ struct Database {
 pub struct Allowance<'a> {
     allowances: &'a Allowances,
     purpose: Use,
-    rows: u64,
+    /// What it has taken of its use's tab, and of the tab for undoing.
+    taken: (u64, u64),
     day: u64,
-    /// The rows that were written, and the change to those held for undo.
+    /// The rows that were written, and the change to those held for undoing.
     settled: Option<(u64, i64)>,
 }
 
 impl Allowance<'_> {
-    /// For room that was only kept for writes which have counted their own rows.
-    pub fn release(self) {
-        self.settle(0, 0);
-    }
-
-    /// `undo` is the change to the rows that are held for undoing pushes.
     pub fn settle(mut self, written: u64, undo: i64) {
         self.settled = Some((written, undo));
+    }
+
+    /// For a write that did not happen, or room that was only kept for writes which count their own rows.
+    pub fn release(self) {
+        self.settle(0, 0);
     }
 }
 
 impl Drop for Allowance<'_> {
     fn drop(&mut self) {
         let mut today = self.allowances.today.borrow_mut();
-        if today.pressure.day != self.day {
-            return;
-        }
-        let Today { tabs, unreported, .. } = &mut *today;
-        let tab = tabs.entry(self.purpose).or_default();
-        tab.under_way = tab.under_way.saturating_sub(self.rows);
-        match self.settled {
-            Some((written, undo)) => {
-                tab.used += written + undo.max(0).unsigned_abs();
-                *unreported.written.entry(self.purpose).or_default() += written;
-                unreported.undo += undo;
-            }
-            // Its booking is never released.
-            None => tab.booked = tab.booked.saturating_sub(self.rows),
+        if today.pressure.day == self.day {
+            let ((rows, to_hold), (written, undo)) = (self.taken, self.settled.unzip());
+            today.tabs.entry(self.purpose).or_default().end(rows, written);
+            today.undo.end(to_hold, undo.map(|undo| undo.max(0).unsigned_abs()));
+            today.freed += undo.unwrap_or(0).min(0).unsigned_abs();
         }
     }
 }
@@ -245,7 +223,7 @@ impl Allowances {
 
     pub fn decide(&self, spend: &Spend, now: Millis) -> Next {
         let (rule, largest) = (spend.purpose.rule(), largest_database(self.plan));
-        if spend.is_owed || spend.total() == 0 {
+        if spend.is_owed || spend.rows == 0 {
             return Next::Write;
         }
         let is_full = |bytes: &u64| spend.purpose.fills_database() && *bytes >= largest / 100 * DATABASE_FULL;
@@ -258,19 +236,20 @@ impl Allowances {
         let (room, is_short) = (self.room(spend.purpose, now), self.is_short(now));
         let today = self.today(now);
         let tab = today.tabs.get(&spend.purpose).copied().unwrap_or_default();
-        let rows = tab.unbooked(spend.total());
+        let rows = tab.unbooked(spend.rows);
+        let undo = if spend.to_hold() > 0 { today.undo.unbooked(spend.to_hold()) } else { 0 };
         let is_current =
             rule.is_by_visitors || today.heard_at.is_some_and(|at| is_within(at, ANSWER_LIFE, now));
         let unbooked = if rule.is_by_visitors { UNBOOKED_BY_VISITORS } else { UNBOOKED_BY_ADMIN };
-        if rows > room.left && is_current {
+        if rows + undo > room.left && is_current {
             Next::Refuse(refusal(spend, room, now))
-        } else if rows == 0
+        } else if rows + undo == 0
             || room.left == u64::MAX
-            || (rows <= unbooked.min(room.left) && !is_short && spend.host.is_none())
+            || (rows + undo <= unbooked.min(room.left) && !is_short && spend.host.is_none())
         {
             Next::Write
         } else {
-            Next::Ask(Ask { purpose: spend.purpose, rows, host: spend.host.map(str::to_owned) })
+            Next::Ask(Ask { purpose: spend.purpose, rows, undo, host: spend.host.map(str::to_owned) })
         }
     }
 
@@ -288,7 +267,9 @@ impl Allowances {
         if !is_booked {
             return Err(refusal(spend, room, now));
         }
-        self.today(now).tabs.entry(spend.purpose).or_default().booked += ask.rows;
+        let mut today = self.today(now);
+        today.tabs.entry(spend.purpose).or_default().book(ask.rows);
+        today.undo.book(ask.undo);
         Ok(())
     }
 
@@ -306,23 +287,27 @@ impl Allowances {
         let today = self.today(now);
         let taken: u64 =
             today.tabs.iter().filter(|(other, _)| is_rival(**other)).map(|(_, tab)| tab.unbooked(0)).sum();
-        if taken + spend.total() <= most { Ok(()) } else { Err(NoRoom::Unknown) }
+        if taken + spend.rows + spend.to_hold() <= most { Ok(()) } else { Err(NoRoom::Unknown) }
     }
 
     /// Begins a write that may go ahead.
     pub fn begin(&self, spend: &Spend, now: Millis) -> Allowance<'_> {
-        let (mut today, rows) = (self.today(now), if spend.is_owed { 0 } else { spend.total() });
-        today.tabs.entry(spend.purpose).or_default().under_way += rows;
-        Allowance { allowances: self, purpose: spend.purpose, rows, day: today.pressure.day, settled: None }
+        let (mut today, taken) =
+            (self.today(now), if spend.is_owed { (0, 0) } else { (spend.rows, spend.to_hold()) });
+        today.tabs.entry(spend.purpose).or_default().begin(taken.0);
+        today.undo.begin(taken.1);
+        Allowance { allowances: self, purpose: spend.purpose, taken, day: today.pressure.day, settled: None }
     }
 
-    /// What the next report says of the rows. Only the bookings of writes that are under way stay.
+    /// What the next report says of the rows.
     pub fn take_spending(&self, now: Millis) -> Spending {
         let mut today = self.today(now);
-        let mut spending = Spending { day: today.pressure.day, ..std::mem::take(&mut today.unreported) };
+        let ((held, booked), freed) = (today.undo.close(), std::mem::take(&mut today.freed));
+        let undo = held.cast_signed() - (booked + freed).cast_signed();
+        let mut spending = Spending { day: today.pressure.day, undo, ..Spending::default() };
         for (purpose, tab) in &mut today.tabs {
-            let released = tab.booked.saturating_sub(tab.under_way);
-            *tab = Tab { booked: tab.booked - released, used: 0, ..*tab };
+            let (written, released) = tab.close();
+            spending.written.extend((written > 0).then_some((*purpose, written)));
             spending.released.extend((released > 0).then_some((*purpose, released)));
         }
         spending
@@ -330,7 +315,7 @@ impl Allowances {
 }
 
 fn refusal(spend: &Spend, Room { left, resource }: Room, now: Millis) -> NoRoom {
-    let cause = match (resource, spend.undo.max(0)) {
+    let cause = match (resource, spend.to_hold()) {
         (Resource::D1RowsWritten, 0) => {
             format!("this needs about {} of D1's daily row writes, and {left} are left for it", spend.rows)
         }

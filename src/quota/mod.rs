@@ -8,6 +8,7 @@ mod allowances;
 mod bounded_counts;
 mod pressure;
 mod resource;
+mod tab;
 pub mod table;
 
 pub use account::{Account, Answer, Ask, Call, Spending};

@@ -88,7 +88,7 @@ impl<'a> Db<'a> {
         match &synced {
             Ok(synced) => allowance.settle(synced.iter().map(|result| result.written).sum(), spend.undo),
             Err(Fault::Timeout) => {}
-            Err(_) => allowance.settle(0, 0),
+            Err(_) => allowance.release(),
         }
         synced
     }

@@ -1,7 +1,5 @@
 //! The health route: what is missing or wrong, and how to mend it. It is public, so it shows no values.
 
-use crate::backoff::Backoff;
-use crate::quota::Use;
 use futures_util::future::join;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -10,8 +8,10 @@ use crate::api::shared::call::OpenCall;
 use crate::api::shared::error::Answer;
 use crate::api::shared::reply::Typed;
 use crate::api::shared::services::Services;
+use crate::backoff::Backoff;
 use crate::failure::Fault;
 use crate::origins::{MEND_A_LOOP, Notice, Subject};
+use crate::quota::Use;
 use crate::settings::{PageSettings, Plan};
 use crate::sql::{Rows, Statement};
 use crate::stores::Restoring;
@@ -91,7 +91,8 @@ fn finding(detail: String, fix: String) -> Finding {
 async fn ask_meter(Services { backends, reporter, health, .. }: &Services) -> Result<(), Fault> {
     let (now, has_room) = (backends.now(), backends.has_room(Use::KeylessReport));
     // Any answer of a source's may be the end of its trouble.
-    let has_news = backends.signs.borrow().is_news() || !(reporter.findings().is_empty() || backends.signs.borrow().sources.is_empty());
+    let has_news = backends.signs.borrow().is_news()
+        || !(reporter.findings().is_empty() || backends.signs.borrow().sources.is_empty());
     if health.meter_asked.get().holds(now) && !(has_news && has_room) {
         return Ok(());
     }
@@ -108,7 +109,8 @@ async fn troubles(services @ Services { backends, reporter, .. }: &Services) -> 
     };
     let (cause, fix) = match ask_meter(services).await {
         Ok(()) => {
-            return reporter.findings()
+            return reporter
+                .findings()
                 .iter()
                 .map(|found| note(found.trouble.code(), &found.detail, found.trouble.fix()))
                 .collect();

@@ -1,12 +1,12 @@
 //! The services that handlers call.
 
-use crate::backoff::Backoff;
 use std::cell::Cell;
 use std::rc::Rc;
 
 use crate::access::{Access, KeyAdmin};
 use crate::api::public::admission::Admission;
 use crate::api::public::shortcuts::Shortcuts;
+use crate::backoff::Backoff;
 use crate::gate::GateClient;
 use crate::http::Request;
 use crate::origins::{Notices, Origins};
@@ -65,7 +65,7 @@ impl HealthChecks {
         Self {
             migrated_at: Cell::new(None),
             restoring: Cell::default(),
-meter_asked: Cell::default(),
+            meter_asked: Cell::default(),
             postgres: PostgresHealth::new(client),
         }
     }

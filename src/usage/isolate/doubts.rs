@@ -35,7 +35,8 @@ impl Doubts {
         days.retain(|day| !self.days.borrow().contains(day));
         let mut stats = Vec::from_iter(days.iter().map(|day| (*day, DOUBTS.name())));
         stats.extend(spent_on.filter(|day| days.contains(day)).map(|day| (day, OBJECTS_SPENT.name())));
-        let add = "INSERT INTO daily_stats (day, name, count) SELECT value ->> 0, value ->> 1, 1 FROM json_each(?1)
+        let add =
+            "INSERT INTO daily_stats (day, name, count) SELECT value ->> 0, value ->> 1, 1 FROM json_each(?1)
             WHERE true ON CONFLICT (day, name) DO UPDATE SET count = count + 1";
         let (spend, add) = (Use::Notice.rows(stats.len() as u64), Statement::new(add).bind_json(&stats));
         if !stats.is_empty() && backends.db().write(spend, vec![add]).await.is_ok() {

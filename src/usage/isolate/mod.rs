@@ -1,10 +1,10 @@
 //! The isolate's side of usage: counting it, reporting it, reading it back and moving it to D1.
 
 pub mod charges;
+pub mod doubts;
 pub mod flush;
 pub mod ledger;
 pub mod repeats;
 pub mod reporter;
 pub mod schedule;
 pub mod webhook;
-pub mod doubts;

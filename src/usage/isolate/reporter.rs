@@ -1,22 +1,21 @@
 //! An isolate's tally, and its way to the buffer. No request waits for it, but a report may ride on a
 //! key's charge, for which one waits anyway.
 
-use super::doubts::Doubts;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::charges::Charges;
+use super::doubts::Doubts;
 use super::repeats::Repeats;
 use super::schedule::{Due, LONG_DELAY, MOST_HELD_LINES, Schedule, Unreported};
 use super::webhook::post_alert;
 use crate::cache::Outcome;
 use crate::failure::Fault;
 use crate::quota::Use;
-use crate::sql::Statement;
 use crate::stores::{Backends, Counter, Lease, Leases, Turn};
-use crate::time::{MINUTE, Millis, SECOND, day_of, is_within};
-use crate::usage::protocol::{Advance, Call, DOUBTS, DOUBTS_CLEARED, OBJECTS_SPENT, Receipt, Report, ask};
+use crate::time::{Millis, SECOND, day_of, is_within};
+use crate::usage::protocol::{Advance, Call, DOUBTS, Receipt, Report, ask};
 use crate::usage::tally::{Counted, Tally};
 use crate::watch::{Finding, Signs};
 
@@ -209,9 +208,7 @@ impl Reporter {
         };
         self.deliver().await?;
         if self.unconfirmed.borrow().is_none()
-            && (self.opened_at.get().is_some()
-                || !self.tally.borrow().is_empty()
-                || self.doubts.are_open())
+            && (self.opened_at.get().is_some() || !self.tally.borrow().is_empty() || self.doubts.are_open())
         {
             self.prepare_report();
         }
@@ -335,7 +332,11 @@ impl Reporter {
 
     async fn raise_doubt(&self, fault: &Fault) {
         let mut days = BTreeSet::from_iter(self.tally.borrow().lines.iter().map(|line| line.day));
-        let unconfirmed = self.unconfirmed.borrow().as_ref().map(|(report, _)| Vec::from_iter(report.tally.lines.iter().map(|line| line.day)));
+        let unconfirmed = self
+            .unconfirmed
+            .borrow()
+            .as_ref()
+            .map(|(report, _)| Vec::from_iter(report.tally.lines.iter().map(|line| line.day)));
         days.extend(unconfirmed.into_iter().flatten());
         self.doubts.raise(&self.backends, days, fault).await;
     }

@@ -3,6 +3,7 @@
 //! `WEIR_SEED=n` replays one seed. `WEIR_OPERATIONS=n` sets how many operations each scenario runs.
 
 mod postgres;
+mod short_days;
 mod tenants;
 mod timeline;
 mod traffic;
@@ -90,8 +91,15 @@ fn keeps_the_way_back_open_under_faults() {
 }
 
 #[test]
+fn keeps_the_last_rows_for_the_way_back_under_faults() {
+    let expected =
+        ["push 200", "push 429", "rollback 200", "purge 200", "purge 200 widened", "purge 503", "key 429"];
+    run_seeds(short_days::run, &expected);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
-    for run in [traffic::run, tenants::run, postgres::run, way_back::run] {
+    for run in [traffic::run, tenants::run, postgres::run, way_back::run, short_days::run] {
         assert_eq!(run(7), run(7));
     }
 }

@@ -20,7 +20,13 @@ pub fn of_push(
     now: Millis,
 ) -> Spend<'static> {
     let is_rollback = action == Action::Rollback;
-    let mut spend = if is_rollback { Use::Purge } else { Use::Change }.rows(plan.rows);
+    let purpose = match (is_rollback, plan.changed.is_empty()) {
+        // A rollback that is repeated must not be refused as if it had not been done.
+        (true, true) => Use::Undo,
+        (true, false) => Use::Purge,
+        (false, _) => Use::Change,
+    };
+    let mut spend = purpose.rows(plan.rows);
     for (push, effect) in
         plan.changed.iter().filter(|(_, effect)| keeps_history && *effect != Effect::Unchanged)
     {
