@@ -64,6 +64,12 @@ export type CachedCopy = {
   tier: Tier;
 };
 
+export type ChangeFound = {
+  at: string;
+  /** `collection/id`. */
+  record: string;
+};
+
 /** One thing that the self-test tried. */
 export type Check = {
   detail: string;
@@ -86,9 +92,15 @@ export type CookieCount = {
 
 /** A month's cost at the pace of the days that had traffic, without CPU time, storage or the objects' duration. */
 export type Cost = {
+  /** False if a quota has run out on any of the 30 days, or is on course to today. */
   fitsFreePlan: boolean;
   usdPerMonth: number;
   usdPerMonthOnPaidPlan: number;
+};
+
+export type DatabaseSize = {
+  bytes: number;
+  limit: number;
 };
 
 export type DayCounts = {
@@ -141,6 +153,8 @@ export type Explanation = {
 export type Finding = {
   detail: string;
   fix: string;
+  /** On a note that makes the status `degraded`: its kind, for programs. */
+  trouble?: string | null;
 };
 
 /** Whether Weir is set up and working. */
@@ -150,8 +164,11 @@ export type Health = {
   /** Whether there are no `problems`. */
   ok: boolean;
   problems: Finding[];
+  status: HealthStatus;
   version: string;
 };
+
+export type HealthStatus = "ok" | "degraded" | "down";
 
 /** A heartbeat's body. Any other fields are kept with it. */
 export type HeartbeatReport = {
@@ -288,6 +305,8 @@ export type Purged = {
   /** How many records of write-through collections were fetched again at once. */
   refetched: number;
   success: true;
+  /** Present if D1 was short of row writes, so that the purge covers more than was named: `prefix HOST/PATH` or `all`. */
+  widenedTo?: string[];
 };
 
 /** What became of a record that was pushed. */
@@ -307,8 +326,26 @@ export type PushedBatch = {
 
 /** Today's use of one daily quota. */
 export type QuotaUse = {
+  /** Of D1's row writes on the free plan: those that are kept for rolling back today's pushes. */
+  heldForUndo?: number | null;
   limit: number;
   used: number;
+};
+
+/** A collection's re-checks in the last 7 days: the fetches that only its max age caused. */
+export type Rechecks = {
+  /** The fetches that purges caused, which are no re-checks. */
+  afterPurges: number;
+  /** Those that a max age of a day would have spared. It errs on the low side. */
+  avoidable: number;
+  collection: string;
+  count: number;
+  /** Those that found a change which no purge had announced. */
+  foundChanges: number;
+  /** The latest records with such a change. */
+  latestChanges: ChangeFound[];
+  /** In seconds. */
+  maxAge: number;
 };
 
 /** A record, as a batch takes it and a listing gives it. A listing without values has the read-only fields. */
@@ -473,6 +510,8 @@ export type Skipped = {
 export type Stats = {
   /** The cookies that caused most of today's bypasses. With many names, the counts are low. */
   bypassCookies: CookieCount[];
+  /** Null if D1 has not said. */
+  database: DatabaseSize | null;
   days: DayCounts[];
   estimatedCost: Cost;
   hottestPages: PageVisits[];
@@ -481,6 +520,8 @@ export type Stats = {
   plan: string;
   quotas: { [name: string]: QuotaUse };
   reasonMeanings: { [name: string]: string };
+  /** For each collection whose source has been asked again in the last 7 days. */
+  rechecks: Rechecks[];
   shedding: Shedding;
   today: Period;
   /** The stores that did not answer, so that their counts are missing. */
@@ -499,6 +540,8 @@ export type StatsFormat = "json" | "prometheus";
 
 /** The page or record to look at. */
 export type Subject = {
+  /** Whether to send a test to `ALERT_WEBHOOK_URL`. */
+  alert?: boolean;
   /** `collection/id`, in place of a shop. */
   record?: string;
   /** The shop of a config. A self-test takes the first in D1 by default. */
@@ -556,6 +599,8 @@ export type UsagePage = {
   from: string;
   /** The `after` of the next page, if there is one. */
   next: string | null;
+  /** The requests of these days, of all shops, that are counted while their bytes are not. Null for a limited token. */
+  requestsWithoutBytes: number | null;
   to: string;
   usage: Usage[];
 };
@@ -573,13 +618,13 @@ export type WebhookAction = "none" | "repeat" | "uninstalled" | "erased";
 
 /** An answer or error as Cloudflare's SDKs read it. */
 export type ZoneAnswer = {
-  errors: ZoneError[];
-  messages: string[];
+  errors: ZoneMessage[];
+  messages: ZoneMessage[];
   result: ZoneResult | null;
   success: boolean;
 };
 
-export type ZoneError = {
+export type ZoneMessage = {
   code: number;
   message: string;
 };

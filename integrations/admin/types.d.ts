@@ -112,7 +112,7 @@ export interface Admin {
   shops(query?: Paging & { search?: string }): Promise<Page<"shops", Shop>>;
   usage(query?: Paging & { shop?: string; key?: string; from?: string; to?: string }): Promise<Page<"usage", Usage>>;
   stats(): Promise<Stats>;
-  explain(subject: Subject): Promise<Explanation>;
+  explain(subject: Omit<Subject, "alert">): Promise<Explanation>;
   /** It sends no token, and an unhealthy Worker is no error. */
   health(): Promise<Health>;
   selftest(subject?: Subject): Promise<Selftest>;

@@ -29,7 +29,7 @@ fn heartbeats_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
             .contains(r#""is_booked":true"#)
     };
     assert_eq!([24_001, 24_000].map(book), [false, true], "half a day's pace of 40% of the quota");
-    cluster.send(1, admin("GET", "/usage", ""));
+    cluster.send(1, get("/api/health"));
     cluster.send(0, admin("PUT", "/records/config/b.test", "{}"));
     assert!(!beat(&cluster, 1, "b.test"));
     assert_eq!(cluster.send(1, admin("POST", "/invalidate", r#"{"all":true}"#)).status, 200);

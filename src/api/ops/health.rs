@@ -80,6 +80,7 @@ struct Finding {
     fix: String,
     /// On a note that makes the status `degraded`: its kind, for programs.
     #[serde(skip_serializing_if = "Option::is_none", default)]
+    #[schemars(with = "String")]
     trouble: Option<&'static str>,
 }
 

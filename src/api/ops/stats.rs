@@ -88,6 +88,7 @@ struct QuotaUse {
     limit: u64,
     /// Of D1's row writes on the free plan: those that are kept for rolling back today's pushes.
     #[serde(skip_serializing_if = "Option::is_none", default)]
+    #[schemars(with = "u64")]
     held_for_undo: Option<u64>,
 }
 

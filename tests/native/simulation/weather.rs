@@ -7,7 +7,7 @@ use futures_util::future::{Either, select};
 use weir::http::{Request, Response};
 use weir::time::{DAY, HOUR, MINUTE, Millis, SECOND, day_of};
 
-use crate::fakes::{Cluster, Isolate, MIDNIGHT, PARTS, Part, World, text};
+use crate::fakes::{Cluster, Isolate, MIDNIGHT, PARTS, Part, World, get, text};
 
 pub const OPERATIONS_PER_SEED: u64 = 400;
 pub const PURGE_BOUND: Millis = 5 * SECOND;
@@ -55,6 +55,8 @@ pub fn run(cluster: &mut Cluster, seed: u64, start_one: impl Fn(&Isolate)) {
         assert!(writes.values().all(|writes| *writes <= KV_BUDGET), "budget: {writes:?}");
     }
     clear(&world);
+    // A real quota does not come back during its day, so an isolate learns of that only with its next query.
+    (0..ISOLATES).for_each(|isolate| drop(cluster.send(isolate, get("/api/health"))));
     world.clock.advance(10 * MINUTE);
 }
 

@@ -9,9 +9,9 @@ use weir::gate::Digest;
 use weir::hashes::hash64;
 use weir::http::Response;
 use weir::ports::ObjectClass;
-use weir::time::{HOUR, MINUTE, Millis, SECOND};
+use weir::time::{DAY, HOUR, MINUTE, Millis, SECOND};
 
-use crate::fakes::{Cluster, Part, World, admin, get, json};
+use crate::fakes::{Cluster, MIDNIGHT, Part, World, admin, get, json};
 use crate::simulation::weather::{PURGE_BOUND, STRAGGLING, is_unchecked, kind_of};
 
 pub struct Limit {
@@ -252,10 +252,18 @@ impl Model {
         self.world.clock.advance(2 * HOUR);
         (0..3).for_each(|_| cluster.cron());
         let usage = json(&cluster.send(0, admin("GET", "/usage?from=2030-01-01", "")));
-        assert!(
-            !was_calm || (usage["complete"] == true && usage["requestsWithoutBytes"] == 0),
-            "usage in doubt with no fault"
-        );
+        if was_calm {
+            let cancelled: u64 = self.keys.borrow().iter().map(|key| key.unanswered.get()).sum();
+            assert!(
+                usage["requestsWithoutBytes"].as_u64() <= Some(cancelled),
+                "bytes are missing with no fault"
+            );
+            // A week without cron drops what waits for it.
+            assert!(
+                usage["complete"] == true || self.world.clock.now() > MIDNIGHT + 7 * DAY,
+                "in doubt with no fault"
+            );
+        }
         let stats = json(&cluster.send(0, admin("GET", "/cache/stats", "")));
         for cookie in stats["stats"]["bypassCookies"].as_array().unwrap() {
             assert_eq!(cookie["name"], "visitor", "only the name of a cookie that bypasses");
