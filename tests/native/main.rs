@@ -2,8 +2,8 @@
 
 mod admission;
 mod bounds;
-mod constant_purges;
 mod charges;
+mod constant_purges;
 mod fakes;
 mod formats;
 mod hyperdrive;
