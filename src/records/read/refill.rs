@@ -256,7 +256,8 @@ impl Refiller {
             AfterSource::Failed(failure) => self.fall_back(load, known, failure).await,
         };
         // A change that a purge or another fill has overtaken is no news.
-        let is_overtaken = matches!(loaded, Ok(Found { is_overtaken: true, .. }) | Err(ReadError::Overtaken));
+        let is_overtaken =
+            matches!(loaded, Ok(Found { is_overtaken: true, .. }) | Err(ReadError::Overtaken(..)));
         if let Some((recheck, row)) = recheck.zip(recorded.row()).filter(|_| !is_overtaken) {
             self.note_recheck(recheck, &collection.name, &row.record);
         }
