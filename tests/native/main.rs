@@ -5,6 +5,7 @@ mod bounds;
 mod charges;
 mod constant_purges;
 mod fakes;
+mod fleet;
 mod formats;
 mod hyperdrive;
 mod limits;

@@ -88,6 +88,11 @@ impl World {
         self.earlier_release.set(release.unwrap_or(Release::First));
     }
 
+    /// The rows that all objects have written so far.
+    pub fn object_rows_written(&self) -> u64 {
+        self.objects.borrow().values().map(|object| object.storage.rows_written.get()).sum()
+    }
+
     pub fn call_object(&self, class: ObjectClass, name: &str, message: &str) -> Result<ObjectReply, Fault> {
         if !self.is_mid_deploy.get() {
             return self.run_object(class, name, message);

@@ -93,13 +93,54 @@ impl Sqlite {
 
     /// As if the Worker were bound to a new database.
     pub fn empty(&self) {
-        let mut select = self
-            .0
-            .prepare("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'")
-            .unwrap();
-        let tables = Vec::from_iter(select.query_map([], |row| row.get::<_, String>(0)).unwrap().flatten());
+        let tables =
+            self.texts("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'");
         tables.iter().for_each(|table| self.0.execute_batch(&format!("DROP TABLE {table}")).unwrap());
         migrations().iter().for_each(|script| self.0.execute_batch(script).unwrap());
+    }
+
+    /// From now on, rows written are counted as D1 does: also each entry put into an index (but none that
+    /// is removed), and one for a statement that moves an `AUTOINCREMENT` on. SQLite counts only table rows,
+    /// so triggers change one more row for each. They slow every write, which is why a test has to ask.
+    pub fn count_indexes(&self) {
+        let mut script = "CREATE TEMP TABLE extra (writes); INSERT INTO extra VALUES (0);".to_owned();
+        let mut triggers = 0;
+        let mut count = |event: &str, table: &str, condition: &str| {
+            triggers += 1;
+            script += &format!(
+                "CREATE TEMP TRIGGER extra_{triggers} AFTER {event} ON {table} WHEN {condition}
+                 BEGIN UPDATE extra SET writes = writes + 1; END;"
+            );
+        };
+        for table in self.texts("SELECT name FROM sqlite_master WHERE sql LIKE '%AUTOINCREMENT%'") {
+            // The sequence is saved as the statement ends, so only its first new row matches.
+            let saved = format!("SELECT seq FROM sqlite_sequence WHERE name = '{table}'");
+            count("INSERT", &table, &format!("NEW.rowid = coalesce(({saved}), 0) + 1"));
+        }
+        // The primary key of a table `WITHOUT ROWID` is the table itself, and is not listed here.
+        for index in self.texts("SELECT name FROM sqlite_master WHERE type = 'index'") {
+            let field =
+                |name| self.texts(&format!("SELECT {name} FROM sqlite_master WHERE name = '{index}'"));
+            let (table, definition) = (field("tbl_name").concat(), field("sql").concat());
+            let (_, terms) = definition.split_once('(').unwrap_or_default();
+            let stored = self.texts(&format!("SELECT name FROM pragma_index_xinfo('{index}')"));
+            let mut columns = self.texts(&format!("SELECT name FROM pragma_table_info('{table}')"));
+            columns.retain(|column| {
+                stored.contains(column)
+                    || terms.split(|c: char| !c.is_alphanumeric() && c != '_').any(|word| word == column)
+            });
+            let row = Vec::from_iter(columns.iter().map(|column| format!("NEW.{column} AS {column}")));
+            let filter = terms.split_once(" WHERE ").map_or("true", |(_, filter)| filter);
+            let is_indexed = format!("(SELECT {filter} FROM (SELECT {}))", row.join(", "));
+            count("INSERT", &table, &is_indexed);
+            count(&format!("UPDATE OF {}", columns.join(", ")), &table, &is_indexed);
+        }
+        self.0.execute_batch(&script).unwrap();
+    }
+
+    /// The first column of a query's rows, without its nulls.
+    fn texts(&self, query: &str) -> Vec<String> {
+        self.0.prepare(query).unwrap().query_map([], |row| row.get(0)).unwrap().flatten().collect()
     }
 
     pub fn batch(&self, statements: &[Statement]) -> Result<Vec<Rows>, Fault> {
@@ -115,7 +156,7 @@ impl Sqlite {
         Ok(results)
     }
 
-    /// Rows written are counted without their indexes, and rows read not at all.
+    /// Rows written are counted without their indexes until `count_indexes`, and rows read not at all.
     fn run(&self, Statement { sql, params }: &Statement) -> rusqlite::Result<Rows> {
         let before = self.0.total_changes();
         let mut prepared = self.0.prepare_cached(sql)?;
