@@ -4,6 +4,7 @@ import { resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { main, Stop, say } from "../scripts/lib/commands.js";
 import { firstRun } from "./first-run.js";
+import { fleet } from "./fleet/tables.js";
 import { bundleSize, cpuTime, cpuTimeAtTheLimits, manyNames } from "./limits.js";
 import { hitShares, readTrace, sweep } from "./simulator.js";
 import { speed } from "./speed.js";
@@ -41,6 +42,7 @@ await main(async () => {
     sweep: () => trace().then(() => sweep(source, values.set)),
     workerd: async () => confirmOnWorkerd(await trace(), values.set),
     day: async () => mixedDay(await trace()),
+    fleet: () => fleet(values.set),
     speed,
     cpu: cpuTime,
     limits: cpuTimeAtTheLimits,

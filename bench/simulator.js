@@ -19,10 +19,12 @@ const SETUPS = [
 ];
 const BUDGETS = [0, 100, 300, 600, 900, 1500, 3000];
 
+export const SIMULATOR = join(resolve(root, process.env.CARGO_TARGET_DIR ?? "target"), "debug/examples/replay");
+export const buildSimulator = () => run("cargo", ["build", "--locked", "--example", "replay"], { cwd: root });
+
 /** @param {string[]} args */
 export async function simulator(...args) {
-  const binary = join(resolve(root, process.env.CARGO_TARGET_DIR ?? "target"), "debug/examples/replay");
-  const { stdout } = await promisify(execFile)(binary, args, { maxBuffer: 2 ** 29 }).catch((error) => {
+  const { stdout } = await promisify(execFile)(SIMULATOR, args, { maxBuffer: 2 ** 29 }).catch((error) => {
     throw new Stop(error.stderr?.trim() || error.message);
   });
   return JSON.parse(stdout);
@@ -30,7 +32,7 @@ export async function simulator(...args) {
 
 /** @param {string} source a file, or a number of requests to generate @returns {Promise<Trace>} */
 export function readTrace(source) {
-  run("cargo", ["build", "--locked", "--example", "replay"], { cwd: root });
+  buildSimulator();
   return simulator(source);
 }
 

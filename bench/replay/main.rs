@@ -3,10 +3,12 @@
 //!     replay <trace file, or a number of requests to generate>                  prints the trace
 //!     replay <trace> <locations> <edge: true | false> [SETTING=value ...]       replays it
 //!     replay <trace> trips <set-up as JSON> [SETTING=value ...]                 counts far trips
+//!     replay steered <set-up as JSON> [SETTING=value ...]                       obeys orders on stdin
 
 #[expect(dead_code, unused_imports, reason = "the tests use more of the fakes than a replay does")]
 #[path = "../../tests/native/fakes/mod.rs"]
 mod fakes;
+mod steered;
 mod trace;
 mod trips;
 
@@ -41,8 +43,27 @@ fn replay(trace: &Trace, locations: usize, has_edge: bool, vars: &[(&str, &str)]
     })
 }
 
+fn parse_settings(settings: &[String]) -> Result<Vec<(&str, &str)>, String> {
+    let vars: Vec<(&str, &str)> = settings
+        .iter()
+        .map(|setting| setting.split_once('=').ok_or(format!("expected NAME=value, got {setting}")))
+        .collect::<Result<_, _>>()?;
+    if let Some(problem) =
+        Settings::parse(&vars.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect())
+            .problems
+            .first()
+    {
+        return Err(problem.to_string());
+    }
+    Ok(vars)
+}
+
 fn run(args: &[String]) -> Result<Value, String> {
     let (source, rest) = args.split_first().ok_or("give a trace file, or a number of requests")?;
+    if let ("steered", [setup, settings @ ..]) = (source.as_str(), rest) {
+        let setup = serde_json::from_str(setup).map_err(|error| format!("the set-up: {error}"))?;
+        return steered::obey(setup, &parse_settings(settings)?, SEED).map(|()| Value::Null);
+    }
     let trace = match source.parse() {
         Ok(requests @ 2..) => trace::generate(requests, SEED),
         _ => std::fs::read(source)
@@ -58,17 +79,7 @@ fn run(args: &[String]) -> Result<Value, String> {
             json!({ "visits": visits, "days": days, "notPages": trace.not_pages, "unreadable": trace.unreadable }),
         );
     };
-    let vars: Vec<(&str, &str)> = settings
-        .iter()
-        .map(|setting| setting.split_once('=').ok_or(format!("expected NAME=value, got {setting}")))
-        .collect::<Result<_, _>>()?;
-    if let Some(problem) =
-        Settings::parse(&vars.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect())
-            .problems
-            .first()
-    {
-        return Err(problem.to_string());
-    }
+    let vars = parse_settings(settings)?;
     if mode == "trips" {
         let setup = serde_json::from_str(option).map_err(|error| format!("the set-up: {error}"))?;
         return Ok(trips::measure(&trace, &setup, &vars, SEED));
