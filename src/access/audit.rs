@@ -4,7 +4,7 @@ use super::tokens::token::{Authority, SHOPIFY};
 use crate::failure::{Fault, Invalid};
 use crate::names::Shop;
 use crate::purge::Mode;
-use crate::quota::Spend;
+use crate::quota::Cost;
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::{Backends, Synced};
 use crate::text::{clip, one_of};
@@ -161,16 +161,16 @@ impl Entry {
 /// Commits a change with its entry, unless that is about nothing. The results are the change's own.
 pub async fn commit(
     backends: &Backends,
-    spend: Spend<'_>,
+    cost: Cost<'_>,
     statements: Vec<Statement>,
     entry: Entry,
 ) -> Result<Synced, Fault> {
     if entry.count == 0 {
-        return backends.db().write(spend, statements).await;
+        return backends.db().write(cost, statements).await;
     }
-    match backends.db().write(spend, statements.iter().cloned().chain(entry.statements()).collect()).await {
+    match backends.db().write(cost, statements.iter().cloned().chain(entry.statements()).collect()).await {
         // Purges and revocations must go on if the code is deployed before its migration.
-        Err(Fault::Unmigrated(_)) => backends.db().write(spend, statements).await,
+        Err(Fault::Unmigrated(_)) => backends.db().write(cost, statements).await,
         Err(fault) => Err(fault),
         Ok(mut synced) => {
             synced.results.truncate(statements.len());

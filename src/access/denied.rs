@@ -1,4 +1,4 @@
-use super::Quota;
+use super::RateLimit;
 use crate::failure::Invalid;
 use crate::text::quoted;
 use crate::time::Millis;
@@ -46,7 +46,7 @@ pub enum Denied {
     #[error("the key cannot be checked while D1 does not answer")]
     Unverifiable,
     #[error("the key's limit of {} requests is used up", .0.limit)]
-    OverLimit(Quota),
+    OverLimit(RateLimit),
     #[error("the key's limits cannot be checked, and METER_FAIL_CLOSED is set")]
     MeterDown,
     #[error("a restore is unfinished, and {0}")]

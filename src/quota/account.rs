@@ -20,7 +20,7 @@ const PACE_WINDOW: Millis = 3 * MINUTE;
 /// What an isolate says to the account. No release knows this call.
 #[derive(Serialize, Deserialize)]
 pub enum Call {
-    /// Gives `Answer`.
+    /// Gives `Booking`.
     Ask(Ask),
 }
 
@@ -37,7 +37,7 @@ pub struct Ask {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Answer {
+pub struct Booking {
     pub is_booked: bool,
     pub pressure: Pressure,
 }
@@ -119,7 +119,7 @@ impl Account {
             && at_that_pace > (Resource::ObjectRequests.daily(plan) / 100 * PROMPT_REPORTS) as f64
     }
 
-    pub fn book(&mut self, Ask { purpose, rows, undo, host }: &Ask, plan: Plan, now: Millis) -> Answer {
+    pub fn book(&mut self, Ask { purpose, rows, undo, host }: &Ask, plan: Plan, now: Millis) -> Booking {
         let share =
             purpose.rule().share.map_or(0, |share| share.of(Resource::D1RowsWritten.daily(plan), now));
         // A host's last purge may cross its line, or a large one would never fit in the morning.
@@ -134,7 +134,7 @@ impl Account {
                 self.site_purges_by_host.add(host, u32::try_from(*rows).unwrap_or(u32::MAX));
             }
         }
-        Answer { is_booked, pressure: self.pressure() }
+        Booking { is_booked, pressure: self.pressure() }
     }
 }
 

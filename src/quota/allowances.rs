@@ -3,8 +3,8 @@
 use std::cell::{RefCell, RefMut};
 use std::collections::BTreeMap;
 
-use super::account::{Answer, Ask, Spending};
-use super::pressure::{NearlySpentDays, Pressure, Room};
+use super::account::{Ask, Booking, Spending};
+use super::pressure::{Headroom, NearlySpentDays, Pressure};
 use super::resource::{Resource, largest_database};
 use super::tab::Tab;
 use super::table::{DATABASE_FULL, NEARLY_SPENT, Rank, Use};
@@ -25,7 +25,7 @@ const ANSWER_LIFE: Millis = 5 * SECOND;
 
 /// What a transaction is for, and about how many rows it writes: rather more than fewer.
 #[derive(Clone, Copy, Debug)]
-pub struct Spend<'a> {
+pub struct Cost<'a> {
     pub purpose: Use,
     pub rows: u64,
     /// The rows that it adds to those held for undoing today's pushes. A rollback takes some away.
@@ -37,12 +37,12 @@ pub struct Spend<'a> {
 }
 
 impl Use {
-    pub fn rows(self, rows: u64) -> Spend<'static> {
-        Spend { purpose: self, rows, undo: 0, host: None, is_owed: false }
+    pub fn rows(self, rows: u64) -> Cost<'static> {
+        Cost { purpose: self, rows, undo: 0, host: None, is_owed: false }
     }
 }
 
-impl Spend<'_> {
+impl Cost<'_> {
     pub fn owed(self) -> Self {
         Self { is_owed: true, ..self }
     }
@@ -192,7 +192,7 @@ impl Allowances {
         d1_day.or(objects_day).map(|_| NearlySpentDays { d1_day, objects_day })
     }
 
-    fn room(&self, purpose: Use, now: Millis) -> Room {
+    fn room(&self, purpose: Use, now: Millis) -> Headroom {
         let (rule, (d1, objects)) = (purpose.rule(), self.announced(now));
         let is_announced = |resource: &&Resource| match resource {
             Resource::D1RowsWritten => d1,
@@ -201,7 +201,7 @@ impl Allowances {
         };
         // An announcement may be newer than the account's last answer.
         match rule.resources.iter().find(is_announced).filter(|_| rule.stops_at <= NEARLY_SPENT) {
-            Some(&resource) => Room { left: 0, resource },
+            Some(&resource) => Headroom { left: 0, resource },
             None => self.today(now).pressure.room(purpose, self.plan, now),
         }
     }
@@ -221,65 +221,65 @@ impl Allowances {
         self.announced(now).0 || self.today(now).pressure.is_nearly_spent(Resource::D1RowsWritten, self.plan)
     }
 
-    pub fn decide(&self, spend: &Spend, now: Millis) -> Next {
-        let (rule, largest) = (spend.purpose.rule(), largest_database(self.plan));
-        if spend.is_owed || spend.rows == 0 {
+    pub fn decide(&self, cost: &Cost, now: Millis) -> Next {
+        let (rule, largest) = (cost.purpose.rule(), largest_database(self.plan));
+        if cost.is_owed || cost.rows == 0 {
             return Next::Write;
         }
-        let is_full = |bytes: &u64| spend.purpose.fills_database() && *bytes >= largest / 100 * DATABASE_FULL;
+        let is_full = |bytes: &u64| cost.purpose.fills_database() && *bytes >= largest / 100 * DATABASE_FULL;
         if let Some(bytes) = self.database_bytes().filter(is_full) {
             return Next::Refuse(NoRoom::DatabaseFull {
                 megabytes: bytes / 1_000_000,
                 of: largest / 1_000_000,
             });
         }
-        let (room, is_short) = (self.room(spend.purpose, now), self.is_short(now));
+        let (room, is_short) = (self.room(cost.purpose, now), self.is_short(now));
         let today = self.today(now);
-        let tab = today.tabs.get(&spend.purpose).copied().unwrap_or_default();
-        let rows = tab.unbooked(spend.rows);
-        let undo = if spend.to_hold() > 0 { today.undo.unbooked(spend.to_hold()) } else { 0 };
+        let tab = today.tabs.get(&cost.purpose).copied().unwrap_or_default();
+        let rows = tab.unbooked(cost.rows);
+        let undo = if cost.to_hold() > 0 { today.undo.unbooked(cost.to_hold()) } else { 0 };
         let is_current =
             rule.is_by_visitors || today.heard_at.is_some_and(|at| is_within(at, ANSWER_LIFE, now));
         let unbooked = if rule.is_by_visitors { UNBOOKED_BY_VISITORS } else { UNBOOKED_BY_ADMIN };
         if rows + undo > room.left && is_current {
-            Next::Refuse(refusal(spend, room, now))
+            Next::Refuse(refusal(cost, room, now))
         } else if rows + undo == 0
             || room.left == u64::MAX
-            || (rows + undo <= unbooked.min(room.left) && !is_short && spend.host.is_none())
+            || (rows + undo <= unbooked.min(room.left) && !is_short && cost.host.is_none())
         {
             Next::Write
         } else {
-            Next::Ask(Ask { purpose: spend.purpose, rows, undo, host: spend.host.map(str::to_owned) })
+            Next::Ask(Ask { purpose: cost.purpose, rows, undo, host: cost.host.map(str::to_owned) })
         }
     }
 
     /// Goes on from `Next::Ask`, with the account's answer if it gave one.
     pub fn conclude(
         &self,
-        spend: &Spend,
+        cost: &Cost,
         ask: &Ask,
-        answer: Option<Answer>,
+        answer: Option<Booking>,
         now: Millis,
     ) -> Result<(), NoRoom> {
-        let Some(Answer { is_booked, pressure }) = answer else { return self.check_alone(spend, now) };
-        let room = pressure.room(spend.purpose, self.plan, now);
+        let Some(Booking { is_booked, pressure }) = answer else { return self.check_alone(cost, now) };
+        let room = pressure.room(cost.purpose, self.plan, now);
         self.hear(pressure, now);
         if !is_booked {
-            return Err(refusal(spend, room, now));
+            return Err(refusal(cost, room, now));
         }
         let mut today = self.today(now);
-        today.tabs.entry(spend.purpose).or_default().book(ask.rows);
+        today.tabs.entry(cost.purpose).or_default().book(ask.rows);
         today.undo.book(ask.undo);
         Ok(())
     }
 
     /// While the account does not answer, no report leaves either, so the tabs show all that has been taken meanwhile.
-    fn check_alone(&self, spend: &Spend, now: Millis) -> Result<(), NoRoom> {
-        let (rule, is_short) = (spend.purpose.rule(), self.is_short(now));
+    fn check_alone(&self, cost: &Cost, now: Millis) -> Result<(), NoRoom> {
+        let (rule, is_short) = (cost.purpose.rule(), self.is_short(now));
         let (most, is_rival): (u64, &dyn Fn(Use) -> bool) =
             match (rule.is_by_visitors, rule.rank <= Rank::WayBack, is_short) {
-                (true, ..) => (ALONE_BY_VISITORS, &|other| other == spend.purpose),
-                (_, true, true) => (ALONE_AND_SHORT, &|other| other == spend.purpose),
+                (true, ..) => (ALONE_BY_VISITORS, &|other| other == cost.purpose),
+                (_, true, true) => (ALONE_AND_SHORT, &|other| other == cost.purpose),
                 (_, true, false) => (2 * ALONE_BY_ADMIN, &|_| true),
                 (_, false, false) => (ALONE_BY_ADMIN, &|_| true),
                 (_, false, true) => return Err(NoRoom::Unknown),
@@ -287,16 +287,16 @@ impl Allowances {
         let today = self.today(now);
         let taken: u64 =
             today.tabs.iter().filter(|(other, _)| is_rival(**other)).map(|(_, tab)| tab.unbooked(0)).sum();
-        if taken + spend.rows + spend.to_hold() <= most { Ok(()) } else { Err(NoRoom::Unknown) }
+        if taken + cost.rows + cost.to_hold() <= most { Ok(()) } else { Err(NoRoom::Unknown) }
     }
 
     /// Begins a write that may go ahead.
-    pub fn begin(&self, spend: &Spend, now: Millis) -> Allowance<'_> {
+    pub fn begin(&self, cost: &Cost, now: Millis) -> Allowance<'_> {
         let (mut today, taken) =
-            (self.today(now), if spend.is_owed { (0, 0) } else { (spend.rows, spend.to_hold()) });
-        today.tabs.entry(spend.purpose).or_default().begin(taken.0);
+            (self.today(now), if cost.is_owed { (0, 0) } else { (cost.rows, cost.to_hold()) });
+        today.tabs.entry(cost.purpose).or_default().begin(taken.0);
         today.undo.begin(taken.1);
-        Allowance { allowances: self, purpose: spend.purpose, taken, day: today.pressure.day, settled: None }
+        Allowance { allowances: self, purpose: cost.purpose, taken, day: today.pressure.day, settled: None }
     }
 
     /// What the next report says of the rows.
@@ -314,18 +314,18 @@ impl Allowances {
     }
 }
 
-fn refusal(spend: &Spend, Room { left, resource }: Room, now: Millis) -> NoRoom {
-    let cause = match (resource, spend.to_hold()) {
+fn refusal(cost: &Cost, Headroom { left, resource }: Headroom, now: Millis) -> NoRoom {
+    let cause = match (resource, cost.to_hold()) {
         (Resource::D1RowsWritten, 0) => {
-            format!("this needs about {} of D1's daily row writes, and {left} are left for it", spend.rows)
+            format!("this needs about {} of D1's daily row writes, and {left} are left for it", cost.rows)
         }
         (Resource::D1RowsWritten, undo) => format!(
             "this needs about {} of D1's daily row writes, with {undo} more kept for rolling it back, and {left} are left for it",
-            spend.rows
+            cost.rows
         ),
         _ => format!("today's {} are nearly spent", resource.title()),
     };
-    let kept_for = match spend.purpose.rule().rank {
+    let kept_for = match cost.purpose.rule().rank {
         Rank::Serving | Rank::WayBack => "serving storefronts",
         Rank::NewWork => "storefronts, purges, revocations and rollbacks",
         Rank::Bookkeeping => "storefronts, purges, rollbacks and pushes",

@@ -11,8 +11,8 @@ mod resource;
 mod tab;
 pub mod table;
 
-pub use account::{Account, Answer, Ask, Call, Spending};
-pub use allowances::{Allowance, Allowances, Next, Spend};
+pub use account::{Account, Ask, Booking, Call, Spending};
+pub use allowances::{Allowance, Allowances, Cost, Next};
 pub use bounded_counts::BoundedCounts;
 pub use pressure::{NearlySpentDays, Pressure};
 pub use resource::{Resource, largest_database};

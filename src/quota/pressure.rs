@@ -24,7 +24,7 @@ pub struct Pressure {
 
 /// What a use may still spend, and the quota that bounds it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Room {
+pub struct Headroom {
     pub left: u64,
     pub resource: Resource,
 }
@@ -51,14 +51,15 @@ impl Pressure {
     }
 
     /// In units of the use's first resource. Any other only stops it, once that has reached the use's line.
-    pub fn room(&self, purpose: Use, plan: Plan, now: Millis) -> Room {
-        let (rule, mut room) = (purpose.rule(), Room { left: u64::MAX, resource: Resource::D1RowsWritten });
+    pub fn room(&self, purpose: Use, plan: Plan, now: Millis) -> Headroom {
+        let (rule, mut room) =
+            (purpose.rule(), Headroom { left: u64::MAX, resource: Resource::D1RowsWritten });
         for (place, &resource) in rule.resources.iter().enumerate().filter(|_| plan == Plan::Free) {
             let taken =
                 if purpose.may_take_undo_rows() { self.spent(resource) } else { self.taken(resource) };
             let left = (resource.daily(plan) / 100 * rule.stops_at).saturating_sub(taken);
             if place == 0 || left == 0 {
-                room = Room { left, resource };
+                room = Headroom { left, resource };
             }
         }
         if let Some(share) = rule.share.filter(|_| plan == Plan::Free || rule.is_by_visitors) {
@@ -123,7 +124,7 @@ mod tests {
         let pressure = Pressure { spent: [(Resource::D1RowsRead, 4_500_000)].into(), ..Pressure::default() };
         assert_eq!(
             pressure.room(Use::Change, Plan::Free, 0),
-            Room { left: 0, resource: Resource::D1RowsRead }
+            Headroom { left: 0, resource: Resource::D1RowsRead }
         );
         assert_eq!(pressure.room(Use::Purge, Plan::Free, 0).left, 95_000);
     }

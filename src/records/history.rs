@@ -118,6 +118,6 @@ pub async fn apply_bound(backends: &Backends) -> Result<(), Fault> {
     let excess = Vec::from_iter(excess.filter_map(|row| row.number("serial")));
     let through =
         stretch.last().filter(|_| stretch.len() as u64 == length).and_then(|row| row.number("serial"));
-    let spend = Use::Chore.rows(1 + history::ROWS_OF_A_REVISION * excess.len() as u64);
-    backends.db().write(spend, trim::advance(&excess, kept, through).into()).await.map(drop)
+    let cost = Use::Chore.rows(1 + history::ROWS_OF_A_REVISION * excess.len() as u64);
+    backends.db().write(cost, trim::advance(&excess, kept, through)).await.map(drop)
 }

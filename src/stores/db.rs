@@ -10,7 +10,7 @@ use super::counters::Counter;
 use super::log_state::{Restoring, Rider};
 use crate::cache::Seq;
 use crate::failure::Fault;
-use crate::quota::{Spend, Use};
+use crate::quota::{Cost, Use};
 use crate::sql::{Rows, Statement, Value};
 use crate::time::{Millis, SECOND};
 
@@ -81,12 +81,12 @@ impl<'a> Db<'a> {
 
     /// Runs the statements if there is room for them. A purge among them holds in this isolate at once.
     /// After a timeout they may still commit.
-    pub async fn write(self, spend: Spend<'_>, statements: Vec<Statement>) -> Result<Synced, Fault> {
-        let allowance = self.0.allow(spend).await?;
-        let kind = if spend.purpose.rule().is_by_visitors { Kind::VisitorsWrite } else { Kind::Admins };
+    pub async fn write(self, cost: Cost<'_>, statements: Vec<Statement>) -> Result<Synced, Fault> {
+        let allowance = self.0.allow(cost).await?;
+        let kind = if cost.purpose.rule().is_by_visitors { Kind::VisitorsWrite } else { Kind::Admins };
         let synced = self.sync(statements, self.rider(), kind).await;
         match &synced {
-            Ok(synced) => allowance.settle(synced.iter().map(|result| result.written).sum(), spend.undo),
+            Ok(synced) => allowance.settle(synced.iter().map(|result| result.written).sum(), cost.undo),
             Err(Fault::Timeout) => {}
             Err(_) => allowance.release(),
         }

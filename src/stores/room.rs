@@ -4,7 +4,7 @@ use super::backends::{Backends, SHARED_METER};
 use crate::failure::{Fault, NoRoom};
 use crate::ports::ObjectClass;
 use crate::quota::table::Rank;
-use crate::quota::{Allowance, Call, Next, Spend, Use};
+use crate::quota::{Allowance, Call, Cost, Next, Use};
 
 impl Backends {
     /// Whether a use has any room left, as far as this isolate knows.
@@ -18,17 +18,17 @@ impl Backends {
     }
 
     /// Makes room for some of D1's row writes, and books them in the account unless they are few.
-    pub async fn allow(&self, spend: Spend<'_>) -> Result<Allowance<'_>, Fault> {
-        let decided = match self.allowances.decide(&spend, self.now()) {
+    pub async fn allow(&self, cost: Cost<'_>) -> Result<Allowance<'_>, Fault> {
+        let decided = match self.allowances.decide(&cost, self.now()) {
             Next::Write => Ok(()),
             Next::Refuse(no_room) => Err(no_room),
             Next::Ask(ask) => {
                 let answer = self.call(ObjectClass::Meter, SHARED_METER, &Call::Ask(ask.clone())).await;
-                self.allowances.conclude(&spend, &ask, answer.ok(), self.now())
+                self.allowances.conclude(&cost, &ask, answer.ok(), self.now())
             }
         };
-        decided.map_err(|no_room| self.refuse(spend.purpose, no_room))?;
-        Ok(self.allowances.begin(&spend, self.now()))
+        decided.map_err(|no_room| self.refuse(cost.purpose, no_room))?;
+        Ok(self.allowances.begin(&cost, self.now()))
     }
 
     fn refuse(&self, purpose: Use, no_room: NoRoom) -> Fault {

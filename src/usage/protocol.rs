@@ -10,7 +10,7 @@ use crate::ports::ObjectClass;
 use crate::quota::{Pressure, Spending};
 use crate::stores::{Backends, Commonest, Counter, LatestUnannounced, SHARED_METER};
 use crate::time::Millis;
-use crate::watch::{Alert, Finding, Signs};
+use crate::watch::{Alert, OpenTrouble, Signs};
 
 /// The most settled buckets in one reply.
 pub const BUCKETS_AT_ONCE: usize = 12;
@@ -100,7 +100,7 @@ pub struct Receipt {
     #[serde(default)]
     pub is_busy: bool,
     #[serde(default)]
-    pub findings: Vec<Finding>,
+    pub findings: Vec<OpenTrouble>,
     /// For the isolate to post.
     #[serde(default)]
     pub alert: Option<Alert>,

@@ -9,6 +9,6 @@ mod trouble;
 mod watcher;
 
 pub use outbox::{Alert, Outbox};
-pub use signs::{Signs, Source};
-pub use trouble::{Finding, Trouble};
+pub use signs::{Dependency, Signs};
+pub use trouble::{OpenTrouble, Trouble};
 pub use watcher::{Facts, Watch};

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::trouble::{Finding, Trouble};
+use super::trouble::{OpenTrouble, Trouble};
 use crate::backoff::Backoff;
 use crate::time::{DAY, HOUR, MINUTE, Millis, SECOND, iso_time};
 
@@ -27,7 +27,7 @@ pub struct Alert {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Line {
+struct News {
     number: u64,
     at: Millis,
     text: String,
@@ -46,14 +46,14 @@ struct Announced {
 #[serde(default)]
 pub struct Outbox {
     announced: Vec<Announced>,
-    unposted: Vec<Line>,
+    unposted: Vec<News>,
     lines_made: u64,
     retry: Backoff,
 }
 
 impl Outbox {
     /// Notes what has started or ended, and gives the post that is due, if any.
-    pub fn due(&mut self, findings: &[Finding], now: Millis) -> Option<Alert> {
+    pub fn due(&mut self, findings: &[OpenTrouble], now: Millis) -> Option<Alert> {
         let (at, mut news) = (iso_time(now), Vec::new());
         for known in &mut self.announced {
             if known.is_on && findings.iter().all(|finding| finding.trouble != known.trouble) {
@@ -62,7 +62,7 @@ impl Outbox {
             }
         }
         self.announced.retain(|known| known.is_on || now < known.started_at + DAY);
-        for Finding { trouble, detail } in findings {
+        for OpenTrouble { trouble, detail } in findings {
             let known = self.announced.iter().find(|known| known.trouble == *trouble);
             if known.is_some_and(|known| known.is_on || known.pause.holds(now)) {
                 continue;
@@ -75,7 +75,7 @@ impl Outbox {
         }
         for text in news {
             self.lines_made += 1;
-            self.unposted.push(Line { number: self.lines_made, at: now, text });
+            self.unposted.push(News { number: self.lines_made, at: now, text });
         }
         let excess = self.unposted.len().saturating_sub(MOST_LINES);
         self.unposted.drain(..excess);
@@ -100,8 +100,8 @@ impl Outbox {
 mod tests {
     use super::*;
 
-    fn findings(is_on: bool) -> Vec<Finding> {
-        Vec::from_iter(is_on.then(|| Finding { trouble: Trouble::CronBehind, detail: "late".to_owned() }))
+    fn findings(is_on: bool) -> Vec<OpenTrouble> {
+        Vec::from_iter(is_on.then(|| OpenTrouble { trouble: Trouble::CronBehind, detail: "late".to_owned() }))
     }
 
     #[test]

@@ -8,7 +8,7 @@ use crate::failure::NoRoom;
 
 /// Something that Weir depends on, and that its owner runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Source {
+pub enum Dependency {
     PageOrigin,
     RecordOrigin,
     Postgres,
@@ -46,7 +46,7 @@ impl Outcomes {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Signs {
-    pub sources: BTreeMap<Source, Outcomes>,
+    pub sources: BTreeMap<Dependency, Outcomes>,
     /// The admin's requests that were refused to keep a quota.
     pub refusals: u64,
     /// Whether cron's last run here finished all its jobs.
@@ -55,7 +55,7 @@ pub struct Signs {
 }
 
 impl Signs {
-    pub fn note_call(&mut self, source: Source, has_failed: bool) {
+    pub fn note_call(&mut self, source: Dependency, has_failed: bool) {
         self.sources.entry(source).or_default().append(Outcomes { bits: has_failed.into(), count: 1 });
     }
 

@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::signs::Source;
+use super::signs::Dependency;
 use crate::quota::Resource;
 
 /// Something that leaves Weir serving, but needs a person.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Trouble {
-    Failing(Source),
+    Failing(Dependency),
     /// It is nearly spent, or on course to run out today.
     Quota(Resource),
     DatabaseSize,
@@ -18,12 +18,12 @@ pub enum Trouble {
 
 /// A trouble as it is now. Anyone may read this, so its words are all Weir's own.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Finding {
+pub struct OpenTrouble {
     pub trouble: Trouble,
     pub detail: String,
 }
 
-impl Source {
+impl Dependency {
     pub(super) fn title(self) -> &'static str {
         match self {
             Self::PageOrigin => "the site's origin",
@@ -37,9 +37,9 @@ impl Trouble {
     /// Its name for programs.
     pub fn code(self) -> &'static str {
         match self {
-            Self::Failing(Source::PageOrigin) => "page-origin-failing",
-            Self::Failing(Source::RecordOrigin) => "record-origin-failing",
-            Self::Failing(Source::Postgres) => "postgres-failing",
+            Self::Failing(Dependency::PageOrigin) => "page-origin-failing",
+            Self::Failing(Dependency::RecordOrigin) => "record-origin-failing",
+            Self::Failing(Dependency::Postgres) => "postgres-failing",
             Self::Quota(_) => "quota-low",
             Self::DatabaseSize => "database-filling",
             Self::WorkRefused => "work-refused",

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::signs::{Outcomes, Signs, Source};
-use super::trouble::{Finding, Trouble};
+use super::signs::{Dependency, Outcomes, Signs};
+use super::trouble::{OpenTrouble, Trouble};
 use crate::quota::table::NEARLY_SPENT;
 use crate::quota::{Pressure, Resource, largest_database};
 use crate::settings::Plan;
@@ -44,7 +44,7 @@ struct Calls {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Watch {
-    sources: BTreeMap<Source, Calls>,
+    sources: BTreeMap<Dependency, Calls>,
     /// A day, and how many requests were refused on it.
     refusals: (u64, u64),
     database_bytes: u64,
@@ -79,7 +79,7 @@ impl Watch {
     }
 
     /// The troubles as they are now.
-    pub fn findings(&mut self, facts: &Facts, now: Millis) -> Vec<Finding> {
+    pub fn findings(&mut self, facts: &Facts, now: Millis) -> Vec<OpenTrouble> {
         let mut found = Vec::from_iter(
             self.sources
                 .iter()
@@ -92,7 +92,10 @@ impl Watch {
         found.push((Trouble::DatabaseSize, self.filling(facts.plan)));
         found.push((Trouble::WorkRefused, self.refused(now)));
         found.push((Trouble::CronBehind, self.behind(facts, now)));
-        found.into_iter().filter_map(|(trouble, detail)| Some(Finding { trouble, detail: detail? })).collect()
+        found
+            .into_iter()
+            .filter_map(|(trouble, detail)| Some(OpenTrouble { trouble, detail: detail? }))
+            .collect()
     }
 
     fn short(&self, resource: Resource, Facts { plan, spent, .. }: &Facts, now: Millis) -> Option<String> {
@@ -153,7 +156,7 @@ impl Watch {
     }
 }
 
-fn failing(source: Source, Calls { outcomes, failed_at }: &Calls, now: Millis) -> Option<String> {
+fn failing(source: Dependency, Calls { outcomes, failed_at }: &Calls, now: Millis) -> Option<String> {
     let (failures, latest) = (outcomes.failures(Outcomes::MOST), outcomes.failures(IN_A_ROW));
     let is_recent = now <= failed_at + if outcomes.failures(1) == 0 { CALM } else { MEMORY_OF_A_FAILURE };
     let is_failing = latest == IN_A_ROW || (latest > 0 && 2 * failures >= Outcomes::MOST);
@@ -192,7 +195,7 @@ mod tests {
         ];
         for (calls, later, is_failing) in cases {
             let (mut watch, mut signs) = (Watch::default(), Signs::default());
-            calls.chars().for_each(|call| signs.note_call(Source::Postgres, call == 'x'));
+            calls.chars().for_each(|call| signs.note_call(Dependency::Postgres, call == 'x'));
             watch.add(signs, DAY);
             assert_eq!(
                 !troubles(&mut watch, &Pressure::default(), DAY + later).is_empty(),

@@ -184,3 +184,14 @@ test("Postgres's statements have a gauge where a collection has a query", async 
   await signIn(page);
   assert.equal(await page.getByRole("meter", { name: "Postgres statements" }).getAttribute("aria-valuemax"), "100000");
 });
+
+test("it follows health's status, and shows each trouble with its mend", async (t) => {
+  const { rig, page, errors } = await openDashboard(t);
+  await page.getByText("● Working").waitFor();
+  await rig.spend({ d1RowsWritten: 85_000 });
+  await rig.advance(6000);
+  await signIn(page);
+  for (const text of ["● Degraded", "85% of today's D1 row writes are spent", "see what spends it"])
+    await page.getByText(text).waitFor();
+  assert.deepEqual(errors, []);
+});

@@ -190,3 +190,36 @@ test("a limited token may push a row that has been given another shop's former a
   const headers = { authorization: `Bearer ${(await rig.admin(0, "POST", "/weir/tokens", fields)).json.token}` };
   assert.equal((await rig.admin(0, "PUT", "/records/shops/taker.test?shop=taker.test", 3, { headers })).status, 201);
 });
+
+test("a push holds the rows of its rollback, and is refused before Postgres is changed if there are none", async (t) => {
+  const own = await startRig(t, { isolates: 1, hyperdrives, vars: { COLLECTIONS } });
+  const { set, row } = on("short");
+  const push = (seats) => own.admin(0, "PUT", `/records/seats/short?version=${seats}`, seats);
+  const stats = async () => (await own.admin(0, "GET", "/cache/stats")).json.stats;
+  await set(10);
+  await push(11);
+  const { heldForUndo } = (await stats()).quotas.d1RowsWritten;
+
+  await own.spend({ postgresStatements: 90_000 });
+  await stats();
+  assert.match((await push(12)).json.detail, /Hyperdrive statements are nearly spent/);
+  await own.spend({ d1RowsWritten: 96_000 });
+  await stats();
+  await own.calls();
+  assert.equal((await weir(own, ["rollback", "seats/short"])).code, 0);
+  assert.ok((await own.calls())["d1.rowsWritten"] <= heldForUndo, `${heldForUndo} rows were held`);
+  assert.equal(await row(), "10");
+});
+
+test("Postgres that keeps failing reads is posted as trouble", async (t) => {
+  const vars = (url) => ({
+    ALERT_WEBHOOK_URL: `${url}/hook`,
+    COLLECTIONS: { plans: { query: "SELECT x FROM nowhere WHERE id = $1" } },
+  });
+  const own = await startRig(t, { isolates: 1, hyperdrives, vars });
+  await times(3, (id) => own.get(0, `/api/records/plans/${id}`));
+  await own.advance(21 * SECOND);
+  const texts = own.origin.seen("/hook").map(({ body }) => JSON.parse(body).text);
+  assert.equal(texts.length, 1);
+  assert.match(texts[0], /Postgres has failed 3 of its last 3 calls/);
+});

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::meters::{Keeper, Meters};
 use super::windows::{Decision, LOAN_TERM, Spend};
-use crate::access::{ApiKey, Denied, PublicKey, Quota};
+use crate::access::{ApiKey, Denied, PublicKey, RateLimit};
 use crate::cache::{BoundedMap, ExpiringMap};
 use crate::stores::{Backends, Leases, Started, Turn};
 use crate::time::{MINUTE, Millis, SECOND, is_within};
@@ -20,7 +20,7 @@ const MOST_BESIDE: usize = 7;
 #[derive(Clone, Copy, Default)]
 struct Account {
     revision: u64,
-    quota: Quota,
+    quota: RateLimit,
     /// When the Meter was asked. The loan's term runs from here, so it ends before the Meter's does.
     asked_at: Millis,
     answered_at: Millis,
@@ -42,8 +42,8 @@ impl Account {
             && self.loan.is_some_and(|loan| loan.used < loan.size)
     }
 
-    fn quota_at(&self, now: Millis) -> Quota {
-        Quota { reset_in: (self.answered_at + self.quota.reset_in).saturating_sub(now), ..self.quota }
+    fn quota_at(&self, now: Millis) -> RateLimit {
+        RateLimit { reset_in: (self.answered_at + self.quota.reset_in).saturating_sub(now), ..self.quota }
     }
 }
 
@@ -125,7 +125,7 @@ impl Limiter {
     }
 
     /// Spends one request. There is no quota to give if the Meter is down and the request passes.
-    pub async fn spend(&self, key: &ApiKey, prepaid: Option<Prepaid>) -> Result<Option<Quota>, Denied> {
+    pub async fn spend(&self, key: &ApiKey, prepaid: Option<Prepaid>) -> Result<Option<RateLimit>, Denied> {
         match prepaid {
             Some(prepaid) if prepaid.revision == key.revision => {
                 return self.heed(prepaid.decision.finish().await.flatten());
@@ -159,7 +159,7 @@ impl Limiter {
         }
     }
 
-    fn heed(&self, decision: Option<(Decision, Keeper)>) -> Result<Option<Quota>, Denied> {
+    fn heed(&self, decision: Option<(Decision, Keeper)>) -> Result<Option<RateLimit>, Denied> {
         match decision.map(|(decision, _)| decision) {
             Some(Decision { is_admitted: true, quota, .. }) => Ok(Some(quota)),
             Some(Decision { quota, .. }) => Err(Denied::OverLimit(quota)),
@@ -168,7 +168,7 @@ impl Limiter {
         }
     }
 
-    fn spend_from_loan(&self, key: &ApiKey) -> Option<Quota> {
+    fn spend_from_loan(&self, key: &ApiKey) -> Option<RateLimit> {
         let now = self.backends.now();
         self.accounts.update(key.public_key.as_str(), |account| {
             let is_left = account.has_loan_left(key, now);

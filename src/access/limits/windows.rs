@@ -41,7 +41,7 @@ impl Spend {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Decision {
     pub is_admitted: bool,
-    pub quota: Quota,
+    pub quota: RateLimit,
     /// A new loan's id and size.
     pub loan: Option<(u64, u64)>,
     #[serde(default)]
@@ -50,7 +50,7 @@ pub struct Decision {
 
 /// The tighter of a key's two windows.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Quota {
+pub struct RateLimit {
     pub limit: u64,
     pub remaining: u64,
     /// How long until it next has more room.
@@ -122,7 +122,7 @@ impl View {
         self.limit.saturating_sub(self.charges.iter().map(|(_, count)| count).sum())
     }
 
-    fn quota(&self, now: Millis) -> Quota {
+    fn quota(&self, now: Millis) -> RateLimit {
         let mut charges = self.charges.clone();
         charges.sort_unstable();
         let mut charged: u64 = charges.iter().map(|(_, count)| count).sum();
@@ -131,7 +131,7 @@ impl View {
             charged < self.limit
         });
         let reset_in = freeing.map_or(self.span, |(moment, _)| (moment + self.span).saturating_sub(now));
-        Quota { limit: self.limit, remaining: self.room(), reset_in }
+        RateLimit { limit: self.limit, remaining: self.room(), reset_in }
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use crate::access::{Access, Caller, Limiter, Prepaid, Quota};
+use crate::access::{Access, Caller, Limiter, Prepaid, RateLimit};
 use crate::api::shared::error::{AppError, write_quota};
 use crate::cache::AllowedOrigins;
 use crate::http::{LOOP_HEADER, Request, Response};
@@ -17,7 +17,7 @@ use crate::usage::{Counted, Reporter};
 pub struct Opened {
     pub found: Found,
     pub caller: Caller,
-    quota: Option<Quota>,
+    quota: Option<RateLimit>,
 }
 
 /// Why a record is opened.
@@ -111,7 +111,7 @@ impl Admission {
         caller: &Caller,
         purpose: Purpose,
         prepaid: &mut Option<Prepaid>,
-    ) -> Result<(Result<Found, ReadError>, Option<Quota>), AppError> {
+    ) -> Result<(Result<Found, ReadError>, Option<RateLimit>), AppError> {
         let readers = purpose.readers(wanted);
         let is_signed = self.access.vet(caller, request, readers)?;
         // Skip this while a prepayment is under way, since a remembered refusal may be that payment's own.

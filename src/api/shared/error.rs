@@ -4,7 +4,7 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::access::{Denied, KeyError, Quota};
+use crate::access::{Denied, KeyError, RateLimit};
 use crate::cache::{Outcome, Reason, Status};
 use crate::failure::{Fault, Invalid, NoRoom};
 use crate::http::{Headers, Response};
@@ -39,7 +39,7 @@ pub struct AppError {
     header: Option<(&'static str, String)>,
     /// When a quota is reset, if waiting for that is the only mend.
     retry_at: Option<Millis>,
-    quota: Option<Quota>,
+    quota: Option<RateLimit>,
     /// How the cache was involved, for `X-Cache` and the stats.
     pub outcome: Option<Outcome>,
 }
@@ -90,7 +90,7 @@ impl AppError {
         }
     }
 
-    pub fn with_quota(self, quota: Option<Quota>) -> Self {
+    pub fn with_quota(self, quota: Option<RateLimit>) -> Self {
         Self { quota, ..self }
     }
 
@@ -136,8 +136,8 @@ impl AppError {
 }
 
 /// Sets the `X-RateLimit` headers, if the caller has a key's limit.
-pub fn write_quota(quota: Option<Quota>, headers: &mut Headers, now: Millis) {
-    if let Some(Quota { limit, remaining, reset_in }) = quota {
+pub fn write_quota(quota: Option<RateLimit>, headers: &mut Headers, now: Millis) {
+    if let Some(RateLimit { limit, remaining, reset_in }) = quota {
         headers.set("x-ratelimit-limit", limit.to_string());
         headers.set("x-ratelimit-remaining", remaining.to_string());
         headers.set("x-ratelimit-reset", (now + reset_in).div_ceil(SECOND).to_string());
@@ -306,6 +306,9 @@ impl From<ValueError> for AppError {
             ValueError::NeedsBlobs | ValueError::TooLarge | ValueError::TooLargeToUpsert => {
                 Self::new(413, "too-large", error)
             }
+            ValueError::Blobs(
+                fault @ (Fault::Refused(_) | Fault::QuotaSpent(_) | Fault::DatabaseFull(_)),
+            ) => fault.into(),
             ValueError::Blobs(_) => Self::new(
                 503,
                 "r2-unavailable",

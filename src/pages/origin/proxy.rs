@@ -13,7 +13,7 @@ use crate::origins::{Author, BRIEFLY, ErrorPage, Origins, Subject, cached_at};
 use crate::pages::rules::assets;
 use crate::ports::Upstream;
 use crate::settings::PageSettings;
-use crate::watch::Source;
+use crate::watch::Dependency;
 
 const HOP_BY_HOP: [&str; 10] = [
     "connection",
@@ -194,7 +194,7 @@ async fn exchange(
     let fetched =
         backends.wait_on("origin", patience, backends.ports.origin.fetch(request, upstream)).await.flatten();
     let has_failed = !fetched.as_ref().is_ok_and(|response| response.status < 500);
-    backends.signs.borrow_mut().note_call(Source::PageOrigin, has_failed);
+    backends.signs.borrow_mut().note_call(Dependency::PageOrigin, has_failed);
     let host = route.public.host_str().unwrap_or_default();
     // The runtime's error may quote the URL, and with it the visitor's query.
     let describe =

@@ -9,7 +9,7 @@ use crate::names::Tag;
 use crate::origins::{Notice, Notices, Subject};
 use crate::pages::origin::proxy::Route;
 use crate::purge::{Mode, log};
-use crate::quota::{Spend, Use};
+use crate::quota::{Cost, Use};
 use crate::sql::Statement;
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -63,7 +63,7 @@ impl SitePurges {
     async fn write_if_due(&self, site: &Site) {
         let Some(batch) = self.pending.start(site, self.backends.now()) else { return };
         let write = |rows, statements| {
-            self.backends.db().write(Spend { host: site.as_deref(), ..Use::SitePurge.rows(rows) }, statements)
+            self.backends.db().write(Cost { host: site.as_deref(), ..Use::SitePurge.rows(rows) }, statements)
         };
         let (rows, now) = (log::rows_of(&batch.tags), self.backends.now());
         let is_too_many = batch.tags.contains(&all_pages(site));

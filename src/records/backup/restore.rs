@@ -138,7 +138,7 @@ impl Restorer {
 
     /// Gives the name for its record's `body`. If no record comes to have it, cron removes it.
     pub async fn take_value(&self, headers: &Headers, body: Body) -> Result<Option<String>, ValueError> {
-        Ok(self.large.upload(&Collection::new(""), headers, body).await?.blob)
+        Ok(self.large.upload(Use::Change, &Collection::new(""), headers, body).await?.blob)
     }
 
     /// Takes the rows that follow the first `done`, and says what came of them.

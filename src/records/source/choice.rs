@@ -56,7 +56,7 @@ impl Sources {
             _ => Ok(reply),
         });
         if collection.queries.is_none() {
-            self.backends.signs.borrow_mut().note_call(watch::Source::RecordOrigin, reply.is_err());
+            self.backends.signs.borrow_mut().note_call(watch::Dependency::RecordOrigin, reply.is_err());
         }
         reply.inspect_err(|failure| {
             self.backends.note_failure("origin", &format!("{}/{}: {failure}", collection.name, id.as_str()))

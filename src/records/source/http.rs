@@ -12,6 +12,7 @@ use crate::http::{Body, Headers, LOOP_HEADER, Request, Response};
 use crate::origins;
 use crate::origins::{Author, BRIEFLY, Origins, Subject};
 use crate::ports::Upstream;
+use crate::quota::Use;
 use crate::records::labels::Labels;
 use crate::records::record::Record;
 use crate::records::value::large::{LargeValues, Received, receive};
@@ -60,7 +61,7 @@ impl Http {
         headers: &Headers,
         body: Body,
     ) -> Result<Answer, OriginFailure> {
-        match self.large.upload(question.collection, headers, body).await {
+        match self.large.upload(Use::Fill, question.collection, headers, body).await {
             Ok(value) => Ok(Answer::Record(Record { value, ..record })),
             // The upload has used up the body, so it is fetched again to be passed on.
             Err(ValueError::Blobs(_) | ValueError::TooLarge) => Ok(self.exchange(question, room).await?.0),

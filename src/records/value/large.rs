@@ -72,12 +72,13 @@ impl LargeValues {
         match receiving.await.map_err(|_| ValueError::CutShort)?? {
             Received::Small(value) => Ok(value),
             Received::Large(_) if collection.has_upsert() => Err(ValueError::TooLargeToUpsert),
-            Received::Large(body) => self.upload(collection, headers, body).await,
+            Received::Large(body) => self.upload(Use::Change, collection, headers, body).await,
         }
     }
 
     pub async fn upload(
         &self,
+        purpose: Use,
         collection: &Collection,
         headers: &Headers,
         body: Body,
@@ -96,7 +97,7 @@ impl LargeValues {
         let announce = Statement::new("INSERT INTO orphans (blob, at) VALUES (?1, ?2)")
             .bind(&*key)
             .bind(self.backends.now());
-        self.backends.db().write(Use::Change.rows(1), vec![announce]).await.map_err(ValueError::Blobs)?;
+        self.backends.db().write(purpose.rows(1), vec![announce]).await.map_err(ValueError::Blobs)?;
         let patience = R2_PATIENCE + declared.unwrap_or(LARGEST_VALUE) / SLOWEST_UPLOAD;
         let stored = self
             .backends

@@ -74,8 +74,8 @@ pub async fn invalidate(
         let widened_to = Vec::from_iter(wider.iter().map(Tag::describe));
         let mut statements = Vec::from_iter((!current.is_empty()).then(|| change::exempt(&current)));
         statements.extend(log::purge(&tags, mode, backends.now()));
-        let spend = purpose.rows(log::rows_of(&tags) + current.len() as u64 + audit::ROWS_OF_AN_ENTRY);
-        match audit::commit(backends, spend, statements, entry.clone().widened(!wider.is_empty())).await {
+        let cost = purpose.rows(log::rows_of(&tags) + current.len() as u64 + audit::ROWS_OF_AN_ENTRY);
+        match audit::commit(backends, cost, statements, entry.clone().widened(!wider.is_empty())).await {
             Err(fault @ Fault::Refused(_)) => refusal = fault,
             committed => {
                 let left_to_readers = total.saturating_sub(refetched);

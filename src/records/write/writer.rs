@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::d1::cost;
+use super::d1::cost::ROWS_OF_A_CLAIM;
 use super::d1::plan::{Applied, Effect, Survey, plan};
 use super::d1::push::D1Writer;
 use super::d1::survey::{Depth, survey, survey_of};
@@ -19,7 +20,7 @@ use crate::access::audit::Action;
 use crate::failure::Invalid;
 use crate::names::Shop;
 use crate::purge::Mode;
-use crate::quota::{Spend, Use};
+use crate::quota::{Cost, Use};
 use crate::records::name::Name;
 use crate::records::source::postgres::{Client, Found};
 use crate::records::table::history::ROWS_OF_A_REVISION;
@@ -29,8 +30,6 @@ use crate::stores::Backends;
 use crate::text::quoted;
 use crate::time::{Millis, SECOND};
 
-/// A tombstone, and its indexes.
-const ROWS_OF_A_CLAIM: u64 = 3;
 /// More than the two far trips that it takes.
 const FROM_CLAIM_TO_COMMIT: Millis = SECOND;
 
@@ -111,8 +110,8 @@ impl Writer {
         let bare = Vec::from_iter(
             settled.iter().map(|push| Push { conditions: Conditions::default(), ..push.clone() }),
         );
-        let spend =
-            self.d1.transaction(collection, &plan(collection, &bare, survey)?, survey, by, action).spend;
+        let cost =
+            self.d1.transaction(collection, &plan(collection, &bare, survey)?, survey, by, action).cost;
         let rows_before_commit = |Push { record, .. }: &Push| {
             let held = survey.rows.get(&record.id);
             let has_version = record.version.or(held.and_then(|held| held.record.version)).is_some();
@@ -123,8 +122,8 @@ impl Writer {
         if action != Action::Rollback {
             self.backends.check_room(Use::PostgresChange)?;
         }
-        let rows = spend.rows + pushes.iter().map(rows_before_commit).sum::<u64>();
-        let room = self.backends.allow(Spend { rows, ..spend }).await?;
+        let rows = cost.rows + pushes.iter().map(rows_before_commit).sum::<u64>();
+        let room = self.backends.allow(Cost { rows, ..cost }).await?;
         let applied = async {
             let upserted = self.committer.upsert(batch, survey).await;
             let upserted = &self.settled(upserted, batch, survey, Mode::Expire).await?;
@@ -156,9 +155,9 @@ impl Writer {
         let changes = vec![Change { id: id.as_str(), value: None, shop, conditions }];
         let batch = Batch { collection, queries, sql, changes, by, action: Action::Delete };
 
-        let spend = cost::of_delete(collection, survey.rows.get(id.as_str()));
+        let cost = cost::of_delete(collection, survey.rows.get(id.as_str()));
         // The rows are few, so it is enough that they are there now.
-        self.backends.allow(spend).await?.release();
+        self.backends.allow(cost).await?.release();
         let mut deleted = self.committer.delete(&batch, &survey).await;
         // With no row there was no lock, so a push of a lower version may be about to commit.
         if matches!(deleted, Ok(Found::NoRow))

@@ -38,8 +38,8 @@ impl Doubts {
         let add =
             "INSERT INTO daily_stats (day, name, count) SELECT value ->> 0, value ->> 1, 1 FROM json_each(?1)
             WHERE true ON CONFLICT (day, name) DO UPDATE SET count = count + 1";
-        let (spend, add) = (Use::Notice.rows(stats.len() as u64), Statement::new(add).bind_json(&stats));
-        if !stats.is_empty() && backends.db().write(spend, vec![add]).await.is_ok() {
+        let (cost, add) = (Use::Notice.rows(stats.len() as u64), Statement::new(add).bind_json(&stats));
+        if !stats.is_empty() && backends.db().write(cost, vec![add]).await.is_ok() {
             self.days.borrow_mut().extend(days);
         }
     }

@@ -17,7 +17,7 @@ use crate::stores::{Backends, Counter, Lease, Leases, Turn};
 use crate::time::{Millis, SECOND, day_of, is_within};
 use crate::usage::protocol::{Advance, Call, DOUBTS, Receipt, Report, ask};
 use crate::usage::tally::{Counted, Tally};
-use crate::watch::{Finding, Signs};
+use crate::watch::{OpenTrouble, Signs};
 
 const MOST_OPEN_REPEATS: usize = 512;
 
@@ -43,7 +43,7 @@ pub struct Reporter {
     doubts: Doubts,
     /// What the last receipt said.
     is_busy: Cell<bool>,
-    findings: RefCell<Vec<Finding>>,
+    findings: RefCell<Vec<OpenTrouble>>,
 }
 
 /// A charge on its way to the shared Meter.
@@ -222,7 +222,7 @@ impl Reporter {
     }
 
     /// The troubles that the Meter knew of at its last answer.
-    pub fn findings(&self) -> Vec<Finding> {
+    pub fn findings(&self) -> Vec<OpenTrouble> {
         self.findings.borrow().clone()
     }
 

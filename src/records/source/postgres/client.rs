@@ -14,7 +14,7 @@ use crate::quota::Use;
 use crate::settings::Queries;
 use crate::stores::{Backends, Counter};
 use crate::time::{MINUTE, Millis, SECOND};
-use crate::watch::Source;
+use crate::watch::Dependency;
 
 /// Two statements may each need the other typing, a connection may break, and transactions may conflict.
 const MOST_TRIES: usize = 12;
@@ -70,7 +70,7 @@ impl Client {
         // Postgres that refuses a value, or has two writes in conflict, is working.
         let has_failed =
             result.as_ref().is_err_and(|failure| failure.cause() != Cause::Data && !failure.is_conflict());
-        self.backends.signs.borrow_mut().note_call(Source::Postgres, has_failed);
+        self.backends.signs.borrow_mut().note_call(Dependency::Postgres, has_failed);
         result
     }
 

@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use super::step::TOO_LARGE;
 use super::{Client, Found, Large, ROOM_FOR_LABELS, Step, Talk};
 use crate::http::{Body, Headers};
+use crate::quota::Use;
 use crate::records::record::Record;
 use crate::records::source::{Answer, IfLarge, OriginFailure, Question, Reply, Room, Source};
 use crate::records::value::large::LargeValues;
@@ -85,7 +86,7 @@ impl Postgres {
         headers.set("content-length", body.len().to_string());
         if question.if_large == IfLarge::Keep
             && let Ok(value) =
-                self.large.upload(question.collection, &headers, Body::Bytes(body.clone())).await
+                self.large.upload(Use::Fill, question.collection, &headers, Body::Bytes(body.clone())).await
         {
             return Answer::Record(Record { value, ..record });
         }

@@ -5,11 +5,14 @@
 
 use super::plan::{Effect, Plan, Survey};
 use crate::access::audit::Action;
-use crate::quota::{Spend, Use};
+use crate::quota::{Cost, Use};
 use crate::records::table::history::ROWS_OF_A_REVISION;
 use crate::records::table::{StoredRecord, change};
 use crate::settings::Collection;
 use crate::time::{Millis, day_of};
+
+/// The tombstone, with its indexes, by which a write to Postgres claims its version beforehand.
+pub const ROWS_OF_A_CLAIM: u64 = 3;
 
 pub fn of_push(
     collection: &Collection,
@@ -18,7 +21,7 @@ pub fn of_push(
     action: Action,
     keeps_history: bool,
     now: Millis,
-) -> Spend<'static> {
+) -> Cost<'static> {
     let is_rollback = action == Action::Rollback;
     let purpose = match (is_rollback, plan.changed.is_empty()) {
         // A rollback that is repeated must not be refused as if it had not been done.
@@ -26,30 +29,31 @@ pub fn of_push(
         (true, false) => Use::Purge,
         (false, _) => Use::Change,
     };
-    let mut spend = purpose.rows(plan.rows);
+    let mut cost = purpose.rows(plan.rows);
     for (push, effect) in
         plan.changed.iter().filter(|(_, effect)| keeps_history && *effect != Effect::Unchanged)
     {
         let row = survey.rows.get(&push.record.id);
-        spend.rows += if row.is_some() { ROWS_OF_A_REVISION } else { 0 };
+        cost.rows += if row.is_some() { ROWS_OF_A_REVISION } else { 0 };
         let earlier = row.map(|row| &row.record);
-        let undo =
-            (change::rows_to_write(collection, &push.record, earlier) + ROWS_OF_A_REVISION).cast_signed();
+        let claim = if collection.has_upsert() { ROWS_OF_A_CLAIM } else { 0 };
+        let undo = (change::rows_to_write(collection, &push.record, earlier) + ROWS_OF_A_REVISION + claim)
+            .cast_signed();
         let is_held = row.and_then(|row| row.replaced_at).is_some_and(|at| day_of(at) == day_of(now));
         // Postgres may have a row that D1 has never seen, and a deleted record has a history to go back to.
         let replaces =
             *effect == Effect::Updated || collection.has_upsert() || survey.deleted.contains(&push.record.id);
         match (is_rollback, is_held) {
-            (true, true) => (spend.purpose, spend.undo) = (Use::Undo, spend.undo - undo),
-            (false, false) if replaces => spend.undo += undo,
+            (true, true) => (cost.purpose, cost.undo) = (Use::Undo, cost.undo - undo),
+            (false, false) if replaces => cost.undo += undo,
             _ => {}
         }
     }
-    spend
+    cost
 }
 
 /// A delete leaves two revisions: the value, and the deletion itself.
-pub fn of_delete(collection: &Collection, row: Option<&StoredRecord>) -> Spend<'static> {
+pub fn of_delete(collection: &Collection, row: Option<&StoredRecord>) -> Cost<'static> {
     let own = row.map_or(change::ROWS_OF_A_WRITE, |row| change::rows_to_write(collection, &row.record, None));
     Use::Purge.rows(own + 2 * ROWS_OF_A_REVISION + change::ROWS_OF_A_BATCH)
 }

@@ -11,7 +11,7 @@ use crate::access::{Authority, Denied, audit};
 use crate::failure::Fault;
 use crate::names::{Shop, Tag};
 use crate::purge::{Mode, log};
-use crate::quota::Spend;
+use crate::quota::Cost;
 use crate::records::name::Name;
 use crate::records::record::Record;
 use crate::records::table::change::Writing;
@@ -49,7 +49,7 @@ pub struct D1Writer {
 pub struct Transaction {
     pub statements: Vec<Statement>,
     pub entry: Entry,
-    pub spend: Spend<'static>,
+    pub cost: Cost<'static>,
 }
 
 impl D1Writer {
@@ -84,11 +84,11 @@ impl D1Writer {
             unsaid_labels::check_shops(pushes, &settled)?;
             self.note_lost_objects(pushes, &mut survey).await;
             let plan = plan(collection, &settled, &survey)?;
-            let Transaction { statements, entry, spend } =
+            let Transaction { statements, entry, cost } =
                 self.transaction(collection, &plan, &survey, by, action);
             let guards = reach.into_iter().chain(unsaid_labels::guard(collection, pushes, &survey));
             let statements = guards.chain(statements).collect();
-            match audit::commit(&self.backends, spend, statements, entry).await {
+            match audit::commit(&self.backends, cost, statements, entry).await {
                 Ok(_) => return Ok(plan.applied),
                 Err(Fault::Aborted) => {}
                 Err(fault) => return Err(fault.into()),
@@ -134,8 +134,8 @@ impl D1Writer {
         {
             entry.add(&format!("{}/{}", collection.name, record.id), record.shop.as_ref());
         }
-        let spend = cost::of_push(collection, plan, survey, action, settings.keeps_history(), now);
-        Transaction { statements: self.statements(collection, plan, survey, by), entry, spend }
+        let cost = cost::of_push(collection, plan, survey, action, settings.keeps_history(), now);
+        Transaction { statements: self.statements(collection, plan, survey, by), entry, cost }
     }
 
     /// The same value again must mend a row whose object is gone.
@@ -267,10 +267,10 @@ impl D1Writer {
                 }
             }
             let (deletion, entry) = self.deletion(collection, id, conditions, None, &survey, by)?;
-            let spend = cost::of_delete(collection, survey.rows.get(id));
+            let cost = cost::of_delete(collection, survey.rows.get(id));
             let first = select::by_ids(name, &[id], false);
             let statements = [first].into_iter().chain(guard).chain(deletion).collect();
-            match audit::commit(&self.backends, spend, statements, entry).await {
+            match audit::commit(&self.backends, cost, statements, entry).await {
                 Err(Fault::Aborted) => {}
                 committed => {
                     return Ok(Rows::of(&committed?.results, 0).iter().any(|row| row.text("id").is_some()));

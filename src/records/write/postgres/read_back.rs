@@ -113,7 +113,7 @@ impl ReadBack {
         let survey = survey_of(&self.backends, &collection.name, &written).await?;
         let reach = self.d1.admit(collection, &written, &survey, batch.by, false).await?;
         let plan = plan(collection, &written, &survey)?;
-        let Transaction { statements: writing, mut entry, spend } =
+        let Transaction { statements: writing, mut entry, cost } =
             self.d1.transaction(collection, &plan, &survey, batch.by, batch.action);
 
         let times =
@@ -154,7 +154,7 @@ impl ReadBack {
             let mode = if trust == Trust::MayBeGone { Mode::Hard } else { Mode::Expire };
             statements.extend(log::purge(&purged, mode, now));
         }
-        audit::commit(&self.backends, spend.owed(), statements, entry).await?;
+        audit::commit(&self.backends, cost.owed(), statements, entry).await?;
         Ok(applied)
     }
 
