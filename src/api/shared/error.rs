@@ -31,14 +31,19 @@ pub struct Problem {
     detail: String,
 }
 
+/// The one header that an error may need.
+enum Header {
+    Fixed(&'static str, String),
+    /// `Retry-After`, until this moment.
+    RetryAt(Millis),
+}
+
 /// Any error that a client is told of.
 pub struct AppError {
     status: u16,
     code: &'static str,
     detail: String,
-    header: Option<(&'static str, String)>,
-    /// When a quota is reset, if waiting for that is the only mend.
-    retry_at: Option<Millis>,
+    header: Option<Header>,
     quota: Option<RateLimit>,
     /// How the cache was involved, for `X-Cache` and the stats.
     pub outcome: Option<Outcome>,
@@ -46,15 +51,7 @@ pub struct AppError {
 
 impl AppError {
     pub fn new(status: u16, code: &'static str, detail: impl std::fmt::Display) -> Self {
-        Self {
-            status,
-            code,
-            detail: detail.to_string(),
-            header: None,
-            retry_at: None,
-            quota: None,
-            outcome: None,
-        }
+        Self { status, code, detail: detail.to_string(), header: None, quota: None, outcome: None }
     }
 
     pub fn not_found(detail: &str) -> Self {
@@ -71,11 +68,11 @@ impl AppError {
     }
 
     fn with(self, name: &'static str, value: String) -> Self {
-        Self { header: Some((name, value)), ..self }
+        Self { header: Some(Header::Fixed(name, value)), ..self }
     }
 
     fn retry_after(self, wait: Millis) -> Self {
-        self.with("retry-after", wait.div_ceil(SECOND).max(1).to_string())
+        self.with("retry-after", whole_seconds(wait))
     }
 
     fn restoring(detail: impl std::fmt::Display) -> Self {
@@ -103,7 +100,7 @@ impl AppError {
         };
         let resets_at = backends.now() + until_midnight(backends.now());
         let detail = format!("{spent} daily quota is spent until {}: {}", iso_time(resets_at), self.detail);
-        Self { detail, retry_at: Some(resets_at), ..self }
+        Self { detail, header: Some(Header::RetryAt(resets_at)), ..self }
     }
 
     /// For a purge, which is a 503 whatever kept it from being recorded.
@@ -120,15 +117,16 @@ impl AppError {
     }
 
     pub fn into_response(self, now: Millis) -> Response {
-        let Self { status, code, detail, header, retry_at, quota, .. } = self;
+        let Self { status, code, detail, header, quota, .. } = self;
         let problem = Problem { r#type: "about:blank", title: title(status), status, code, detail };
         let mut response = Response::of(status, "application/problem+json", json::to_string(&problem))
             .with("cache-control", "no-store");
-        if let Some((name, value)) = header {
-            response.headers.set(name, value);
-        }
-        if let Some(at) = retry_at {
-            response.headers.set("retry-after", at.saturating_sub(now).div_ceil(SECOND).max(1).to_string());
+        match header {
+            Some(Header::Fixed(name, value)) => response.headers.set(name, value),
+            Some(Header::RetryAt(at)) => {
+                response.headers.set("retry-after", whole_seconds(at.saturating_sub(now)))
+            }
+            None => {}
         }
         write_quota(quota, &mut response.headers, now);
         response
@@ -142,6 +140,10 @@ pub fn write_quota(quota: Option<RateLimit>, headers: &mut Headers, now: Millis)
         headers.set("x-ratelimit-remaining", remaining.to_string());
         headers.set("x-ratelimit-reset", (now + reset_in).div_ceil(SECOND).to_string());
     }
+}
+
+fn whole_seconds(wait: Millis) -> String {
+    wait.div_ceil(SECOND).max(1).to_string()
 }
 
 fn title(status: u16) -> &'static str {
@@ -176,7 +178,7 @@ impl From<Fault> for AppError {
         let unavailable = |detail| Self::new(503, "d1-unavailable", detail);
         match fault {
             Fault::Refused(NoRoom::Reserved { resets_at, .. }) => {
-                Self { retry_at: Some(resets_at), ..Self::new(429, "quota-reserved", fault) }
+                Self { header: Some(Header::RetryAt(resets_at)), ..Self::new(429, "quota-reserved", fault) }
             }
             Fault::Refused(NoRoom::Unknown) => Self::new(503, "meter-unavailable", fault).retry_after(SECOND),
             Fault::Refused(NoRoom::DatabaseFull { .. }) => Self::new(503, "d1-full", fault).retry_after(HOUR),

@@ -45,7 +45,7 @@ fn put(backend: &Backend, id: Name, value: u64, query: &str) -> Request {
 /// The record with a new value, pushed. In Postgres, what that replaces is owed to history too.
 fn next(backend: &Backend, id: Name) -> Record {
     let earlier = backend.timeline.latest().records.get(id).copied();
-    if let Some(earlier) = earlier.filter(|_| backend.source == Dependency::Postgres) {
+    if let Some(earlier) = earlier.filter(|_| backend.source == Source::Postgres) {
         backend.owe(earlier.value);
     }
     let shop = earlier.map_or(first_shop(id), |earlier| earlier.shop);
@@ -187,7 +187,7 @@ pub async fn delete(backend: &Backend, id: Name) {
     state.awaited.as_mut().map(|awaited| awaited.remove(id));
     backend.commit(state, || admin("DELETE", &format!("/records/things/{id}"), "")).await;
     if let Some(record) = record {
-        if backend.source == Dependency::Postgres && is_kept {
+        if backend.source == Source::Postgres && is_kept {
             backend.owe(record.value);
         }
         note_former_shop(backend, id, record);

@@ -162,7 +162,7 @@ pub async fn everything(backend: &Backend) {
     for (number, value) in backend.values.borrow().iter().filter(|(_, value)| value.is_owed) {
         assert!(stored.contains(number), "a value is in no revision: {number}, {value:?}");
     }
-    for id in IDS.into_iter().filter(|_| backend.source == Dependency::Postgres) {
+    for id in IDS.into_iter().filter(|_| backend.source == Source::Postgres) {
         assert_eq!(
             world.postgres.row(id),
             state.records.get(id).map(|record| record.value),

@@ -15,11 +15,11 @@ use weir::time::{DAY, SECOND};
 use super::{Answers, weather};
 
 pub fn run(seed: u64) -> Answers {
-    let source = [Source::None, Source::Http, Dependency::Postgres][(seed % 3) as usize];
+    let source = [Source::None, Source::Http, Source::Postgres][(seed % 3) as usize];
     let fields = match source {
         Source::None => "",
         Source::Http => r#""origin": "https://origin.test/things/{id}","#,
-        Dependency::Postgres => r#""query": "QUERY $1", "upsert": "UPSERT $1 $2", "delete": "REMOVE $1","#,
+        Source::Postgres => r#""query": "QUERY $1", "upsert": "UPSERT $1 $2", "delete": "REMOVE $1","#,
     };
     let collections = format!(r#"{{"things": {{{fields} "max_age": {}}}}}"#, MAX_AGE / SECOND);
     let vars = [
