@@ -127,7 +127,7 @@ impl Services {
             },
         };
         match (answer, on_error) {
-            (Err(error), Some(reword)) => Ok(reword(error.with_cause(&self.backends), self.backends.now())),
+            (Err(error), Some(reword)) => Ok(reword(self.about_to_answer(error), self.backends.now())),
             (answer, _) => answer,
         }
     }
@@ -155,9 +155,15 @@ impl Services {
         Ok(Response::json(200, &tool_purges::by_method(call).await?))
     }
 
+    /// Adds what the isolate knows of the cause, and lets health know of a refusal.
+    fn about_to_answer(&self, error: AppError) -> AppError {
+        self.backends.signs.borrow_mut().refusals += u64::from(error.is_for_a_quota());
+        error.with_cause(&self.backends)
+    }
+
     fn problem(&self, error: AppError) -> Response {
         let outcome = error.outcome;
-        let mut response = error.with_cause(&self.backends).into_response(self.backends.now());
+        let mut response = self.about_to_answer(error).into_response(self.backends.now());
         if let Some(outcome) = outcome {
             self.backends.counters.label(&mut response.headers, outcome);
         }

@@ -23,7 +23,7 @@ const STATE_ROW: &str = "usage:1";
 pub struct SharedMeter {
     #[serde(flatten)]
     buffer: Buffer,
-    /// Today's use of the quotas, as the releases keep it. It is moved to `account` on loading.
+    /// Today's use of the quotas, as the releases keep it. It follows `account`, so that the count outlasts a deploy either way.
     spent: Tally,
     #[serde(default)]
     account: Account,
@@ -60,9 +60,11 @@ impl SharedMeter {
             }
             None => Self { keys: Some(Shelves::default()), ..Self::default() },
         };
-        meter.keys.get_or_insert_with(|| Shelves::taken_over(now));
         meter.account.advance(now);
-        meter.account.add(spent_in(&std::mem::take(&mut meter.spent), now), Spending::default(), now);
+        if meter.keys.is_none() {
+            meter.keys = Some(Shelves::taken_over(now));
+            meter.account.add(spent_in(&meter.spent, now), Spending::default(), now);
+        }
         Ok(meter)
     }
 
@@ -126,14 +128,17 @@ impl SharedMeter {
     }
 
     fn accept(&mut self, mut report: Report, context: &Context) -> Result<(), Fault> {
-        let Context { storage, settings, now } = *context;
+        let Context { storage, now, .. } = *context;
         if !self.buffer.is_new(&report, now) {
             return Ok(());
         }
         self.account.add(spent_in(&report.tally, now), std::mem::take(&mut report.spending), now);
         self.watch.add(std::mem::take(&mut report.signs), now);
-        let holds_keyless = self.account.pressure().room(Use::KeylessReport, settings.plan, now).left == 0;
-        self.buffer.accept(report, holds_keyless, storage, now)
+        let reported = self.account.reported();
+        self.spent.stats = Resource::ALL
+            .map(|resource| (reported.day, Counter::of(resource).name(), reported.spent(resource)))
+            .into();
+        self.buffer.accept(report, storage, now)
     }
 
     fn receipt(&mut self, Context { settings, now, .. }: &Context) -> Receipt {
@@ -156,7 +161,10 @@ impl SharedMeter {
         let (Context { storage, now, .. }, keys) = (context, self.keys.get_or_insert_default());
         let (key, refunded_at) = match call {
             SharedCall::Spend(charge) => return self.charge(*charge, context),
-            SharedCall::Refund { key, at } => (key, Some(at)),
+            SharedCall::Refund { key, at, advance } => {
+                advance.into_iter().for_each(|(reporter, number)| self.buffer.withdraw(&reporter, number));
+                (key, Some(at))
+            }
             SharedCall::Reset { key } => (key, None),
         };
         let mut windows = keys.get(&key, *storage)?.unwrap_or_default();

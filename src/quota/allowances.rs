@@ -22,6 +22,8 @@ const ALONE_BY_VISITORS: u64 = 500;
 const ALONE_AND_SHORT: u64 = 1000;
 /// For so long the admin is refused by the account's last answer, so that a loop of retries costs few calls.
 const ANSWER_LIFE: Millis = 5 * SECOND;
+/// For so long an answer of D1's that announced nothing is taken to mean that rows are not short.
+const ANNOUNCEMENT_LIFE: Millis = 30 * SECOND;
 
 /// What a transaction is for, and about how many rows it writes: rather more than fewer.
 #[derive(Clone, Copy, Debug)]
@@ -83,6 +85,7 @@ struct Database {
     bytes: Option<u64>,
     unreported_bytes: Option<u64>,
     nearly_spent_days: NearlySpentDays,
+    answered_at: Option<Millis>,
 }
 
 /// Room for one write. Unless it is settled, its rows count as written: a write that is given up on may still commit.
@@ -150,8 +153,9 @@ impl Allowances {
         }
     }
 
-    pub fn note_nearly_spent(&self, days: NearlySpentDays) {
-        self.database.borrow_mut().nearly_spent_days = days;
+    pub fn note_nearly_spent(&self, days: NearlySpentDays, now: Millis) {
+        let mut database = self.database.borrow_mut();
+        (database.nearly_spent_days, database.answered_at) = (days, Some(now));
     }
 
     /// The database's size, if D1 has given it since this was last asked. An old one must not pass for news.
@@ -240,12 +244,15 @@ impl Allowances {
         let undo = if cost.to_hold() > 0 { today.undo.unbooked(cost.to_hold()) } else { 0 };
         let is_current =
             rule.is_by_visitors || today.heard_at.is_some_and(|at| is_within(at, ANSWER_LIFE, now));
+        // An isolate that is new or has been idle may have missed that rows are short.
+        let is_informed =
+            self.database.borrow().answered_at.is_some_and(|at| is_within(at, ANNOUNCEMENT_LIFE, now));
         let unbooked = if rule.is_by_visitors { UNBOOKED_BY_VISITORS } else { UNBOOKED_BY_ADMIN };
         if rows + undo > room.left && is_current {
             Next::Refuse(refusal(cost, room, now))
         } else if rows + undo == 0
             || room.left == u64::MAX
-            || (rows + undo <= unbooked.min(room.left) && !is_short && cost.host.is_none())
+            || (rows + undo <= unbooked.min(room.left) && !is_short && is_informed && cost.host.is_none())
         {
             Next::Write
         } else {
@@ -276,18 +283,23 @@ impl Allowances {
     /// While the account does not answer, no report leaves either, so the tabs show all that has been taken meanwhile.
     fn check_alone(&self, cost: &Cost, now: Millis) -> Result<(), NoRoom> {
         let (rule, is_short) = (cost.purpose.rule(), self.is_short(now));
-        let (most, is_rival): (u64, &dyn Fn(Use) -> bool) =
-            match (rule.is_by_visitors, rule.rank <= Rank::WayBack, is_short) {
-                (true, ..) => (ALONE_BY_VISITORS, &|other| other == cost.purpose),
-                (_, true, true) => (ALONE_AND_SHORT, &|other| other == cost.purpose),
-                (_, true, false) => (2 * ALONE_BY_ADMIN, &|_| true),
-                (_, false, false) => (ALONE_BY_ADMIN, &|_| true),
-                (_, false, true) => return Err(NoRoom::Unknown),
-            };
-        let today = self.today(now);
-        let taken: u64 =
-            today.tabs.iter().filter(|(other, _)| is_rival(**other)).map(|(_, tab)| tab.unbooked(0)).sum();
-        if taken + cost.rows + cost.to_hold() <= most { Ok(()) } else { Err(NoRoom::Unknown) }
+        // Its rows have been held for it, by a push that found room for them.
+        if cost.undo < 0 {
+            return Ok(());
+        }
+        let (room, today) = (self.room(cost.purpose, now), self.today(now));
+        let own = today.tabs.get(&cost.purpose).map_or(0, |tab| tab.unbooked(0)) + cost.rows;
+        let all = today.tabs.values().map(|tab| tab.unbooked(0)).sum::<u64>()
+            + cost.rows
+            + today.undo.unbooked(cost.to_hold());
+        let fits = match (rule.is_by_visitors, rule.rank <= Rank::WayBack, is_short) {
+            (true, ..) => own <= ALONE_BY_VISITORS,
+            (_, true, true) => own <= ALONE_AND_SHORT.min(room.left),
+            (_, true, false) => all <= (2 * ALONE_BY_ADMIN).min(room.left),
+            (_, false, false) => all <= ALONE_BY_ADMIN.min(room.left),
+            (_, false, true) => false,
+        };
+        if fits { Ok(()) } else { Err(NoRoom::Unknown) }
     }
 
     /// Begins a write that may go ahead.
@@ -325,10 +337,17 @@ fn refusal(cost: &Cost, Headroom { left, resource }: Headroom, now: Millis) -> N
         ),
         _ => format!("today's {} are nearly spent", resource.title()),
     };
+    let is_too_large = resource == Resource::D1RowsWritten
+        && cost.rows + cost.to_hold() > resource.daily(Plan::Free) / 100 * cost.purpose.rule().stops_at;
+    let hint = if is_too_large {
+        ". No day has so many, so send it in parts; of a shop, delete the records first"
+    } else {
+        ""
+    };
     let kept_for = match cost.purpose.rule().rank {
         Rank::Serving | Rank::WayBack => "serving storefronts",
         Rank::NewWork => "storefronts, purges, revocations and rollbacks",
         Rank::Bookkeeping => "storefronts, purges, rollbacks and pushes",
     };
-    NoRoom::Reserved { cause, kept_for, resets_at: now + until_midnight(now) }
+    NoRoom::Reserved { cause: cause + hint, kept_for, resets_at: now + until_midnight(now) }
 }

@@ -10,6 +10,9 @@ use crate::settings::Plan;
 use crate::sql::Statement;
 use crate::time::{Millis, day_of};
 
+/// A rollback reads about so many rows for each that it writes.
+const READS_OF_AN_UNDO_ROW: u64 = 10;
+
 /// One day's spending by all isolates, as far as it is known.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Pressure {
@@ -41,9 +44,14 @@ impl Pressure {
         self.spent.get(&resource).copied().unwrap_or(0)
     }
 
-    /// What is spent, with the rows that are held for undoing pushes.
+    /// What is spent, with what is held for undoing pushes.
     pub fn taken(&self, resource: Resource) -> u64 {
-        self.spent(resource) + if resource == Resource::D1RowsWritten { self.held_for_undo } else { 0 }
+        let for_each_held_row = match resource {
+            Resource::D1RowsWritten => 1,
+            Resource::D1RowsRead => READS_OF_AN_UNDO_ROW,
+            _ => 0,
+        };
+        self.spent(resource) + for_each_held_row * self.held_for_undo
     }
 
     pub fn is_nearly_spent(&self, resource: Resource, plan: Plan) -> bool {

@@ -48,6 +48,7 @@ pub struct Backends {
     pub(super) database: Breaker,
     /// By name, since each object is a server of its own. Gates have numbers, and Meters never do.
     objects: BoundedMap<Rc<Breaker>>,
+    objects_spent_on: Cell<Option<u64>>,
 }
 
 /// Leaves a store alone for a moment after it has hung, so that it does not slow every request.
@@ -91,6 +92,7 @@ impl Backends {
             // Well inside the purge bound, so that a purge taken as D1 recovers still holds in time.
             database: Breaker::new("d1", (settings.tag_cache_ttl / 2).min(2 * SECOND)),
             objects: BoundedMap::new(1024),
+            objects_spent_on: Cell::new(None),
             counters: Counters::default(),
             current: Current::default(),
             ration: Ration::default(),
@@ -226,11 +228,9 @@ impl Backends {
         self.database.spent_on.get() == Some(day_of(self.now()))
     }
 
-    /// The same of the shared Meter's.
+    /// The same of the last object to answer.
     pub fn are_objects_spent(&self) -> bool {
-        self.objects
-            .get(SHARED_METER)
-            .is_some_and(|breaker| breaker.spent_on.get() == Some(day_of(self.now())))
+        self.objects_spent_on.get() == Some(day_of(self.now()))
     }
 
     pub(super) fn check_pause(&self, breaker: &Breaker) -> Result<(), Fault> {
@@ -306,14 +306,34 @@ impl Backends {
         name: &str,
         message: &impl Serialize,
     ) -> Result<R, Fault> {
-        serde_json::from_str(&self.exchange(class, name, json::to_string(message)).await?).map_err(Fault::of)
+        serde_json::from_str(&self.exchange(class, name, name, json::to_string(message)).await?)
+            .map_err(Fault::of)
     }
 
-    async fn exchange(&self, class: ObjectClass, name: &str, message: String) -> Result<String, Fault> {
-        let breaker = &self.objects.get(name).unwrap_or_else(|| {
+    /// Calls the shared Meter for an API key. A timeout of any other call must not lift that key's limits.
+    pub async fn call_for_key<R: DeserializeOwned>(
+        &self,
+        key: &str,
+        message: &impl Serialize,
+    ) -> Result<R, Fault> {
+        serde_json::from_str(
+            &self.exchange(ObjectClass::Meter, SHARED_METER, key, json::to_string(message)).await?,
+        )
+        .map_err(Fault::of)
+    }
+
+    /// After a timeout, calls with the same `breaker_name` pause.
+    async fn exchange(
+        &self,
+        class: ObjectClass,
+        name: &str,
+        breaker_name: &str,
+        message: String,
+    ) -> Result<String, Fault> {
+        let breaker = &self.objects.get(breaker_name).unwrap_or_else(|| {
             let part = if class == ObjectClass::Gate { "gate" } else { "meter" };
             let breaker = Rc::new(Breaker::new(part, 3 * SECOND));
-            self.objects.set(name, breaker.clone());
+            self.objects.set(breaker_name, breaker.clone());
             breaker
         });
         self.check_pause(breaker)?;
@@ -324,7 +344,11 @@ impl Backends {
                 OBJECT_PATIENCE,
                 self.ports.objects.call(class, name, self.settings.object_location, message),
             )
-            .await?;
+            .await;
+        if !matches!(reply, Err(Fault::Timeout)) {
+            self.objects_spent_on.set(breaker.spent_on.get());
+        }
+        let reply = reply?;
         self.counters.add(Counter::OBJECT_ROWS_WRITTEN, reply.rows_written);
         Ok(reply.message)
     }

@@ -102,7 +102,7 @@ impl<'a> Db<'a> {
         statements.extend(rider.statements);
         let mut results = self.run(&statements, kind).await?;
         let state = (rider.absorb)(results.get(own..).unwrap_or_default())?;
-        self.0.allowances.note_nearly_spent(state.nearly_spent_days);
+        self.0.allowances.note_nearly_spent(state.nearly_spent_days, self.0.now());
         results.truncate(own);
         Ok(Synced { results, head: state.head, restoring: state.restoring })
     }

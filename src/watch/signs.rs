@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::failure::NoRoom;
-
 /// Something that Weir depends on, and that its owner runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Dependency {
@@ -57,11 +55,6 @@ pub struct Signs {
 impl Signs {
     pub fn note_call(&mut self, source: Dependency, has_failed: bool) {
         self.sources.entry(source).or_default().append(Outcomes { bits: has_failed.into(), count: 1 });
-    }
-
-    /// A full database and a silent Meter are troubles of their own, which need not last until midnight.
-    pub fn note_refusal(&mut self, no_room: &NoRoom) {
-        self.refusals += u64::from(matches!(no_room, NoRoom::Reserved { .. }));
     }
 
     /// Whether it may change what health says, and so should not wait for the next report.

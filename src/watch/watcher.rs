@@ -39,6 +39,27 @@ pub struct Facts<'a> {
 struct Calls {
     outcomes: Outcomes,
     failed_at: Millis,
+    is_failing: bool,
+}
+
+impl Calls {
+    /// Whether the last failure is still a sign of how things stand.
+    fn is_recent(&self, now: Millis) -> bool {
+        now <= self.failed_at + if self.outcomes.failures(1) == 0 { CALM } else { MEMORY_OF_A_FAILURE }
+    }
+
+    fn add(&mut self, newer: Outcomes, now: Millis) {
+        if !self.is_recent(now) {
+            *self = Self::default();
+        }
+        self.outcomes.append(newer);
+        if newer.failures(Outcomes::MOST) > 0 {
+            self.failed_at = now;
+        }
+        let (latest, all) = (self.outcomes.failures(IN_A_ROW), self.outcomes.failures(Outcomes::MOST));
+        self.is_failing =
+            latest == IN_A_ROW || (latest > 0 && (self.is_failing || 2 * all >= Outcomes::MOST));
+    }
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -58,16 +79,7 @@ pub struct Watch {
 impl Watch {
     pub fn add(&mut self, signs: Signs, now: Millis) {
         for (source, outcomes) in signs.sources {
-            let calls = self.sources.entry(source).or_default();
-            if now > calls.failed_at + MEMORY_OF_A_FAILURE
-                || (calls.outcomes.failures(1) == 0 && now > calls.failed_at + CALM)
-            {
-                calls.outcomes = Outcomes::default();
-            }
-            calls.outcomes.append(outcomes);
-            if outcomes.failures(Outcomes::MOST) > 0 {
-                calls.failed_at = now;
-            }
+            self.sources.entry(source).or_default().add(outcomes, now);
         }
         let earlier = if self.refusals.0 == day_of(now) { self.refusals.1 } else { 0 };
         self.refusals = (day_of(now), earlier + signs.refusals);
@@ -156,11 +168,13 @@ impl Watch {
     }
 }
 
-fn failing(source: Dependency, Calls { outcomes, failed_at }: &Calls, now: Millis) -> Option<String> {
-    let (failures, latest) = (outcomes.failures(Outcomes::MOST), outcomes.failures(IN_A_ROW));
-    let is_recent = now <= failed_at + if outcomes.failures(1) == 0 { CALM } else { MEMORY_OF_A_FAILURE };
-    let is_failing = latest == IN_A_ROW || (latest > 0 && 2 * failures >= Outcomes::MOST);
-    (is_failing && is_recent).then(|| {
+fn failing(
+    source: Dependency,
+    calls @ Calls { outcomes, failed_at, is_failing }: &Calls,
+    now: Millis,
+) -> Option<String> {
+    let failures = outcomes.failures(Outcomes::MOST);
+    (*is_failing && calls.is_recent(now)).then(|| {
         format!(
             "{} has failed {failures} of its last {} calls, the latest by {}",
             source.title(),
@@ -185,6 +199,8 @@ mod tests {
         let cases = [
             ("xx", 0, false),
             ("xxx", 0, true),
+            ("xxx ..", 0, true),
+            ("xxx ...", 0, false),
             (".......xxx", 5 * HOUR, true),
             ("xxx", 7 * HOUR, false),
             ("x..x..x..x..x..x..x.", 0, false),
@@ -194,9 +210,12 @@ mod tests {
             ("xxxxxxxxxxxxxxxxxxxxxxxx...", 0, false),
         ];
         for (calls, later, is_failing) in cases {
-            let (mut watch, mut signs) = (Watch::default(), Signs::default());
-            calls.chars().for_each(|call| signs.note_call(Dependency::Postgres, call == 'x'));
-            watch.add(signs, DAY);
+            let mut watch = Watch::default();
+            for report in calls.split(' ') {
+                let mut signs = Signs::default();
+                report.chars().for_each(|call| signs.note_call(Dependency::Postgres, call == 'x'));
+                watch.add(signs, DAY);
+            }
             assert_eq!(
                 !troubles(&mut watch, &Pressure::default(), DAY + later).is_empty(),
                 is_failing,

@@ -53,7 +53,7 @@ test("purges of many URLs widen to their prefix before they spend D1's day, and 
 });
 
 test("many tags widen to all, a limited token's purge stays within its shops, and the last rows stay unspent", async (t) => {
-  const rig = await startRig(t, { isolates: 2 });
+  const rig = await startRig(t, { isolates: 2, persist: true });
   const given = { name: "one", scopes: ["purge"], shops: ["a.test", "b.test", "c.test"] };
   const headers = { authorization: `Bearer ${(await rig.admin(0, "POST", "/weir/tokens", given)).json.token}` };
   await rig.get(1, CONFIG);
@@ -70,13 +70,21 @@ test("many tags widen to all, a limited token's purge stays within its shops, an
     given.shops.map((shop) => `prefix ${shop}/`),
   );
   assert.deepEqual((await purge(rig, { urls })).json.widenedTo, ["prefix /"]);
+  const starred = ["/a/foo*", ...list(60, (index) => `/a/foo/${index}`)];
+  assert.deepEqual(
+    (await purge(rig, { urls: starred.map((path) => `https://a.test${path}`) }, { headers })).json.widenedTo,
+    ["prefix a.test/a"],
+  );
+  assert.doesNotMatch((await rig.get(0, "/api/health")).text, /work-refused/, "nothing has been refused");
 
   await spendRows(rig, 1500);
+  assertWaitsForMidnight(rig, await purge(rig, { all: true }), [503, "quota-reserved"]);
+  await rig.restart();
   assertWaitsForMidnight(rig, await purge(rig, { all: true }), [503, "quota-reserved"]);
 });
 
 test("every other write is refused with the time of the reset, while revocations and deletes go on", async (t) => {
-  const rig = await startRig(t, { isolates: 2, vars: PUSHED });
+  const rig = await startRig(t, { isolates: 2, vars: { ...PUSHED, COLLECTIONS: { files: {} } }, r2: true });
   await push(rig, 0, [SHOP, "gone.test", "redacted.myshopify.com"], 1);
   const { publicKey } = (await rig.admin(0, "POST", "/keys", { shop: SHOP })).json;
   const token = { name: "one", scopes: ["read"] };
@@ -94,6 +102,7 @@ test("every other write is refused with the time of the reset, while revocations
     ["POST", "/weir/tokens", token],
     ["PATCH", `/shops/${SHOP}`, { allowedOrigins: ["a.test"] }],
     ["PUT", `/records/config/${SHOP}`, 2],
+    ["PUT", "/records/files/large", "x".repeat(2 << 20)],
   ]) {
     assertWaitsForMidnight(rig, await rig.admin(1, ...refused), [429, "quota-reserved"]);
   }
@@ -122,23 +131,27 @@ test("a push is refused if it could not be undone, and what was taken is rolled 
   for (const value of [1, 2, 3]) await push(rig, 0, batches.flat(), value);
   await rig.advance(MINUTE);
   await rig.advance(DAY);
+  await rig.sql(`WITH RECURSIVE numbers (n) AS (SELECT 100 UNION ALL SELECT n + 1 FROM numbers WHERE n < 2100)
+    INSERT INTO audit SELECT 'record', n, n, 0, 'admin', NULL, 'record.push', 1, '[]', '[]' FROM numbers`);
   await spendRows(rig, 82_000);
   await rig.calls();
 
   const answers = await inTurn(12, (batch) => push(rig, batch % 3, batches[batch], "bad"));
   const changed = batches.filter((_, batch) => answers[batch].status === 200).flat();
   assert.ok(changed.length >= 300 && changed.length < 600, `${changed.length} shops took it`);
-  assert.match(answers[11].json.detail, /600 more kept for rolling it back/);
+  assert.match(answers[11].json.detail, /650 more kept for rolling it back/);
 
   // Purges take all that they may.
   for (let round = 0; (await purge(rig, { tags: list(100, (tag) => `${round}-${tag}`) })).status === 200; round++)
     assert.ok(round < 1500);
+  const before = (await rig.calls())["d1.rowsWritten"];
   for (const [index, shop] of changed.entries()) {
     const { status, text } = await rig.admin(index % 3, "POST", `/weir/history/config/${shop}`, { revision: 3 });
     assert.equal(status, 200, `${index} of ${changed.length}: ${text}`);
   }
   assert.deepEqual(await rig.sql("SELECT DISTINCT body FROM records"), [{ body: "3" }]);
-  assert.ok((await rig.calls())["d1.rowsWritten"] + 82_000 <= 98_000);
+  const undone = (await rig.calls())["d1.rowsWritten"];
+  assert.ok(undone <= 13 * changed.length && 82_000 + before + undone <= 98_000, `${before} and then ${undone} rows`);
 });
 
 test("a record's rows for undoing are held once, however often it is pushed, and its rollback frees them", async (t) => {
@@ -150,9 +163,10 @@ test("a record's rows for undoing are held once, however often it is pushed, and
     () => push(rig, 0, [SHOP], 4),
     () => rig.advance(DAY),
     () => push(rig, 0, [SHOP], 5),
+    () => rig.admin(0, "PUT", `/records/config/${SHOP}`, 6, { headers: { "x-cache-alias": "a.test, b.test" } }),
   ];
   const amounts = await inTurn(steps.length, (step) => steps[step]().then(held));
-  assert.deepEqual(amounts, [0, 12, 12, 0, 12, 0, 12]);
+  assert.deepEqual(amounts, [0, 13, 13, 0, 13, 0, 13, 21]);
 });
 
 test("lists and backups stop before D1's row reads are spent", async (t) => {
@@ -223,4 +237,36 @@ test("usage that an isolate could not report is not called complete, nor that da
     [(await usage()).complete, (await usage("?from=2030-01-16")).complete, await fits()],
     [false, true, false],
   );
+});
+
+test("with the Meter silent, purges stop at the room last heard of, and a push that was taken is still rolled back", async (t) => {
+  const rig = await startRig(t, { isolates: 1, vars: PUSHED });
+  const shops = list(150, (index) => `s${index}.test`);
+  await push(rig, 0, shops, 1);
+  await spendRows(rig, 73_000);
+  await rig.calls();
+  await push(rig, 0, shops, "bad");
+  await rig.fail({ meter: { mode: "fail" } });
+  await inTurn(8, (round) => purge(rig, { urls: list(1000, (index) => `/${round}/${index}`) }));
+  const answers = await inTurn(120, (round) => purge(rig, { tags: list(100, (index) => `${round}-${index}`) }));
+  assert.deepEqual(answers.at(-1).json.widenedTo, ["all"]);
+  for (const shop of shops)
+    assert.equal((await rig.admin(0, "POST", `/weir/history/config/${shop}`, { revision: 1 })).status, 200, shop);
+  assert.ok(74_300 + (await rig.calls())["d1.rowsWritten"] < 98_000);
+});
+
+test("while keyless counts are held back to spare the objects, usage says so and a failing origin is still seen", async (t) => {
+  const rig = await startRig(t, { isolates: 2 });
+  await rig.spend({ objectRequests: 81_000 });
+  await rig.get(0, "/api/health");
+  await rig.advance(MINUTE);
+  await rig.get(0, CONFIG);
+  await rig.advance(MINUTE);
+  const { usage, complete } = (await rig.admin(1, "GET", "/usage")).json;
+  assert.deepEqual([usage, complete], [[], false]);
+
+  rig.origin.fault = "fail";
+  await inTurn(3, (index) => rig.get(0, `/api/config?shop=s${index}.test`));
+  await rig.advance(MINUTE);
+  assert.match((await rig.get(1, "/api/health")).text, /record-origin-failing/);
 });

@@ -153,7 +153,7 @@ test("the windows slide, both are spent or neither, and counters can be reset", 
 
   const burst = async (wait) =>
     rig.advance(wait).then(async () => admitted(await inTurn(4, (index) => use(key, index % 3))));
-  await rig.evict("Meter", key.publicKey);
+  await rig.evict("Meter", "usage");
   assert.deepEqual(
     [await burst(21 * SECOND), await burst(2 * MINUTE), await burst(HOUR), await burst(DAY)],
     [1, 2, 0, 2],

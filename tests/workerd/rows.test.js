@@ -182,6 +182,7 @@ async function ageEverything(rig) {
 
   await rig.get(0, "/api/records/warm/a");
   rig.origin.fault = "fail";
+  await rig.fail({ "meter.Report": { mode: "fail", times: 1 } });
   await rig.advance(8 * DAY, { busy: true });
   await rig.get(0, "/api/records/warm/a");
   const stats = [[Math.floor(rig.now() / DAY), "quota.d1RowsWritten", 90_000]];

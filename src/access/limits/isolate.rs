@@ -117,11 +117,7 @@ impl Limiter {
 
     pub async fn refund(&self, Prepaid { key, decision, .. }: Prepaid) {
         self.refunded.set(key.as_str(), (), self.backends.now());
-        let decided = decision.finish().await.flatten();
-        self.meters.withdraw(&key);
-        if let Some((Decision { charged_at: Some(at), .. }, keeper)) = decided {
-            drop(self.meters.refund(&key, keeper, at).await);
-        }
+        self.meters.refund(&key, decision.finish().await.flatten()).await;
     }
 
     /// Spends one request. There is no quota to give if the Meter is down and the request passes.

@@ -13,7 +13,6 @@ use crate::failure::Fault;
 use crate::ports::ObjectClass;
 use crate::settings::Plan;
 use crate::stores::{Backends, SHARED_METER};
-use crate::time::Millis;
 use crate::usage::Reporter;
 
 /// Which Meter has taken a charge.
@@ -70,7 +69,7 @@ impl Meters {
             report,
             advance,
         }));
-        match self.backends.call(ObjectClass::Meter, SHARED_METER, &call).await {
+        match self.backends.call_for_key(key.public_key.as_str(), &call).await {
             Ok(Charged { decision, is_advanced, receipt }) => {
                 self.reporter.arrive(ride, Ok((receipt, is_advanced)));
                 Ok(decision)
@@ -82,20 +81,25 @@ impl Meters {
         }
     }
 
-    /// Takes back the request that was charged `at` that moment.
-    pub async fn refund(&self, key: &PublicKey, keeper: Keeper, at: Millis) -> Result<(), Fault> {
-        match keeper {
-            Keeper::Own => self.backends.call(ObjectClass::Meter, key.as_str(), &Call::Refund(at)).await,
-            Keeper::Shared => {
-                let call = SharedCall::Refund { key: key.as_str().to_owned(), at };
-                self.backends.call(ObjectClass::Meter, SHARED_METER, &call).await
+    /// Takes back a request, by the answer to its charge if there was one. It no longer counts as usage either.
+    pub async fn refund(&self, key: &PublicKey, decided: Option<(Decision, Keeper)>) {
+        let (key, mut withdrawn) = (key.as_str(), self.reporter.withdraw(key.as_str()));
+        match decided.and_then(|(decision, keeper)| Some((decision.charged_at?, keeper))) {
+            Some((at, Keeper::Own)) => {
+                drop(self.backends.call::<()>(ObjectClass::Meter, key, &Call::Refund(at)).await)
             }
+            Some((at, Keeper::Shared)) => {
+                let advance = withdrawn.as_ref().map(|cover| (self.reporter.name().to_owned(), cover.number));
+                let call = SharedCall::Refund { key: key.to_owned(), at, advance };
+                if self.backends.call_for_key::<()>(key, &call).await.is_ok() {
+                    withdrawn = None;
+                }
+            }
+            None => {}
         }
-    }
-
-    /// Keeps a charge that is refunded from counting as usage.
-    pub fn withdraw(&self, key: &PublicKey) {
-        self.reporter.withdraw(key.as_str());
+        if let Some(cover) = withdrawn {
+            self.reporter.withdraw_by_report(cover);
+        }
     }
 }
 

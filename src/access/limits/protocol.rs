@@ -29,6 +29,8 @@ pub enum SharedCall {
     Refund {
         key: String,
         at: Millis,
+        /// The reporter and number of the advance that goes with it.
+        advance: Option<(String, u64)>,
     },
 }
 

@@ -147,7 +147,9 @@ async fn check_reach(call: &Call<'_>, named: &Named) -> Result<(), AppError> {
 pub async fn run(call: &Call<'_>, named: Named, mode: Mode) -> Answer<Purged> {
     check_reach(call, &named).await?;
     let entry = named.entry(Entry::new(Action::Purge(mode), &call.by, call.backends().now()));
-    let Named { is_everything, mut tags, shops, records, urls, prefixes } = named;
+    let Named { is_everything, mut tags, shops, records, urls, mut prefixes } = named;
+    // A `*` ends a prefix, but is part of a URL.
+    prefixes.iter_mut().for_each(|(prefix, _)| prefix.path.truncate(prefix.path.trim_end_matches('*').len()));
     let page_prefixes =
         Address::common_prefixes(urls.iter().chain(prefixes.iter().map(|(prefix, _)| prefix)));
     let pages =

@@ -36,13 +36,14 @@ pub struct UsagePage {
 
 /// One UTC day's requests for a shop with one key, or with none.
 #[derive(Serialize, JsonSchema)]
+// The releases gave the fields in this order.
 struct Usage {
-    day: Day,
-    shop: Option<String>,
-    key: Option<String>,
-    requests: u64,
-    refused: u64,
     bytes: u64,
+    day: Day,
+    key: Option<String>,
+    refused: u64,
+    requests: u64,
+    shop: Option<String>,
 }
 
 fn parse_day(text: &str) -> Result<u64, Invalid> {

@@ -103,6 +103,11 @@ impl AppError {
         Self { detail, header: Some(Header::RetryAt(resets_at)), ..self }
     }
 
+    /// Whether the request was refused so that a quota does not run out.
+    pub fn is_for_a_quota(&self) -> bool {
+        self.code == "quota-reserved"
+    }
+
     /// For a purge, which is a 503 whatever kept it from being recorded.
     pub fn unavailable(self) -> Self {
         Self { status: 503, ..self }

@@ -129,7 +129,7 @@ impl Address {
     pub fn common_prefixes<'a>(addresses: impl Iterator<Item = &'a Self>) -> Vec<Tag> {
         let mut by_host = BTreeMap::<&str, Vec<String>>::new();
         for address in addresses {
-            let own = prefixes(address.path.trim_end_matches('*'));
+            let own = prefixes(&address.path);
             by_host.entry(&address.host).or_insert_with(|| own.clone()).retain(|prefix| own.contains(prefix));
         }
         by_host

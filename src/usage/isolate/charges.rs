@@ -38,11 +38,23 @@ impl Charges {
 
     /// For a request of `key` that goes into the tally. Says whether the buffer has counted it already.
     pub fn cover(&mut self, key: &str) -> bool {
-        let Some(place) = self.open.iter().position(|charge| charge.key == key) else { return false };
-        let charge = self.open.remove(place);
-        let is_advanced = charge.is_advanced;
-        self.covered.extend((self.covered.len() < MOST_OPEN).then_some(charge));
+        let charge = self.take_oldest(key);
+        let is_advanced = charge.as_ref().is_some_and(|charge| charge.is_advanced);
+        charge.into_iter().for_each(|charge| self.add_cover(charge));
         is_advanced
+    }
+
+    /// A key's open charges are all alike, so it does not matter which of them was whose.
+    pub fn take_oldest(&mut self, key: &str) -> Option<Cover> {
+        self.open.iter().position(|charge| charge.key == key).map(|place| self.open.remove(place))
+    }
+
+    pub fn add_cover(&mut self, cover: Cover) {
+        self.covered.extend((self.covered.len() < MOST_OPEN).then_some(cover));
+    }
+
+    pub fn made(&self) -> u64 {
+        self.made
     }
 
     pub fn take_covers(&mut self) -> Vec<Cover> {

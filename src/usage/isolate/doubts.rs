@@ -1,14 +1,14 @@
 //! Tells D1 when an isolate holds usage that it cannot report. That usage is lost if the isolate ends
 //! first, so those days are not called complete until a report has caught up.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 
 use crate::failure::Fault;
 use crate::quota::Use;
 use crate::sql::Statement;
 use crate::stores::{Backends, Leases};
-use crate::time::{SECOND, day_of};
+use crate::time::{Millis, SECOND, day_of};
 use crate::usage::protocol::{DOUBTS, DOUBTS_CLEARED, OBJECTS_SPENT};
 use crate::usage::tally::Tally;
 
@@ -16,11 +16,13 @@ pub struct Doubts {
     /// Those that D1 has been told of.
     days: RefCell<BTreeSet<u64>>,
     writing: Leases<()>,
+    /// The last day on which keyless counts were held back to spare the objects.
+    held_back_on: Cell<u64>,
 }
 
 impl Doubts {
     pub fn new() -> Self {
-        Self { days: RefCell::default(), writing: Leases::new(3 * SECOND) }
+        Self { days: RefCell::default(), held_back_on: Cell::new(0), writing: Leases::new(3 * SECOND) }
     }
 
     pub fn are_open(&self) -> bool {
@@ -35,13 +37,19 @@ impl Doubts {
         days.retain(|day| !self.days.borrow().contains(day));
         let mut stats = Vec::from_iter(days.iter().map(|day| (*day, DOUBTS.name())));
         stats.extend(spent_on.filter(|day| days.contains(day)).map(|day| (day, OBJECTS_SPENT.name())));
-        let add =
-            "INSERT INTO daily_stats (day, name, count) SELECT value ->> 0, value ->> 1, 1 FROM json_each(?1)
-            WHERE true ON CONFLICT (day, name) DO UPDATE SET count = count + 1";
-        let (cost, add) = (Use::Notice.rows(stats.len() as u64), Statement::new(add).bind_json(&stats));
-        if !stats.is_empty() && backends.db().write(cost, vec![add]).await.is_ok() {
+        if !stats.is_empty() && add_to_d1(backends, &stats).await.is_ok() {
             self.days.borrow_mut().extend(days);
         }
+    }
+
+    /// Notes that counts are held back to spare the objects. Says whether that is new today.
+    pub fn begins_holding(&self, now: Millis) -> bool {
+        self.held_back_on.replace(day_of(now)) != day_of(now)
+    }
+
+    /// For a day on which counts are held back. Raising and clearing a doubt for each wait would take too many rows.
+    pub async fn raise_for_good(backends: &Backends, now: Millis) {
+        drop(add_to_d1(backends, &[(day_of(now), DOUBTS.name())]).await);
     }
 
     /// For the report that has all that was held.
@@ -50,4 +58,13 @@ impl Doubts {
             tally.add_stat(day, DOUBTS_CLEARED.name(), 1);
         }
     }
+}
+
+/// Adds one to each day's stat.
+async fn add_to_d1(backends: &Backends, stats: &[(u64, String)]) -> Result<(), Fault> {
+    let sql =
+        "INSERT INTO daily_stats (day, name, count) SELECT value ->> 0, value ->> 1, 1 FROM json_each(?1)
+        WHERE true ON CONFLICT (day, name) DO UPDATE SET count = count + 1";
+    let add = Statement::new(sql).bind_json(&stats);
+    backends.db().write(Use::Notice.rows(stats.len() as u64), vec![add]).await.map(drop)
 }

@@ -59,8 +59,8 @@ pub async fn flush(backends: &Backends, reporter: &Reporter, purpose: Use) -> Re
         }
         let purpose = if oldest.opened_at() + LONGEST_WAIT < now { Use::Chore } else { purpose };
         match backends.db().write(purpose.rows(rows_of(&buckets)), additions(&buckets, now).into()).await {
-            Err(Fault::Refused(_)) if purpose == Use::Usage && backends.has_room(Use::Chore) => {
-                return behind("it has had its share of D1's row writes so far", Flushed::AsMuchAsIsDue);
+            Err(Fault::Refused(_)) if purpose == Use::Usage => {
+                return behind("D1 has no row writes to spare for it yet", Flushed::AsMuchAsIsDue);
             }
             Err(Fault::Refused(_)) => {
                 return behind("D1 is nearly out of row writes or space", Flushed::TooLittle);

@@ -15,14 +15,17 @@ use crate::failure::Fault;
 use crate::quota::Use;
 use crate::stores::{Backends, Counter, Lease, Leases, Turn};
 use crate::time::{Millis, SECOND, day_of, is_within};
-use crate::usage::protocol::{Advance, Call, DOUBTS, Receipt, Report, ask};
+use crate::usage::protocol::{Advance, Call, Cover, DOUBTS, Receipt, Report, ask};
 use crate::usage::tally::{Counted, Tally};
-use crate::watch::{OpenTrouble, Signs};
+use crate::watch::{OpenTrouble, Signs, Trouble};
 
 const MOST_OPEN_REPEATS: usize = 512;
 
 /// A longer report would hold up the visitor whose charge it rode on.
 const MOST_LINES_ON_A_CHARGE: usize = 64;
+/// An isolate that dies while its report waits takes one request's counts of the quotas with it. After so
+/// many charges, that is a small part of what it has reported.
+const CHARGES_BEFORE_RIDING: u64 = 8;
 
 pub struct Reporter {
     backends: Rc<Backends>,
@@ -134,6 +137,13 @@ impl Reporter {
         };
         let this = self.clone();
         match self.schedule.after_request(unreported, now) {
+            Due::NotYet
+                if !self.schedule.has_timer()
+                    && self.has_only_copy.get()
+                    && self.doubts.begins_holding(now) =>
+            {
+                self.backends.spawn(async move { Doubts::raise_for_good(&this.backends, now).await });
+            }
             Due::NotYet => {}
             Due::Now => {
                 self.prepare_report();
@@ -155,12 +165,18 @@ impl Reporter {
 
     fn may_wait_long(&self, now: Millis) -> bool {
         let is_keyless = || self.tally.borrow().lines.iter().all(|line| line.key.is_empty());
-        self.can_ride(now) || (!self.backends.has_room(Use::KeylessReport) && is_keyless())
+        // A trouble that the Meter knows of already is no news to it.
+        let has_news = || {
+            self.backends.signs.borrow().is_news()
+                && !self.findings.borrow().iter().any(|open| matches!(open.trouble, Trouble::Failing(_)))
+        };
+        self.can_ride(now) || (!self.backends.has_room(Use::KeylessReport) && is_keyless() && !has_news())
     }
 
     /// Whether the report should wait for the next charge. If none comes, no request is lost with it.
     fn can_ride(&self, now: Millis) -> bool {
         self.is_busy.get()
+            && self.charges.borrow().made() > CHARGES_BEFORE_RIDING
             && !self.has_only_copy.get()
             && self.unconfirmed.borrow().is_none()
             && self.charged_at.get().is_some_and(|at| is_within(at, LONG_DELAY, now))
@@ -299,9 +315,19 @@ impl Reporter {
         }
     }
 
-    /// Takes back the advance of a charge whose request is not going to be counted.
-    pub fn withdraw(&self, key: &str) {
-        self.charges.borrow_mut().cover(key);
+    /// The name by which the buffer knows this isolate.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Gives the advance of a charge that is refunded. If the refund does not remove it, the next report must.
+    pub fn withdraw(&self, key: &str) -> Option<Cover> {
+        self.charges.borrow_mut().take_oldest(key)
+    }
+
+    pub fn withdraw_by_report(&self, cover: Cover) {
+        // The refund may have removed it after all, which must not be taken for its having gone on to D1.
+        self.charges.borrow_mut().add_cover(Cover { is_advanced: false, ..cover });
         self.has_only_copy.set(true);
     }
 

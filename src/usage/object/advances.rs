@@ -41,6 +41,11 @@ impl Advances {
         has_room
     }
 
+    /// Says whether it was there.
+    pub fn remove(&mut self, reporter: &str, number: u64) -> bool {
+        self.open.extract_if(.., |(own, _)| own.number == number && own.reporter == reporter).count() > 0
+    }
+
     pub fn as_tally(&self) -> Tally {
         tally_of(self.open.iter())
     }
@@ -55,9 +60,7 @@ impl Advances {
     /// Drops the advances that the report covers. For one that has gone on to D1, the report loses that request instead.
     pub fn replace_by(&mut self, Report { reporter, tally, covers, .. }: &mut Report) {
         for cover in covers {
-            let is_covered =
-                |(own, _): &mut (Advance, Millis)| own.number == cover.number && own.reporter == *reporter;
-            if self.open.extract_if(.., is_covered).count() == 0
+            if !self.remove(reporter, cover.number)
                 && (cover.is_advanced || self.expired.contains(&(reporter.clone(), cover.number)))
                 && let Some(Line { requests, day, .. }) =
                     tally.lines.iter_mut().find(|line| line.key == cover.key && line.requests > 0)

@@ -44,9 +44,6 @@ pub struct Buffer {
     unannounced: LatestUnannounced,
     #[serde(default)]
     advances: Advances,
-    /// The last day whose usage was put in doubt because isolates hold back keyless counts.
-    #[serde(default)]
-    doubted_day: u64,
 }
 
 fn row_of(bucket: &str) -> String {
@@ -80,11 +77,10 @@ impl Buffer {
         !may_be_repeat
     }
 
-    /// Takes a new report. With `holds_keyless`, isolates now keep keyless counts for longer than they may live.
+    /// Takes a new report.
     pub fn accept(
         &mut self,
         mut report: Report,
-        holds_keyless: bool,
         storage: &dyn ObjectStorage,
         now: Millis,
     ) -> Result<(), Fault> {
@@ -108,13 +104,6 @@ impl Buffer {
         let is_wanted =
             |change: &Unannounced| !change.shop.as_ref().is_some_and(|shop| is_forgotten(shop, change.at));
         unannounced.0.into_iter().filter(is_wanted).for_each(|change| self.unannounced.add(change));
-        if holds_keyless
-            && self.doubted_day < day_of(now)
-            && tally.lines.iter().any(|line| line.key.is_empty())
-        {
-            self.doubted_day = day_of(now);
-            self.doubt(day_of(now), now);
-        }
         self.add(tally, now);
         if self.open.tally.lines.len() >= MOST_LINES { self.settle(storage, now) } else { Ok(()) }
     }
@@ -123,6 +112,10 @@ impl Buffer {
     pub fn advance(&mut self, advance: Advance, now: Millis) -> bool {
         self.last_report_of(&advance.reporter).is_some_and(|last| last <= advance.after_report)
             && self.advances.add(advance, now)
+    }
+
+    pub fn withdraw(&mut self, reporter: &str, number: u64) {
+        self.advances.remove(reporter, number);
     }
 
     /// Settles the open bucket, and gives the ids of those that have waited too long.

@@ -3,7 +3,8 @@
 use serde_json::Value;
 use weir::cache::envelope;
 use weir::http::Response;
-use weir::time::{HOUR, MINUTE};
+use weir::ports::ObjectClass;
+use weir::time::{HOUR, MINUTE, day_of};
 
 use crate::fakes::{Cluster, MIDNIGHT, Release, admin, get, json, request};
 
@@ -97,4 +98,26 @@ fn a_page_that_was_stored_with_an_unread_tag_header_is_purged_by_that_tag() {
     assert_eq!(tier(), "kv");
     cluster.send(0, admin("POST", "/invalidate", r#"{"tags":["sale"]}"#));
     assert_eq!(tier(), "origin");
+}
+
+#[test]
+fn the_days_spending_outlasts_a_deploy_in_either_direction() {
+    let cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
+    let (world, spent) =
+        (&cluster.world, serde_json::json!([day_of(MIDNIGHT), "quota.d1RowsWritten", 90_000]));
+    let report = serde_json::json!({ "Report": { "reporter": "others", "number": 1, "tally": { "lines": [], "stats": [spent] } } });
+    world.call_object(ObjectClass::Meter, "usage", &report.to_string()).unwrap();
+    let mut objects = world.objects.borrow_mut();
+    let meter = objects.get_mut("usage").unwrap();
+    let mut state: Value = serde_json::from_slice(&meter.storage.rows.borrow()["usage:1"]).unwrap();
+    assert!(state["spent"]["stats"].as_array().unwrap().contains(&spent), "a release reads it here");
+
+    state
+        .as_object_mut()
+        .unwrap()
+        .retain(|field, _| !["account", "keys", "watch", "outbox"].contains(&&**field));
+    meter.storage.rows.borrow_mut().insert("usage:1".to_owned(), state.to_string().into_bytes());
+    meter.evict();
+    drop(objects);
+    assert_eq!(cluster.send(0, admin("POST", "/keys", r#"{"shop":"a.test"}"#)).status, 429);
 }

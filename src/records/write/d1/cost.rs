@@ -13,6 +13,8 @@ use crate::time::{Millis, day_of};
 
 /// The tombstone, with its indexes, by which a write to Postgres claims its version beforehand.
 pub const ROWS_OF_A_CLAIM: u64 = 3;
+/// Once the audit log is full, each entry pushes out another.
+const ROWS_OF_A_FULL_AUDIT_LOG: u64 = 1;
 
 pub fn of_push(
     collection: &Collection,
@@ -36,9 +38,9 @@ pub fn of_push(
         let row = survey.rows.get(&push.record.id);
         cost.rows += if row.is_some() { ROWS_OF_A_REVISION } else { 0 };
         let earlier = row.map(|row| &row.record);
+        let own_rows = change::rows_to_write(collection, &push.record, earlier);
         let claim = if collection.has_upsert() { ROWS_OF_A_CLAIM } else { 0 };
-        let undo = (change::rows_to_write(collection, &push.record, earlier) + ROWS_OF_A_REVISION + claim)
-            .cast_signed();
+        let undo = (own_rows + ROWS_OF_A_REVISION + ROWS_OF_A_FULL_AUDIT_LOG + claim).cast_signed();
         let is_held = row.and_then(|row| row.replaced_at).is_some_and(|at| day_of(at) == day_of(now));
         // Postgres may have a row that D1 has never seen, and a deleted record has a history to go back to.
         let replaces =
@@ -46,6 +48,12 @@ pub fn of_push(
         match (is_rollback, is_held) {
             (true, true) => (cost.purpose, cost.undo) = (Use::Undo, cost.undo - undo),
             (false, false) if replaces => cost.undo += undo,
+            // Its rollback now has more aliases or tags to take away.
+            (false, true) => {
+                let held_for =
+                    earlier.map_or(own_rows, |earlier| change::rows_to_write(collection, earlier, None));
+                cost.undo += own_rows.saturating_sub(held_for).cast_signed();
+            }
             _ => {}
         }
     }
