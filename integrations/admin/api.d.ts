@@ -154,7 +154,7 @@ export type Finding = {
   detail: string;
   fix: string;
   /** On a note that makes the status `degraded`: its kind, for programs. */
-  trouble?: string | null;
+  trouble?: string;
 };
 
 /** Whether Weir is set up and working. */
@@ -327,7 +327,7 @@ export type PushedBatch = {
 /** Today's use of one daily quota. */
 export type QuotaUse = {
   /** Of D1's row writes on the free plan: those that are kept for rolling back today's pushes. */
-  heldForUndo?: number | null;
+  heldForUndo?: number;
   limit: number;
   used: number;
 };
