@@ -71,6 +71,9 @@ struct Today {
     /// The rows that are to be held for undoing pushes, and those that rollbacks have freed.
     undo: Tab,
     freed: u64,
+    /// The unbooked rows, of each use and for undoing, that have left the tabs in a report which has had no answer.
+    unheard: BTreeMap<Use, u64>,
+    unheard_undo: u64,
 }
 
 pub struct Allowances {
@@ -141,6 +144,7 @@ impl Allowances {
         let mut today = self.today(now);
         if pressure.day == today.pressure.day {
             (today.pressure, today.heard_at) = (pressure, Some(now));
+            (today.unheard, today.unheard_undo) = Default::default();
         }
     }
 
@@ -168,8 +172,8 @@ impl Allowances {
     }
 
     /// As of the account's last answer today.
-    pub fn held_for_undo(&self, now: Millis) -> u64 {
-        self.today(now).pressure.held_for_undo
+    pub fn pressure(&self, now: Millis) -> Pressure {
+        self.today(now).pressure.clone()
     }
 
     pub fn has_heard(&self, now: Millis) -> bool {
@@ -280,7 +284,7 @@ impl Allowances {
         Ok(())
     }
 
-    /// While the account does not answer, no report leaves either, so the tabs show all that has been taken meanwhile.
+    /// For when the account does not answer: goes by its last answer, and all that this isolate has taken since.
     fn check_alone(&self, cost: &Cost, now: Millis) -> Result<(), NoRoom> {
         let (rule, is_short) = (cost.purpose.rule(), self.is_short(now));
         // Its rows have been held for it, by a push that found room for them.
@@ -288,9 +292,14 @@ impl Allowances {
             return Ok(());
         }
         let (room, today) = (self.room(cost.purpose, now), self.today(now));
-        let own = today.tabs.get(&cost.purpose).map_or(0, |tab| tab.unbooked(0)) + cost.rows;
-        let all = today.tabs.values().map(|tab| tab.unbooked(0)).sum::<u64>()
+        let taken = |purpose: &Use| {
+            today.tabs.get(purpose).map_or(0, |tab| tab.unbooked(0))
+                + today.unheard.get(purpose).unwrap_or(&0)
+        };
+        let own = taken(&cost.purpose) + cost.rows;
+        let all = today.tabs.keys().map(taken).sum::<u64>()
             + cost.rows
+            + today.unheard_undo
             + today.undo.unbooked(cost.to_hold());
         let fits = match (rule.is_by_visitors, rule.rank <= Rank::WayBack, is_short) {
             (true, ..) => own <= ALONE_BY_VISITORS,
@@ -313,11 +322,13 @@ impl Allowances {
 
     /// What the next report says of the rows.
     pub fn take_spending(&self, now: Millis) -> Spending {
-        let mut today = self.today(now);
+        let today = &mut *self.today(now);
+        today.unheard_undo += today.undo.unbooked(0);
         let ((held, booked), freed) = (today.undo.close(), std::mem::take(&mut today.freed));
         let undo = held.cast_signed() - (booked + freed).cast_signed();
         let mut spending = Spending { day: today.pressure.day, undo, ..Spending::default() };
         for (purpose, tab) in &mut today.tabs {
+            *today.unheard.entry(*purpose).or_default() += tab.unbooked(0);
             let (written, released) = tab.close();
             spending.written.extend((written > 0).then_some((*purpose, written)));
             spending.released.extend((released > 0).then_some((*purpose, released)));

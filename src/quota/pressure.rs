@@ -8,10 +8,12 @@ use super::resource::Resource;
 use super::table::{NEARLY_SPENT, Use};
 use crate::settings::Plan;
 use crate::sql::Statement;
-use crate::time::{Millis, day_of};
+use crate::time::{Millis, day_fraction, day_of};
 
 /// A rollback reads about so many rows for each that it writes.
 const READS_OF_AN_UNDO_ROW: u64 = 10;
+/// The part of a quota from which its spending shows the day's pace.
+const PACE_SHOWS_FROM: f64 = 0.3;
 
 /// One day's spending by all isolates, as far as it is known.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -58,6 +60,23 @@ impl Pressure {
         plan == Plan::Free && self.taken(resource) >= resource.daily(plan) / 100 * NEARLY_SPENT
     }
 
+    /// How many times over the free plan's quota would be spent by midnight, at the day's pace.
+    /// A small part of it shows no pace, since that may be one import. Nor do KV's writes, which the Gate paces.
+    pub fn by_midnight(&self, resource: Resource, now: Millis) -> Option<f64> {
+        let gives_way = |purpose: &Use| purpose.rule().stops_at <= NEARLY_SPENT;
+        // Work that stops by itself well short of the quota cannot be what spends it.
+        let bounded: u64 = match resource {
+            Resource::D1RowsWritten => {
+                self.written_for.iter().filter(|(purpose, _)| gives_way(purpose)).map(|(_, rows)| rows).sum()
+            }
+            _ => 0,
+        };
+        let part = |amount: u64| amount as f64 / resource.daily(Plan::Free) as f64;
+        let unbounded = part(self.spent(resource).saturating_sub(bounded));
+        (resource != Resource::KvWrites && unbounded >= PACE_SHOWS_FROM)
+            .then(|| part(bounded) + unbounded / day_fraction(now).max(1.0 / 1440.0))
+    }
+
     /// In units of the use's first resource. Any other only stops it, once that has reached the use's line.
     pub fn room(&self, purpose: Use, plan: Plan, now: Millis) -> Headroom {
         let (rule, mut room) =
@@ -65,7 +84,7 @@ impl Pressure {
         for (place, &resource) in rule.resources.iter().enumerate().filter(|_| plan == Plan::Free) {
             let taken =
                 if purpose.may_take_undo_rows() { self.spent(resource) } else { self.taken(resource) };
-            let left = (resource.daily(plan) / 100 * rule.stops_at).saturating_sub(taken);
+            let left = purpose.line(resource.daily(plan), now).saturating_sub(taken);
             if place == 0 || left == 0 {
                 room = Headroom { left, resource };
             }
@@ -125,6 +144,25 @@ mod tests {
             assert!(pressure.room(purpose, Plan::Free, 12 * HOUR).left.abs_diff(left) <= 1, "{purpose:?}");
         }
         assert_eq!(pressure.room(Use::Change, Plan::Paid, 0).left, u64::MAX);
+    }
+
+    #[test]
+    fn frequent_checks_get_only_what_the_day_so_far_has_left_over() {
+        let pressure = Pressure { spent: [(Resource::D1RowsWritten, 30_000)].into(), ..Pressure::default() };
+        let left = |purpose, hour| pressure.room(purpose, Plan::Free, hour * HOUR).left;
+        assert_eq!([6, 12].map(|hour| left(Use::FrequentCheck, hour).div_ceil(1000)), [0, 6]);
+        assert_eq!(left(Use::Timestamp, 6).div_ceil(1000), 16);
+    }
+
+    #[test]
+    fn work_that_stops_by_itself_is_not_on_course_to_spend_a_quota() {
+        let by_midnight = |fills, pushes| {
+            let spent = [(Resource::D1RowsWritten, fills + pushes)].into();
+            let written_for = [(Use::Fill, fills), (Use::Change, pushes)].into();
+            Pressure { spent, written_for, ..Pressure::default() }
+                .by_midnight(Resource::D1RowsWritten, 12 * HOUR)
+        };
+        assert_eq!([by_midnight(55_000, 5_000), by_midnight(25_000, 50_000)], [None, Some(1.25)]);
     }
 
     #[test]

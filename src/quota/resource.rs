@@ -3,9 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use crate::settings::Plan;
-use crate::time::{Millis, day_fraction};
-
-const PACE_SHOWS_FROM: f64 = 0.3;
 
 /// Something that has a daily quota. Its name in JSON is the one that the stats show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -72,14 +69,6 @@ impl Resource {
             Plan::Free => self.terms().free_each_day,
             Plan::Paid => self.terms().paid.map_or(u64::MAX, |(included, _)| included / 31),
         }
-    }
-
-    /// How many times over the free plan's quota would be spent by midnight, if `used` shows the day's pace.
-    /// A small part of it does not, since that may be one import. Nor do KV's writes, which the Gate paces.
-    pub fn at_todays_pace(self, used: u64, now: Millis) -> Option<f64> {
-        let part = used as f64 / self.daily(Plan::Free) as f64;
-        (self != Self::KvWrites && part >= PACE_SHOWS_FROM)
-            .then(|| part / day_fraction(now).max(1.0 / 1440.0))
     }
 
     /// The dollars that so much in a month adds to the paid plan's own price.

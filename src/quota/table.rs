@@ -46,6 +46,7 @@ pub enum Use {
     Timestamp,
     Usage,
     Chore,
+    FrequentCheck,
     RenewalAhead,
     OlderMarkers,
 }
@@ -118,17 +119,26 @@ impl Use {
             Self::VisitCount =>     (Bookkeeping, OBJECTS,  80, None,            VISITORS),
             // Reporting within 20 s counts that have no API key among them.
             Self::KeylessReport =>  (Bookkeeping, OBJECTS,  80, None,            VISITORS),
-            // When a record was last checked, a shop last seen or a token last used.
-            Self::Timestamp =>      (Bookkeeping, D1,       75, Some(Paced(40)), VISITORS),
+            // When a shop was last seen, a token last used, or a record checked for the first time in 12 hours.
+            Self::Timestamp =>      (Bookkeeping, D1,       78, Some(Paced(40)), VISITORS),
             // Moving usage to D1. Lines that wait for this share are added up, and so take fewer rows.
             Self::Usage =>          (Bookkeeping, D1,       75, Some(Paced(25)), ADMIN),
             // Cron's cleaning, usage that has waited for 12 hours, and a backup's history.
             Self::Chore =>          (Bookkeeping, D1,       75, None,            ADMIN),
+            // A record's other checks. Without the row, another isolate asks the origin once more.
+            Self::FrequentCheck =>  (Bookkeeping, D1,       60, Some(Paced(40)), VISITORS),
             // Asking D1 about purges before the next visitor comes, and about old ones.
             Self::RenewalAhead =>   (Bookkeeping, D1_READS, 50, None,            VISITORS),
             Self::OlderMarkers =>   (Bookkeeping, D1_READS, 25, None,            VISITORS),
         };
         Rule { rank, resources, stops_at, share, is_by_visitors }
+    }
+
+    /// How much of `quota` all uses together may have spent once this one is done.
+    pub fn line(self, quota: u64, now: Millis) -> u64 {
+        // Frequent checks would take every row by morning, so they get only what the day so far has left over.
+        let line = if self == Self::FrequentCheck { Share::Paced } else { Share::Whole };
+        line(self.rule().stops_at).of(quota, now)
     }
 
     /// Whether it may take the rows that are held for undoing today's pushes.

@@ -118,7 +118,7 @@ impl Watch {
         let percent = |amount: u64| amount.saturating_mul(100) / resource.daily(*plan);
         let (used, taken, title) =
             (percent(spent.spent(resource)), percent(spent.taken(resource)), resource.title());
-        let by_midnight = resource.at_todays_pace(spent.spent(resource), now).unwrap_or(0.0);
+        let by_midnight = spent.by_midnight(resource, now).unwrap_or(0.0);
         let line = if self.short_quotas.contains(&resource) { BACK_ON_COURSE } else { 1.0 };
         if taken >= NEARLY_SPENT && taken > used {
             Some(format!(

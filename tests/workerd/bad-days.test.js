@@ -270,3 +270,49 @@ test("while keyless counts are held back to spare the objects, usage says so and
   await rig.advance(MINUTE);
   assert.match((await rig.get(1, "/api/health")).text, /record-origin-failing/);
 });
+
+test("a report that the silent Meter never confirms does not give an isolate its room again", async (t) => {
+  const rig = await startRig(t, { isolates: 1, vars: PUSHED });
+  await spendRows(rig, 79_000);
+  await rig.calls();
+  await rig.fail({ meter: { mode: "fail" } });
+  for (const round of [0, 1]) {
+    const batch = (number) => list(100, (index) => `s${round}-${number}-${index}.test`);
+    const answers = await inTurn(40, (number) => push(rig, 0, batch(number), 1));
+    assert.match(answers.at(-1).json.code, /^(quota-reserved|meter-unavailable)$/);
+    await rig.advance(30 * SECOND);
+  }
+  const written = (await rig.calls())["d1.rowsWritten"];
+  assert.ok(written > 5000 && 79_000 + written <= 90_000, `${written} rows`);
+});
+
+test("D1 is told again that counts are held back, if it missed the first word", async (t) => {
+  const rig = await startRig(t, { isolates: 2 });
+  await rig.get(0, CONFIG);
+  await rig.spend({ objectRequests: 81_000 });
+  await rig.get(0, "/api/health");
+  await rig.advance(MINUTE);
+  await rig.fail({ d1: { mode: "fail" } });
+  await rig.get(0, CONFIG);
+  await rig.advance(SECOND);
+  await rig.fail({});
+  await rig.advance(10 * SECOND);
+  await rig.get(0, CONFIG);
+  await rig.advance(MINUTE);
+  assert.equal((await rig.admin(1, "GET", "/usage")).json.complete, false);
+});
+
+test("an origin that fails now and then does not spend the objects' last requests on reports", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  await rig.spend({ objectRequests: 97_000 });
+  await rig.get(0, "/api/health");
+  await rig.advance(MINUTE);
+  await rig.calls();
+  await inTurn(48, async (index) => {
+    rig.origin.fault = index % 4 === 0 ? "fail" : undefined;
+    await rig.get(0, `/api/config?shop=s${index}.test`);
+    if (index % 4 === 3) await rig.advance(25 * SECOND);
+  });
+  const calls = Object.entries(await rig.calls()).filter(([name]) => name.startsWith("meter"));
+  assert.deepEqual(calls, [["meter.Report", 1]]);
+});

@@ -15,7 +15,7 @@ use crate::api::shared::services::Services;
 use crate::api::shared::shapes::{Day, Time, True};
 use crate::cache::Reason;
 use crate::http::Response;
-use crate::quota::{Resource, Use, largest_database};
+use crate::quota::{Pressure, Resource, Use, largest_database};
 use crate::settings::{Plan, Settings};
 use crate::stores::Counter;
 use crate::text::one_of;
@@ -169,16 +169,14 @@ fn period(counts: &Counts, from: u64, to: u64) -> Period {
     Period { from: Day(from), to: Day(to), tiers, reasons, errors, used }
 }
 
-fn monthly_cost(counts: &Counts, settings: &Settings, now: u64) -> Cost {
+fn monthly_cost(counts: &Counts, today: &Pressure, settings: &Settings, now: u64) -> Cost {
     let first_day = counts.first().map_or(day_of(now), |count| count.0);
     let days = (day_of(now).saturating_sub(first_day) as f64 + day_fraction(now)).max(1.0);
     let daily = |counter| total(counts, 0, counter) as f64 / days;
     let fits = |resource: Resource| {
         let (counter, quota) = (Counter::of(resource), resource.daily(Plan::Free));
         counts.iter().all(|(_, name, count)| *count <= quota || *name != counter.name())
-            && resource
-                .at_todays_pace(total(counts, day_of(now), counter), now)
-                .is_none_or(|times| times <= 1.0)
+            && today.by_midnight(resource, now).is_none_or(|times| times <= 1.0)
     };
     // With their quota spent the objects count nothing, so their own count never shows it.
     let fits_free = Resource::ALL.into_iter().all(fits) && total(counts, 0, OBJECTS_SPENT) == 0;
@@ -221,10 +219,11 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         return Ok(Typed::raw(Response::of(200, "text/plain; version=0.0.4; charset=utf-8", text)));
     }
 
+    let pressure = backends.allowances.pressure(now);
     let quotas = limits(settings.plan, settings).into_iter();
     let quotas = quotas.map(|(counter, limit)| {
         let held_for_undo = (counter == Counter::D1_ROWS_WRITTEN && settings.plan == Plan::Free)
-            .then(|| backends.allowances.held_for_undo(now));
+            .then_some(pressure.held_for_undo);
         (counter.1, QuotaUse { used: total(&counts, today, counter), limit, held_for_undo })
     });
     let database = backends
@@ -264,7 +263,7 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         bypass_cookies: cookies
             .map(|(name, requests)| CookieCount { name: name.to_owned(), requests })
             .collect(),
-        estimated_cost: monthly_cost(&counts, settings, now),
+        estimated_cost: monthly_cost(&counts, &pressure, settings, now),
         unavailable,
     };
     Ok(Typed::json(200, &StatsAnswer { success: True, timestamp: Time(now), stats }))

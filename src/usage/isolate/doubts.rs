@@ -4,6 +4,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 
+use crate::backoff::Backoff;
 use crate::failure::Fault;
 use crate::quota::Use;
 use crate::sql::Statement;
@@ -12,17 +13,25 @@ use crate::time::{Millis, SECOND, day_of};
 use crate::usage::protocol::{DOUBTS, DOUBTS_CLEARED, OBJECTS_SPENT};
 use crate::usage::tally::Tally;
 
+const PAUSE_BETWEEN_TRIES: Millis = 5 * SECOND;
+
 pub struct Doubts {
     /// Those that D1 has been told of.
     days: RefCell<BTreeSet<u64>>,
     writing: Leases<()>,
-    /// The last day on which keyless counts were held back to spare the objects.
+    /// The last day of which D1 has been told that keyless counts are held back to spare the objects.
     held_back_on: Cell<u64>,
+    next_try: Cell<Backoff>,
 }
 
 impl Doubts {
     pub fn new() -> Self {
-        Self { days: RefCell::default(), held_back_on: Cell::new(0), writing: Leases::new(3 * SECOND) }
+        Self {
+            days: RefCell::default(),
+            held_back_on: Cell::new(0),
+            next_try: Cell::default(),
+            writing: Leases::new(3 * SECOND),
+        }
     }
 
     pub fn are_open(&self) -> bool {
@@ -42,14 +51,20 @@ impl Doubts {
         }
     }
 
-    /// Notes that counts are held back to spare the objects. Says whether that is new today.
+    /// Says whether the caller is to `raise_for_good`, now that counts are held back to spare the objects.
     pub fn begins_holding(&self, now: Millis) -> bool {
-        self.held_back_on.replace(day_of(now)) != day_of(now)
+        let is_due = self.held_back_on.get() != day_of(now) && !self.next_try.get().holds(now);
+        if is_due {
+            self.next_try.set(Backoff::of(PAUSE_BETWEEN_TRIES, now));
+        }
+        is_due
     }
 
     /// For a day on which counts are held back. Raising and clearing a doubt for each wait would take too many rows.
-    pub async fn raise_for_good(backends: &Backends, now: Millis) {
-        drop(add_to_d1(backends, &[(day_of(now), DOUBTS.name())]).await);
+    pub async fn raise_for_good(&self, backends: &Backends, now: Millis) {
+        if add_to_d1(backends, &[(day_of(now), DOUBTS.name())]).await.is_ok() {
+            self.held_back_on.set(day_of(now));
+        }
     }
 
     /// For the report that has all that was held.

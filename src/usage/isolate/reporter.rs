@@ -10,6 +10,7 @@ use super::doubts::Doubts;
 use super::repeats::Repeats;
 use super::schedule::{Due, LONG_DELAY, MOST_HELD_LINES, Schedule, Unreported};
 use super::webhook::post_alert;
+use crate::backoff::Backoff;
 use crate::cache::Outcome;
 use crate::failure::Fault;
 use crate::quota::Use;
@@ -17,7 +18,7 @@ use crate::stores::{Backends, Counter, Lease, Leases, Turn};
 use crate::time::{Millis, SECOND, day_of, is_within};
 use crate::usage::protocol::{Advance, Call, Cover, DOUBTS, Receipt, Report, ask};
 use crate::usage::tally::{Counted, Tally};
-use crate::watch::{OpenTrouble, Signs, Trouble};
+use crate::watch::{OpenTrouble, Signs};
 
 const MOST_OPEN_REPEATS: usize = 512;
 
@@ -25,7 +26,7 @@ const MOST_OPEN_REPEATS: usize = 512;
 const MOST_LINES_ON_A_CHARGE: usize = 64;
 /// An isolate that dies while its report waits takes one request's counts of the quotas with it. After so
 /// many charges, that is a small part of what it has reported.
-const CHARGES_BEFORE_RIDING: u64 = 8;
+const CHARGES_BEFORE_RIDING: u64 = 4;
 
 pub struct Reporter {
     backends: Rc<Backends>,
@@ -44,6 +45,7 @@ pub struct Reporter {
     schedule: Schedule,
     sending: Leases<()>,
     doubts: Doubts,
+    after_news: Cell<Backoff>,
     /// What the last receipt said.
     is_busy: Cell<bool>,
     findings: RefCell<Vec<OpenTrouble>>,
@@ -72,6 +74,7 @@ impl Reporter {
             schedule: Schedule::default(),
             sending: Leases::new(7 * SECOND),
             doubts: Doubts::new(),
+            after_news: Cell::default(),
             is_busy: Cell::new(false),
             findings: RefCell::default(),
         }
@@ -142,7 +145,7 @@ impl Reporter {
                     && self.has_only_copy.get()
                     && self.doubts.begins_holding(now) =>
             {
-                self.backends.spawn(async move { Doubts::raise_for_good(&this.backends, now).await });
+                self.backends.spawn(async move { this.doubts.raise_for_good(&this.backends, now).await });
             }
             Due::NotYet => {}
             Due::Now => {
@@ -165,12 +168,13 @@ impl Reporter {
 
     fn may_wait_long(&self, now: Millis) -> bool {
         let is_keyless = || self.tally.borrow().lines.iter().all(|line| line.key.is_empty());
-        // A trouble that the Meter knows of already is no news to it.
-        let has_news = || {
-            self.backends.signs.borrow().is_news()
-                && !self.findings.borrow().iter().any(|open| matches!(open.trouble, Trouble::Failing(_)))
-        };
-        self.can_ride(now) || (!self.backends.has_room(Use::KeylessReport) && is_keyless() && !has_news())
+        self.can_ride(now)
+            || (!self.backends.has_room(Use::KeylessReport) && is_keyless() && !self.has_news(now))
+    }
+
+    /// Signs of trouble cut a wait short, but seldom: an origin may fail now and then all day.
+    fn has_news(&self, now: Millis) -> bool {
+        self.backends.signs.borrow().is_news() && !self.after_news.get().holds(now)
     }
 
     /// Whether the report should wait for the next charge. If none comes, no request is lost with it.
@@ -180,7 +184,7 @@ impl Reporter {
             && !self.has_only_copy.get()
             && self.unconfirmed.borrow().is_none()
             && self.charged_at.get().is_some_and(|at| is_within(at, LONG_DELAY, now))
-            && !self.backends.signs.borrow().is_news()
+            && !self.has_news(now)
     }
 
     fn collect_counters(&self) {
@@ -197,6 +201,9 @@ impl Reporter {
         let now = self.backends.now();
         self.doubts.clear_with(&mut self.tally.borrow_mut());
         self.has_only_copy.set(false);
+        if self.has_news(now) {
+            self.after_news.set(Backoff::of(LONG_DELAY, now));
+        }
         self.reports_made.set(self.reports_made.get() + 1);
         let report = Report {
             reporter: self.name.clone(),

@@ -75,6 +75,9 @@ impl Backend {
         if let Some(code) = table.errors.borrow_mut().pop() {
             return Err(self.refuse(code));
         }
+        if sql.starts_with("EXPLAIN") {
+            return Ok(Done { rows: 0, text: None });
+        }
         if sql.contains("clock_timestamp") {
             table.clock.update(|tick| tick + 1);
             return Ok(Done { rows: 1, text: Some(table.clock.get().to_string()) });

@@ -18,6 +18,8 @@ use crate::time::{DAY, Millis};
 
 /// How often a fetched row that is in use is marked so, which keeps it from expiring.
 const SIGN_OF_LIFE: Millis = 7 * DAY;
+/// Checks this far apart take few rows, and each row spares the origin a fetch from every other isolate.
+const RARE_CHECK: Millis = DAY / 2;
 
 /// What is asked of the source, and what its answer is set against.
 pub struct Inquiry {
@@ -134,10 +136,14 @@ pub fn write<'a>(wanted: &Wanted, record: &Record, row: Option<&'a StoredRecord>
     if let Some(row) =
         row.filter(|row| row.record.is_same_as(record) && row.record.value.blob == record.value.blob)
     {
-        return Write::NoteCheck(
-            row,
-            if row.purged.is_some() || seems_idle(row, now) { Use::Fill } else { Use::Timestamp },
-        );
+        let purpose = if row.purged.is_some() || seems_idle(row, now) {
+            Use::Fill
+        } else if now >= row.checked_at + RARE_CHECK {
+            Use::Timestamp
+        } else {
+            Use::FrequentCheck
+        };
+        return Write::NoteCheck(row, purpose);
     }
     // A new alias may be remembered as missing. If another record has it, that one is checked again,
     // in case the source has moved the alias.
@@ -213,6 +219,7 @@ mod tests {
             (None, a("1", &[]), "replace"),
             (None, a("1", &["x"]), "replace x"),
             (Some(stored(a("1", &["x"]), STALE)), a("1", &["x"]), "mark if rows are spare"),
+            (Some(stored(a("1", &[]), NOW - DAY)), a("1", &[]), "mark as bookkeeping"),
             (Some(stored(a("1", &[]), OLD)), a("1", &[]), "mark"),
             (Some(purged), a("1", &[]), "mark"),
             (Some(stored(a("1", &["x"]), STALE)), a("2", &["x"]), "replace a"),
@@ -221,7 +228,8 @@ mod tests {
         ];
         for (index, (row, record, expected)) in cases.into_iter().enumerate() {
             let done = match write(&wanted("a"), &record, row.as_ref(), NOW) {
-                Write::NoteCheck(_, Use::Timestamp) => "mark if rows are spare".to_owned(),
+                Write::NoteCheck(_, Use::FrequentCheck) => "mark if rows are spare".to_owned(),
+                Write::NoteCheck(_, Use::Timestamp) => "mark as bookkeeping".to_owned(),
                 Write::NoteCheck(..) => "mark".to_owned(),
                 Write::Replace { purged } => purged.iter().fold("replace".to_owned(), |all, tag| {
                     all + &tag.as_str().replace("record:fetched/", " ")
