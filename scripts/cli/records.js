@@ -148,7 +148,9 @@ export function addRecordCommands(program) {
       // With --json it is in the answer too, which is all that a script may read.
       const warnings = [...pushed.warnings, ...(warning ? [warning] : [])];
       print(options, { ...pushed, warnings, restored: revision }, () => [
-        `Restored revision ${revision}.`,
+        pushed.result === "unchanged"
+          ? `The record already has the value of revision ${revision}, so nothing was changed.`
+          : `Restored revision ${revision}.`,
         ...pushedInWords(pushed),
       ]);
     });

@@ -352,6 +352,8 @@ fn refusal(cost: &Cost, Headroom { left, resource }: Headroom, now: Millis) -> N
         && cost.rows + cost.to_hold() > resource.daily(Plan::Free) / 100 * cost.purpose.rule().stops_at;
     let hint = if is_too_large {
         ". No day has so many, so send it in parts; of a shop, delete the records first"
+    } else if left > 0 {
+        ". A smaller request may fit, and so may this one a minute after other writes have ended"
     } else {
         ""
     };

@@ -60,21 +60,21 @@ impl Pressure {
         plan == Plan::Free && self.taken(resource) >= resource.daily(plan) / 100 * NEARLY_SPENT
     }
 
-    /// How many times over the free plan's quota would be spent by midnight, at the day's pace.
-    /// A small part of it shows no pace, since that may be one import. Nor do KV's writes, which the Gate paces.
+    /// What is spent by work that does not stop by itself well short of the quota.
+    pub fn unbounded(&self, resource: Resource) -> u64 {
+        let gives_way =
+            |purpose: &Use| resource == Resource::D1RowsWritten && purpose.rule().stops_at <= NEARLY_SPENT;
+        let bounded = self.written_for.iter().filter(|(purpose, _)| gives_way(purpose)).map(|(_, rows)| rows);
+        self.spent(resource).saturating_sub(bounded.sum())
+    }
+
+    /// How many times over the free plan's quota would be spent by midnight, if that work kept the day's pace.
+    /// A small part of the quota shows no pace. Nor do KV's writes, which the Gate paces.
     pub fn by_midnight(&self, resource: Resource, now: Millis) -> Option<f64> {
-        let gives_way = |purpose: &Use| purpose.rule().stops_at <= NEARLY_SPENT;
-        // Work that stops by itself well short of the quota cannot be what spends it.
-        let bounded: u64 = match resource {
-            Resource::D1RowsWritten => {
-                self.written_for.iter().filter(|(purpose, _)| gives_way(purpose)).map(|(_, rows)| rows).sum()
-            }
-            _ => 0,
-        };
         let part = |amount: u64| amount as f64 / resource.daily(Plan::Free) as f64;
-        let unbounded = part(self.spent(resource).saturating_sub(bounded));
+        let (spent, unbounded) = (part(self.spent(resource)), part(self.unbounded(resource)));
         (resource != Resource::KvWrites && unbounded >= PACE_SHOWS_FROM)
-            .then(|| part(bounded) + unbounded / day_fraction(now).max(1.0 / 1440.0))
+            .then(|| spent - unbounded + unbounded / day_fraction(now).max(1.0 / 1440.0))
     }
 
     /// In units of the use's first resource. Any other only stops it, once that has reached the use's line.

@@ -50,12 +50,14 @@ impl Trouble {
     /// What to do about it.
     pub fn fix(self) -> &'static str {
         match self {
-            Self::Failing(_) => "find the cause with `weir doctor`, or in the log: npx wrangler tail",
+            Self::Failing(_) => "find the cause in its own log, or in Weir's: npx wrangler tail",
             Self::Quota(_) => "see what spends it with `weir stats`; on the paid plan, set PLAN to paid",
             Self::DatabaseSize => {
                 "delete records, or lower HISTORY_REVISIONS or USAGE_RETENTION_DAYS; on the paid plan, set PLAN to paid"
             }
-            Self::WorkRefused => "send it again after 00:00 UTC; on the paid plan, set PLAN to paid",
+            Self::WorkRefused => {
+                "send it again after 00:00 UTC, or undo a push now with `weir rollback`; on the paid plan, set PLAN to paid"
+            }
             Self::CronBehind => {
                 "check [triggers] in wrangler.toml, and look for cron-job-failed and usage-behind in the log"
             }

@@ -19,6 +19,8 @@ const CALM: Millis = 2 * MINUTE;
 const MEMORY_OF_A_FAILURE: Millis = 6 * HOUR;
 /// A quota that is on course to run out stays so until its pace would leave this much of it, so that it does not flicker.
 const BACK_ON_COURSE: f64 = 0.9;
+/// Spending that has not grown by 1% of the quota for so long has stopped, as an import does.
+const STOPPED: Millis = HOUR;
 /// Four of cron's runs.
 const CRON_IS_LATE: Millis = HOUR;
 /// A run may be about to begin when cron is first found late, as after the clock has been stepped.
@@ -74,6 +76,8 @@ pub struct Watch {
     cron_late_since: Option<Millis>,
     unfinished_runs: u32,
     short_quotas: Vec<Resource>,
+    /// For each quota, the whole percentage that sets its pace, and since when it has been that.
+    steady_since: BTreeMap<Resource, (u64, Millis)>,
 }
 
 impl Watch {
@@ -110,7 +114,12 @@ impl Watch {
             .collect()
     }
 
-    fn short(&self, resource: Resource, Facts { plan, spent, .. }: &Facts, now: Millis) -> Option<String> {
+    fn short(
+        &mut self,
+        resource: Resource,
+        Facts { plan, spent, .. }: &Facts,
+        now: Millis,
+    ) -> Option<String> {
         // KV's writes are meant to be spent up to KV_DAILY_WRITES, and the Gate keeps them to that.
         if *plan != Plan::Free || resource == Resource::KvWrites {
             return None;
@@ -118,7 +127,13 @@ impl Watch {
         let percent = |amount: u64| amount.saturating_mul(100) / resource.daily(*plan);
         let (used, taken, title) =
             (percent(spent.spent(resource)), percent(spent.taken(resource)), resource.title());
-        let by_midnight = spent.by_midnight(resource, now).unwrap_or(0.0);
+        let paced = percent(spent.unbounded(resource));
+        let steady = self.steady_since.entry(resource).or_insert((paced, now));
+        if steady.0 != paced {
+            *steady = (paced, now);
+        }
+        let by_midnight =
+            spent.by_midnight(resource, now).filter(|_| now <= steady.1 + STOPPED).unwrap_or(0.0);
         let line = if self.short_quotas.contains(&resource) { BACK_ON_COURSE } else { 1.0 };
         if taken >= NEARLY_SPENT && taken > used {
             Some(format!(
@@ -229,10 +244,13 @@ mod tests {
         let mut watch = Watch::default();
         let cases = [
             (20, 1, false),
+            // An import, which is then over.
+            (40, 2, true),
+            (40, 4, false),
             (49, 12, false),
             (51, 12, true),
             (51, 13, true),
-            (51, 14, false),
+            (52, 14, false),
             (79, 23, false),
             (80, 23, true),
         ];

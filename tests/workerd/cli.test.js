@@ -22,6 +22,7 @@ test("put, get, history and rollback keep a value byte for byte, and its labels"
   assert.equal((await weir(rig, ["put", SHOP, "--json"], { input: '"bad"' })).json.result, "updated");
   assert.match((await run("history", SHOP)).text, /^Revision +When.*\n +2 +2030-01-15 .* admin +5\n +1 /);
   assert.match((await run("rollback", SHOP)).text, /^Restored revision 1/);
+  assert.match((await run("rollback", SHOP, "1")).text, /^The record already has the value of revision 1/);
   assert.equal((await run("get", "fern.example")).text, value);
   assert.match((await run("get", `config/${SHOP}`, "--json")).text, /"value": \{ "n": 12345678901234567890\.0/);
   assert.equal((await run("get", SHOP, "--revision", "2")).text, '"bad"');

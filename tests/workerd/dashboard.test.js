@@ -191,7 +191,12 @@ test("it follows health's status, and shows each trouble with its mend", async (
   await rig.spend({ d1RowsWritten: 85_000 });
   await rig.advance(6000);
   await signIn(page);
-  for (const text of ["● Degraded", "85% of today's D1 row writes are spent", "see what spends it"])
+  for (const text of [
+    "● Degraded",
+    "85% of today's D1 row writes are spent",
+    "see what spends it",
+    "Cost on the paid plan",
+  ])
     await page.getByText(text).waitFor();
   assert.deepEqual(errors, []);
 });

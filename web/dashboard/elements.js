@@ -63,15 +63,16 @@ function table(headings, rows, whenEmpty) {
   );
 }
 
-/** @param {string} name @param {number | null} used @param {number} limit */
-function gauge(name, used, limit) {
-  const share = (used ?? 0) / limit;
+/** @param {string} name @param {number | null} used @param {number} limit @param {number} held for rollbacks */
+function gauge(name, used, limit, held = 0) {
+  const share = ((used ?? 0) + held) / limit;
   const fill = element("div", share >= 1 ? "bad" : share >= 0.8 ? "warn" : "");
-  fill.style.width = percent(used ?? 0, limit);
+  fill.style.width = percent((used ?? 0) + held, limit);
   const bar = element("div", "bar", fill);
   Object.assign(bar, { role: "meter", ariaLabel: name, ariaValueNow: used ?? 0, ariaValueMax: limit });
   const figure = element("strong", "", used === null ? "unknown" : number(used));
-  return element("div", "", element("div", "note", name), figure, element("span", "note", ` of ${number(limit)}`), bar);
+  const whole = ` of ${number(limit)}${held ? `, and ${number(held)} held for rollbacks` : ""}`;
+  return element("div", "", element("div", "note", name), figure, element("span", "note", whole), bar);
 }
 
 const TIERS = { memory: "Memory", edge: "Cache API", kv: "KV", d1: "D1", origin: "Origin" };

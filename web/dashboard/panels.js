@@ -12,9 +12,11 @@ function quotasPanel({ kvWrites, quotas, estimatedCost, shedding, usageWaitingSi
     ...(quotas.postgresStatements && { postgresStatements: "Postgres statements" }),
   };
   const others = Object.entries(names).map(([quota, name]) =>
-    gauge(name, quotas[quota]?.used ?? 0, quotas[quota]?.limit ?? 0),
+    gauge(name, quotas[quota]?.used ?? 0, quotas[quota]?.limit ?? 0, quotas[quota]?.heldForUndo ?? 0),
   );
-  const cost = element("div", "", element("div", "note", `Cost on the ${plan} plan`));
+  const pricedPlan =
+    plan === "free" && !estimatedCost.fitsFreePlan ? "paid plan, which this use needs" : `${plan} plan`;
+  const cost = element("div", "", element("div", "note", `Cost on the ${pricedPlan}`));
   cost.append(
     element("strong", "", `$${estimatedCost.usdPerMonth.toFixed(2)}`),
     element("span", "note", " a month, est."),
@@ -47,7 +49,7 @@ function quotasPanel({ kvWrites, quotas, estimatedCost, shedding, usageWaitingSi
 }
 
 /** @param {Api.Stats} stats */
-function answersPanel({ today, days, last30Days }) {
+function answersPanel({ today, days, last30Days, rechecks }) {
   if (sum(last30Days.tiers) === 0)
     return [note("No answers yet. Request a config or a page; it shows here within 20 seconds.")];
   const total = sum(today.tiers);
@@ -68,7 +70,12 @@ function answersPanel({ today, days, last30Days }) {
       "p",
       "",
       element("strong", "", percent(total - (today.tiers.origin ?? 0), total)),
-      ` of today's ${number(total)} answers were kept from the origin.`,
+      ` of today's ${number(total)} answers did not wait for the origin.`,
+    ),
+    ...rechecks.map(({ collection, count, foundChanges }) =>
+      note(
+        `In 7 days the max age of ${collection} caused ${number(count)} re-checks at its source, of which ${number(foundChanges)} found a change.`,
+      ),
     ),
     element("div", "split", ...tierBlocks(today.tiers)),
     element("ul", "legend", ...legend),
@@ -104,7 +111,9 @@ function reasonsPanel({ today, reasonMeanings, bypassCookies }) {
 /** @param {Api.Stats} stats */
 function hottestPanel({ hottestPages }) {
   const rows = hottestPages.slice(0, 10).map(({ url, visits }) => [url, visits]);
-  return [table(["Page", "Visits"], rows, "No page visits yet. Pages are proxied once PAGE_ORIGIN_URL is set.")];
+  return [
+    table(["Page", "Visits"], rows, "No page visits yet. They are counted for the site that PAGE_ORIGIN_URL names."),
+  ];
 }
 
 /** @param {Api.ListedShop} shop */

@@ -11,7 +11,7 @@ use weir::http::{Request, Response};
 use weir::time::{MINUTE, SECOND};
 
 use super::model::{FETCHED_ALIAS, History, IDS, Name, PUSHED_ALIASES, Record, State};
-use crate::fakes::{Isolate, LARGE, World, admin, json, streamed, text, webhook};
+use crate::fakes::{Isolate, LARGE, World, admin, get, json, streamed, text, webhook};
 use crate::simulation::weather;
 use crate::simulation::weather::{PURGE_BOUND, STRAGGLING};
 
@@ -94,6 +94,8 @@ impl Backend {
                 Some(response) if ![429, 503].contains(&response.status) => return response,
                 _ => self.world.clock.sleep(STRAGGLING).await,
             }
+            // Only here can a nearly spent quota come back during its day, which an isolate learns from a query.
+            drop(isolate.weir.handle(get("/api/health")).await);
         }
     }
 
