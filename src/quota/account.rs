@@ -32,6 +32,9 @@ pub struct Ask {
     /// Further rows to hold for undoing it. They are held from now, since the isolate may not live to report them.
     #[serde(default)]
     pub undo: u64,
+    /// Rows in a report that the account may lack, as after it has been silent. They must fit too.
+    #[serde(default)]
+    pub unheard: u64,
     /// The site that asks for a purge, if there are several.
     pub host: Option<String>,
 }
@@ -119,14 +122,20 @@ impl Account {
             && at_that_pace > (Resource::ObjectRequests.daily(plan) / 100 * PROMPT_REPORTS) as f64
     }
 
-    pub fn book(&mut self, Ask { purpose, rows, undo, host }: &Ask, plan: Plan, now: Millis) -> Booking {
+    pub fn book(
+        &mut self,
+        Ask { purpose, rows, undo, unheard, host }: &Ask,
+        plan: Plan,
+        now: Millis,
+    ) -> Booking {
         let share =
             purpose.rule().share.map_or(0, |share| share.of(Resource::D1RowsWritten.daily(plan), now));
         // A host's last purge may cross its line, or a large one would never fit in the morning.
         let has_had_its_part = host.as_deref().is_some_and(|host| {
             f64::from(self.site_purges_by_host.of(host)) >= share as f64 * SITE_PURGES_OF_ONE_HOST
         });
-        let is_booked = !has_had_its_part && rows + undo <= self.pressure().room(*purpose, plan, now).left;
+        let is_booked =
+            !has_had_its_part && rows + undo + unheard <= self.pressure().room(*purpose, plan, now).left;
         if is_booked {
             *self.booked.entry(*purpose).or_default() += rows;
             self.undo += undo.cast_signed();
@@ -156,7 +165,7 @@ mod tests {
             ("a.test", 1000, 12 * HOUR, true),
         ];
         for case @ (host, rows, now, expected) in cases {
-            let ask = Ask { purpose: Use::SitePurge, rows, undo: 0, host: Some(host.to_owned()) };
+            let ask = Ask { purpose: Use::SitePurge, rows, undo: 0, unheard: 0, host: Some(host.to_owned()) };
             assert_eq!(account.book(&ask, Plan::Free, now).is_booked, expected, "{case:?}");
         }
     }
@@ -165,7 +174,11 @@ mod tests {
     fn a_booking_counts_until_its_report_and_a_report_of_yesterday_releases_none_of_todays() {
         let mut account = Account::default();
         account.advance(DAY);
-        account.book(&Ask { purpose: Use::Change, rows: 500, undo: 0, host: None }, Plan::Free, DAY);
+        account.book(
+            &Ask { purpose: Use::Change, rows: 500, undo: 0, unheard: 0, host: None },
+            Plan::Free,
+            DAY,
+        );
         let mut after_report = |day, written| {
             let spending = Spending { day, released: [(Use::Change, 500)].into(), ..Spending::default() };
             account.add(

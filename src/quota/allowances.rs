@@ -144,8 +144,13 @@ impl Allowances {
         let mut today = self.today(now);
         if pressure.day == today.pressure.day {
             (today.pressure, today.heard_at) = (pressure, Some(now));
-            (today.unheard, today.unheard_undo) = Default::default();
         }
+    }
+
+    /// The account has the last report, and so counts its rows itself.
+    pub fn note_report_confirmed(&self) {
+        let mut today = self.today.borrow_mut();
+        (today.unheard, today.unheard_undo) = Default::default();
     }
 
     /// Takes in what came with an answer of D1's. A backup can read a day's rows between two reports.
@@ -260,7 +265,9 @@ impl Allowances {
         {
             Next::Write
         } else {
-            Next::Ask(Ask { purpose: cost.purpose, rows, undo, host: cost.host.map(str::to_owned) })
+            let unheard = today.unheard.values().sum::<u64>()
+                + if cost.purpose.may_take_undo_rows() { 0 } else { today.unheard_undo };
+            Next::Ask(Ask { purpose: cost.purpose, rows, undo, unheard, host: cost.host.map(str::to_owned) })
         }
     }
 
@@ -276,7 +283,7 @@ impl Allowances {
         let room = pressure.room(cost.purpose, self.plan, now);
         self.hear(pressure, now);
         if !is_booked {
-            return Err(refusal(cost, room, now));
+            return Err(refusal(cost, Headroom { left: room.left.saturating_sub(ask.unheard), ..room }, now));
         }
         let mut today = self.today(now);
         today.tabs.entry(cost.purpose).or_default().book(ask.rows);

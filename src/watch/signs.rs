@@ -4,6 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::trouble::Trouble;
+
+/// So many failures in a row mean that a source is failing, and so many answers that it is back.
+pub(super) const IN_A_ROW: u32 = 3;
+
 /// Something that Weir depends on, and that its owner runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Dependency {
@@ -57,8 +62,15 @@ impl Signs {
         self.sources.entry(source).or_default().append(Outcomes { bits: has_failed.into(), count: 1 });
     }
 
-    /// Whether it may change what health says, and so should not wait for the next report.
-    pub fn is_news(&self) -> bool {
+    /// Whether anything has failed or been refused, which may change what health says.
+    pub fn has_failures(&self) -> bool {
         self.refusals > 0 || self.sources.values().any(|outcomes| outcomes.bits != 0)
+    }
+
+    /// The troubles that these signs show by themselves. A source that fails now and then is none.
+    pub fn troubles(&self) -> impl Iterator<Item = Trouble> {
+        let failing = self.sources.iter().filter(|(_, outcomes)| outcomes.failures(IN_A_ROW) == IN_A_ROW);
+        let refused = (self.refusals > 0).then_some(Trouble::WorkRefused);
+        failing.map(|(source, _)| Trouble::Failing(*source)).chain(refused)
     }
 }

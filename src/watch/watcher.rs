@@ -4,23 +4,19 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::signs::{Dependency, Outcomes, Signs};
+use super::signs::{Dependency, IN_A_ROW, Outcomes, Signs};
 use super::trouble::{OpenTrouble, Trouble};
 use crate::quota::table::NEARLY_SPENT;
 use crate::quota::{Pressure, Resource, largest_database};
 use crate::settings::Plan;
 use crate::time::{DAY, HOUR, MINUTE, Millis, day_of, iso_time};
 
-/// So many failures in a row mean that a source is failing, and so many answers that it is back.
-const IN_A_ROW: u32 = 3;
 /// A source that has answered since its last failure is taken to be back after this long, however few calls it gets.
 const CALM: Millis = 2 * MINUTE;
 /// Nothing is said of a source that nobody has called for this long.
 const MEMORY_OF_A_FAILURE: Millis = 6 * HOUR;
 /// A quota that is on course to run out stays so until its pace would leave this much of it, so that it does not flicker.
 const BACK_ON_COURSE: f64 = 0.9;
-/// Spending that has not grown by 1% of the quota for so long has stopped, as an import does.
-const STOPPED: Millis = HOUR;
 /// Four of cron's runs.
 const CRON_IS_LATE: Millis = HOUR;
 /// A run may be about to begin when cron is first found late, as after the clock has been stepped.
@@ -64,6 +60,28 @@ impl Calls {
     }
 }
 
+/// The last time that a quota's spending had grown by a whole percent.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Growth {
+    percent: u64,
+    at: Millis,
+    was_fast: bool,
+}
+
+impl Growth {
+    /// Whether it still grows by 1% an hour. An import that is over says nothing of the day's pace.
+    fn goes_on(&mut self, percent: u64, now: Millis) -> bool {
+        if day_of(self.at) != day_of(now) {
+            *self = Self { at: day_of(now) * DAY, ..Self::default() };
+        }
+        if percent > self.percent {
+            let was_fast = (percent - self.percent) * HOUR >= now.saturating_sub(self.at);
+            *self = Self { percent, at: now, was_fast };
+        }
+        self.was_fast && now <= self.at + HOUR
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Watch {
@@ -76,8 +94,7 @@ pub struct Watch {
     cron_late_since: Option<Millis>,
     unfinished_runs: u32,
     short_quotas: Vec<Resource>,
-    /// For each quota, the whole percentage that sets its pace, and since when it has been that.
-    steady_since: BTreeMap<Resource, (u64, Millis)>,
+    growth: BTreeMap<Resource, Growth>,
 }
 
 impl Watch {
@@ -127,13 +144,9 @@ impl Watch {
         let percent = |amount: u64| amount.saturating_mul(100) / resource.daily(*plan);
         let (used, taken, title) =
             (percent(spent.spent(resource)), percent(spent.taken(resource)), resource.title());
-        let paced = percent(spent.unbounded(resource));
-        let steady = self.steady_since.entry(resource).or_insert((paced, now));
-        if steady.0 != paced {
-            *steady = (paced, now);
-        }
-        let by_midnight =
-            spent.by_midnight(resource, now).filter(|_| now <= steady.1 + STOPPED).unwrap_or(0.0);
+        let goes_on =
+            self.growth.entry(resource).or_default().goes_on(percent(spent.unbounded(resource)), now);
+        let by_midnight = spent.by_midnight(resource, now).filter(|_| goes_on).unwrap_or(0.0);
         let line = if self.short_quotas.contains(&resource) { BACK_ON_COURSE } else { 1.0 };
         if taken >= NEARLY_SPENT && taken > used {
             Some(format!(
@@ -247,6 +260,7 @@ mod tests {
             // An import, which is then over.
             (40, 2, true),
             (40, 4, false),
+            (41, 5, false),
             (49, 12, false),
             (51, 12, true),
             (51, 13, true),

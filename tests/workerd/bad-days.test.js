@@ -266,7 +266,7 @@ test("while keyless counts are held back to spare the objects, usage says so and
   assert.deepEqual([usage, complete], [[], false]);
 
   rig.origin.fault = "fail";
-  await inTurn(3, (index) => rig.get(0, `/api/config?shop=s${index}.test`));
+  await inTurn(4, (index) => rig.advance(25 * SECOND).then(() => rig.get(0, `/api/config?shop=s${index}.test`)));
   await rig.advance(MINUTE);
   assert.match((await rig.get(1, "/api/health")).text, /record-origin-failing/);
 });
@@ -282,6 +282,15 @@ test("a report that the silent Meter never confirms does not give an isolate its
     assert.match(answers.at(-1).json.code, /^(quota-reserved|meter-unavailable)$/);
     await rig.advance(30 * SECOND);
   }
+  await rig.fail({});
+  await inTurn(10, (number) =>
+    push(
+      rig,
+      0,
+      list(100, (index) => `late-${number}-${index}.test`),
+      1,
+    ),
+  );
   const written = (await rig.calls())["d1.rowsWritten"];
   assert.ok(written > 5000 && 79_000 + written <= 90_000, `${written} rows`);
 });
@@ -314,5 +323,5 @@ test("an origin that fails now and then does not spend the objects' last request
     if (index % 4 === 3) await rig.advance(25 * SECOND);
   });
   const calls = Object.entries(await rig.calls()).filter(([name]) => name.startsWith("meter"));
-  assert.deepEqual(calls, [["meter.Report", 1]]);
+  assert.deepEqual(calls, []);
 });

@@ -82,6 +82,18 @@ test("a quota on course to run out, and a database that is filling, are trouble 
   assert.equal((await rig.admin(0, "GET", "/cache/stats")).json.stats.estimatedCost.fitsFreePlan, false);
 });
 
+test("an import that is over is not taken for the day's pace", async (t) => {
+  const { rig } = await start(t);
+  await rig.spend({ d1RowsWritten: 60_000 });
+  const state = async () => [
+    (await rig.admin(0, "GET", "/cache/stats")).json.stats.estimatedCost.fitsFreePlan,
+    (await rig.get(0, "/api/health")).text.includes("quota-low"),
+  ];
+  assert.deepEqual(await state(), [false, true]);
+  await rig.advance(70 * MINUTE);
+  assert.deepEqual(await state(), [true, false]);
+});
+
 test("cron that has stopped, or keeps failing, is trouble", async (t) => {
   const { rig, health, pass, kinds } = await start(t);
   await rig.cron();

@@ -22,6 +22,7 @@ use crate::text::one_of;
 use crate::time::{day_fraction, day_of};
 use crate::usage::DailyStats;
 use crate::usage::protocol::OBJECTS_SPENT;
+use crate::watch::{OpenTrouble, Trouble};
 
 const DAYS: u64 = 30;
 const PAID_PLAN_USD: f64 = 5.0;
@@ -169,14 +170,26 @@ fn period(counts: &Counts, from: u64, to: u64) -> Period {
     Period { from: Day(from), to: Day(to), tiers, reasons, errors, used }
 }
 
-fn monthly_cost(counts: &Counts, today: &Pressure, settings: &Settings, now: u64) -> Cost {
+fn monthly_cost(
+    counts: &Counts,
+    today: &Pressure,
+    troubles: &[OpenTrouble],
+    settings: &Settings,
+    now: u64,
+) -> Cost {
     let first_day = counts.first().map_or(day_of(now), |count| count.0);
     let days = (day_of(now).saturating_sub(first_day) as f64 + day_fraction(now)).max(1.0);
     let daily = |counter| total(counts, 0, counter) as f64 / days;
+    // On the free plan, health knows whether the spending goes on.
+    let is_on_course = |resource| {
+        today.by_midnight(resource, now).is_some_and(|times| times > 1.0)
+            && (settings.plan != Plan::Free
+                || troubles.iter().any(|open| open.trouble == Trouble::Quota(resource)))
+    };
     let fits = |resource: Resource| {
         let (counter, quota) = (Counter::of(resource), resource.daily(Plan::Free));
         counts.iter().all(|(_, name, count)| *count <= quota || *name != counter.name())
-            && today.by_midnight(resource, now).is_none_or(|times| times <= 1.0)
+            && !is_on_course(resource)
     };
     // With their quota spent the objects count nothing, so their own count never shows it.
     let fits_free = Resource::ALL.into_iter().all(fits) && total(counts, 0, OBJECTS_SPENT) == 0;
@@ -263,7 +276,7 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         bypass_cookies: cookies
             .map(|(name, requests)| CookieCount { name: name.to_owned(), requests })
             .collect(),
-        estimated_cost: monthly_cost(&counts, &pressure, settings, now),
+        estimated_cost: monthly_cost(&counts, &pressure, &reporter.findings(), settings, now),
         unavailable,
     };
     Ok(Typed::json(200, &StatsAnswer { success: True, timestamp: Time(now), stats }))

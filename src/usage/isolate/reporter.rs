@@ -10,7 +10,6 @@ use super::doubts::Doubts;
 use super::repeats::Repeats;
 use super::schedule::{Due, LONG_DELAY, MOST_HELD_LINES, Schedule, Unreported};
 use super::webhook::post_alert;
-use crate::backoff::Backoff;
 use crate::cache::Outcome;
 use crate::failure::Fault;
 use crate::quota::Use;
@@ -45,7 +44,6 @@ pub struct Reporter {
     schedule: Schedule,
     sending: Leases<()>,
     doubts: Doubts,
-    after_news: Cell<Backoff>,
     /// What the last receipt said.
     is_busy: Cell<bool>,
     findings: RefCell<Vec<OpenTrouble>>,
@@ -74,7 +72,6 @@ impl Reporter {
             schedule: Schedule::default(),
             sending: Leases::new(7 * SECOND),
             doubts: Doubts::new(),
-            after_news: Cell::default(),
             is_busy: Cell::new(false),
             findings: RefCell::default(),
         }
@@ -169,12 +166,13 @@ impl Reporter {
     fn may_wait_long(&self, now: Millis) -> bool {
         let is_keyless = || self.tally.borrow().lines.iter().all(|line| line.key.is_empty());
         self.can_ride(now)
-            || (!self.backends.has_room(Use::KeylessReport) && is_keyless() && !self.has_news(now))
+            || (!self.backends.has_room(Use::KeylessReport) && is_keyless() && !self.has_news())
     }
 
-    /// Signs of trouble cut a wait short, but seldom: an origin may fail now and then all day.
-    fn has_news(&self, now: Millis) -> bool {
-        self.backends.signs.borrow().is_news() && !self.after_news.get().holds(now)
+    /// Whether this isolate has seen a trouble that the Meter does not know of.
+    fn has_news(&self) -> bool {
+        let is_known = |trouble| self.findings.borrow().iter().any(|open| open.trouble == trouble);
+        !self.backends.signs.borrow().troubles().all(is_known)
     }
 
     /// Whether the report should wait for the next charge. If none comes, no request is lost with it.
@@ -184,7 +182,7 @@ impl Reporter {
             && !self.has_only_copy.get()
             && self.unconfirmed.borrow().is_none()
             && self.charged_at.get().is_some_and(|at| is_within(at, LONG_DELAY, now))
-            && !self.has_news(now)
+            && !self.has_news()
     }
 
     fn collect_counters(&self) {
@@ -201,9 +199,6 @@ impl Reporter {
         let now = self.backends.now();
         self.doubts.clear_with(&mut self.tally.borrow_mut());
         self.has_only_copy.set(false);
-        if self.has_news(now) {
-            self.after_news.set(Backoff::of(LONG_DELAY, now));
-        }
         self.reports_made.set(self.reports_made.get() + 1);
         let report = Report {
             reporter: self.name.clone(),
@@ -341,7 +336,9 @@ impl Reporter {
     /// Takes in a receipt at once, and gives the work that it calls for.
     fn take_receipt(&self, number: Option<u64>, receipt: Receipt) -> impl Future<Output = ()> + use<> {
         let (backends, now) = (self.backends.clone(), self.backends.now());
-        self.unconfirmed.borrow_mut().take_if(|(report, _)| Some(report.number) == number);
+        if self.unconfirmed.borrow_mut().take_if(|(report, _)| Some(report.number) == number).is_some() {
+            backends.allowances.note_report_confirmed();
+        }
         self.is_busy.set(receipt.is_busy);
         self.findings.replace(receipt.findings);
         if let Some(pressure) = receipt.pressure {
