@@ -134,8 +134,8 @@ impl Account {
         let has_had_its_part = host.as_deref().is_some_and(|host| {
             f64::from(self.site_purges_by_host.of(host)) >= share as f64 * SITE_PURGES_OF_ONE_HOST
         });
-        let is_booked =
-            !has_had_its_part && rows + undo + unheard <= self.pressure().room(*purpose, plan, now).left;
+        let room = self.pressure().with_rows_written(*unheard).room(*purpose, plan, now);
+        let is_booked = !has_had_its_part && rows + undo <= room.left;
         if is_booked {
             *self.booked.entry(*purpose).or_default() += rows;
             self.undo += undo.cast_signed();
@@ -167,6 +167,14 @@ mod tests {
         for case @ (host, rows, now, expected) in cases {
             let ask = Ask { purpose: Use::SitePurge, rows, undo: 0, unheard: 0, host: Some(host.to_owned()) };
             assert_eq!(account.book(&ask, Plan::Free, now).is_booked, expected, "{case:?}");
+        }
+    }
+
+    #[test]
+    fn unheard_rows_count_against_the_day_and_not_against_a_share() {
+        for (unheard, expected) in [(18_000, true), (91_950, false)] {
+            let ask = Ask { purpose: Use::SitePurge, rows: 100, undo: 0, unheard, host: None };
+            assert_eq!(Account::default().book(&ask, Plan::Free, 0).is_booked, expected, "{unheard}");
         }
     }
 

@@ -265,8 +265,12 @@ impl Allowances {
         {
             Next::Write
         } else {
-            let unheard = today.unheard.values().sum::<u64>()
-                + if cost.purpose.may_take_undo_rows() { 0 } else { today.unheard_undo };
+            // What has the day's last rows must not be refused for a report that the account may have after all.
+            let unheard = if cost.purpose.may_take_undo_rows() {
+                0
+            } else {
+                today.unheard.values().sum::<u64>() + today.unheard_undo
+            };
             Next::Ask(Ask { purpose: cost.purpose, rows, undo, unheard, host: cost.host.map(str::to_owned) })
         }
     }
@@ -280,10 +284,10 @@ impl Allowances {
         now: Millis,
     ) -> Result<(), NoRoom> {
         let Some(Booking { is_booked, pressure }) = answer else { return self.check_alone(cost, now) };
-        let room = pressure.room(cost.purpose, self.plan, now);
+        let room = pressure.clone().with_rows_written(ask.unheard).room(cost.purpose, self.plan, now);
         self.hear(pressure, now);
         if !is_booked {
-            return Err(refusal(cost, Headroom { left: room.left.saturating_sub(ask.unheard), ..room }, now));
+            return Err(refusal(cost, room, now));
         }
         let mut today = self.today(now);
         today.tabs.entry(cost.purpose).or_default().book(ask.rows);

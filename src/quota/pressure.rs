@@ -56,6 +56,12 @@ impl Pressure {
         self.spent(resource) + for_each_held_row * self.held_for_undo
     }
 
+    /// The same with more of D1's row writes spent, on no use in particular.
+    pub fn with_rows_written(mut self, rows: u64) -> Self {
+        *self.spent.entry(Resource::D1RowsWritten).or_default() += rows;
+        self
+    }
+
     pub fn is_nearly_spent(&self, resource: Resource, plan: Plan) -> bool {
         plan == Plan::Free && self.taken(resource) >= resource.daily(plan) / 100 * NEARLY_SPENT
     }

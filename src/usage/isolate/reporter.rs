@@ -336,13 +336,14 @@ impl Reporter {
     /// Takes in a receipt at once, and gives the work that it calls for.
     fn take_receipt(&self, number: Option<u64>, receipt: Receipt) -> impl Future<Output = ()> + use<> {
         let (backends, now) = (self.backends.clone(), self.backends.now());
-        if self.unconfirmed.borrow_mut().take_if(|(report, _)| Some(report.number) == number).is_some() {
-            backends.allowances.note_report_confirmed();
-        }
+        let confirmed = self.unconfirmed.borrow_mut().take_if(|(report, _)| Some(report.number) == number);
         self.is_busy.set(receipt.is_busy);
         self.findings.replace(receipt.findings);
         if let Some(pressure) = receipt.pressure {
             backends.allowances.hear(pressure, now);
+            if confirmed.is_some() {
+                backends.allowances.note_report_confirmed();
+            }
         }
         async move {
             if let Some(days) = backends.allowances.unannounced(now) {
