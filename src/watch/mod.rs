@@ -9,6 +9,6 @@ mod trouble;
 mod watcher;
 
 pub use outbox::{Alert, Outbox};
-pub use signs::{Dependency, Signs};
-pub use trouble::{OpenTrouble, Trouble};
+pub use signs::Signs;
+pub use trouble::{Dependency, OpenTrouble, Trouble};
 pub use watcher::{Facts, Watch};

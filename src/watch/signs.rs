@@ -4,18 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::trouble::Trouble;
+use super::trouble::{Dependency, Trouble};
 
 /// So many failures in a row mean that a source is failing, and so many answers that it is back.
 pub(super) const IN_A_ROW: u32 = 3;
-
-/// Something that Weir depends on, and that its owner runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Dependency {
-    PageOrigin,
-    RecordOrigin,
-    Postgres,
-}
 
 /// How a source's latest calls ended, in order.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -2,8 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::signs::Dependency;
 use crate::quota::Resource;
+
+/// Something that Weir depends on, and that its owner runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Dependency {
+    PageOrigin,
+    RecordOrigin,
+    Postgres,
+}
 
 /// Something that leaves Weir serving, but needs a person.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::signs::{Dependency, IN_A_ROW, Outcomes, Signs};
-use super::trouble::{OpenTrouble, Trouble};
+use super::signs::{IN_A_ROW, Outcomes, Signs};
+use super::trouble::{Dependency, OpenTrouble, Trouble};
 use crate::quota::table::NEARLY_SPENT;
 use crate::quota::{Pressure, Resource, largest_database};
 use crate::settings::Plan;
