@@ -397,3 +397,14 @@ test("the audit log has each change and its author, no secret or value, and noth
   assert.doesNotMatch(JSON.stringify(others), /fern/);
   assert.deepEqual((await rig.admin(0, "GET", "/weir/tokens")).json.tokens[0].shops, [HOST]);
 });
+
+test("a redacted shop is taken off a token that an isolate has in memory", async (t) => {
+  const rig = await startRig(t, { isolates: 2, vars });
+  const cms = await create(rig, { shops: [SHOP, HOST] });
+  const push = async (shop) => (await cms.call("PUT", `/records/config/${shop}`, 1)).status;
+  assert.equal(await push(SHOP), 201);
+  await rig.advance(MINUTE);
+  await deliver(rig, "shop/redact", { shop_domain: SHOP });
+  await rig.advance(6 * SECOND);
+  assert.deepEqual([await push(SHOP), await push(HOST)], [403, 201]);
+});

@@ -113,8 +113,9 @@ impl Token {
 impl Credential for Token {
     const SELECT: &str = "SELECT * FROM tokens WHERE hash = ?1";
 
+    /// A redaction takes its shop off the token, and purges only that shop's tags.
     fn tags(&self) -> Vec<Tag> {
-        vec![Tag::token(&self.id)]
+        self.shops.iter().flatten().map(Tag::access).chain([Tag::token(&self.id)]).collect()
     }
 
     fn is_revoked(&self) -> bool {
