@@ -4,13 +4,14 @@ use std::cell::{RefCell, RefMut};
 use std::collections::BTreeMap;
 
 use super::account::{Ask, Booking, Spending};
+use super::cost::Cost;
 use super::pressure::{Headroom, NearlySpentDays, Pressure};
 use super::resource::{Resource, largest_database};
 use super::tab::Tab;
-use super::table::{DATABASE_FULL, NEARLY_SPENT, Rank, Use};
+use super::table::{DATABASE_FULL, Rank, Use};
 use crate::failure::NoRoom;
 use crate::settings::Plan;
-use crate::time::{Millis, SECOND, day_of, is_within, until_midnight};
+use crate::time::{Millis, SECOND, day_of, is_within};
 
 /// The rows that the admin, and visitors, may write for one use between two calls, so that small writes cost none.
 const UNBOOKED_BY_ADMIN: u64 = 200;
@@ -24,35 +25,6 @@ const ALONE_AND_SHORT: u64 = 1000;
 const ANSWER_LIFE: Millis = 5 * SECOND;
 /// For so long an answer of D1's that announced nothing is taken to mean that rows are not short.
 const ANNOUNCEMENT_LIFE: Millis = 30 * SECOND;
-
-/// What a transaction is for, and about how many rows it writes: rather more than fewer.
-#[derive(Clone, Copy, Debug)]
-pub struct Cost<'a> {
-    pub purpose: Use,
-    pub rows: u64,
-    /// The rows that it adds to those held for undoing today's pushes. A rollback takes some away.
-    pub undo: i64,
-    /// The site that asks for a purge, if there are several.
-    pub host: Option<&'a str>,
-    /// Whether room was made earlier, as before a commit to Postgres, so that it can no longer be refused.
-    pub is_owed: bool,
-}
-
-impl Use {
-    pub fn rows(self, rows: u64) -> Cost<'static> {
-        Cost { purpose: self, rows, undo: 0, host: None, is_owed: false }
-    }
-}
-
-impl Cost<'_> {
-    pub fn owed(self) -> Self {
-        Self { is_owed: true, ..self }
-    }
-
-    fn to_hold(self) -> u64 {
-        self.undo.max(0).unsigned_abs()
-    }
-}
 
 /// What to do about a write.
 #[derive(Debug, PartialEq)]
@@ -71,9 +43,12 @@ struct Today {
     /// The rows that are to be held for undoing pushes, and those that rollbacks have freed.
     undo: Tab,
     freed: u64,
-    /// The unbooked rows, of each use and for undoing, that have left the tabs in a report which has had no answer.
-    unheard: BTreeMap<Use, u64>,
-    unheard_undo: u64,
+}
+
+impl Today {
+    fn tab(&self, purpose: Use) -> Tab {
+        self.tabs.get(&purpose).copied().unwrap_or_default()
+    }
 }
 
 pub struct Allowances {
@@ -91,7 +66,7 @@ struct Database {
     answered_at: Option<Millis>,
 }
 
-/// Room for one write. Unless it is settled, its rows count as written: a write that is given up on may still commit.
+/// Room for one write. Unless it is settled, its booking is kept for the day: a write that is given up on may still commit.
 pub struct Allowance<'a> {
     allowances: &'a Allowances,
     purpose: Use,
@@ -149,8 +124,8 @@ impl Allowances {
 
     /// The account has the last report, and so counts its rows itself.
     pub fn note_report_confirmed(&self) {
-        let mut today = self.today.borrow_mut();
-        (today.unheard, today.unheard_undo) = Default::default();
+        let today = &mut *self.today.borrow_mut();
+        today.tabs.values_mut().chain([&mut today.undo]).for_each(Tab::confirm);
     }
 
     /// Takes in what came with an answer of D1's. A backup can read a day's rows between two reports.
@@ -213,7 +188,7 @@ impl Allowances {
             _ => false,
         };
         // An announcement may be newer than the account's last answer.
-        match rule.resources.iter().find(is_announced).filter(|_| rule.stops_at <= NEARLY_SPENT) {
+        match rule.resources.iter().find(is_announced).filter(|_| rule.gives_way_early()) {
             Some(&resource) => Headroom { left: 0, resource },
             None => self.today(now).pressure.room(purpose, self.plan, now),
         }
@@ -227,7 +202,7 @@ impl Allowances {
     /// `is_open`, with the reason if it is not.
     pub fn check(&self, purpose: Use, now: Millis) -> Result<(), NoRoom> {
         let room = self.room(purpose, now);
-        if room.left > 0 { Ok(()) } else { Err(refusal(&purpose.rows(0), room, now)) }
+        if room.left > 0 { Ok(()) } else { Err(purpose.rows(0).refusal(room, now)) }
     }
 
     fn is_short(&self, now: Millis) -> bool {
@@ -248,8 +223,7 @@ impl Allowances {
         }
         let (room, is_short) = (self.room(cost.purpose, now), self.is_short(now));
         let today = self.today(now);
-        let tab = today.tabs.get(&cost.purpose).copied().unwrap_or_default();
-        let rows = tab.unbooked(cost.rows);
+        let rows = today.tab(cost.purpose).unbooked(cost.rows);
         let undo = if cost.to_hold() > 0 { today.undo.unbooked(cost.to_hold()) } else { 0 };
         let is_current =
             rule.is_by_visitors || today.heard_at.is_some_and(|at| is_within(at, ANSWER_LIFE, now));
@@ -258,7 +232,7 @@ impl Allowances {
             self.database.borrow().answered_at.is_some_and(|at| is_within(at, ANNOUNCEMENT_LIFE, now));
         let unbooked = if rule.is_by_visitors { UNBOOKED_BY_VISITORS } else { UNBOOKED_BY_ADMIN };
         if rows + undo > room.left && is_current {
-            Next::Refuse(refusal(cost, room, now))
+            Next::Refuse(cost.refusal(room, now))
         } else if rows + undo == 0
             || room.left == u64::MAX
             || (rows + undo <= unbooked.min(room.left) && !is_short && is_informed && cost.host.is_none())
@@ -269,7 +243,7 @@ impl Allowances {
             let unheard = if cost.purpose.may_take_undo_rows() {
                 0
             } else {
-                today.unheard.values().sum::<u64>() + today.unheard_undo
+                today.tabs.values().chain([&today.undo]).map(|tab| tab.unheard()).sum()
             };
             Next::Ask(Ask { purpose: cost.purpose, rows, undo, unheard, host: cost.host.map(str::to_owned) })
         }
@@ -287,7 +261,7 @@ impl Allowances {
         let room = pressure.clone().with_rows_written(ask.unheard).room(cost.purpose, self.plan, now);
         self.hear(pressure, now);
         if !is_booked {
-            return Err(refusal(cost, room, now));
+            return Err(cost.refusal(room, now));
         }
         let mut today = self.today(now);
         today.tabs.entry(cost.purpose).or_default().book(ask.rows);
@@ -303,15 +277,9 @@ impl Allowances {
             return Ok(());
         }
         let (room, today) = (self.room(cost.purpose, now), self.today(now));
-        let taken = |purpose: &Use| {
-            today.tabs.get(purpose).map_or(0, |tab| tab.unbooked(0))
-                + today.unheard.get(purpose).unwrap_or(&0)
-        };
-        let own = taken(&cost.purpose) + cost.rows;
-        let all = today.tabs.keys().map(taken).sum::<u64>()
-            + cost.rows
-            + today.unheard_undo
-            + today.undo.unbooked(cost.to_hold());
+        let own = today.tab(cost.purpose).uncounted(0) + cost.rows;
+        let of_uses: u64 = today.tabs.values().map(|tab| tab.uncounted(0)).sum();
+        let all = of_uses + cost.rows + today.undo.uncounted(cost.to_hold());
         let fits = match (rule.is_by_visitors, rule.rank <= Rank::WayBack, is_short) {
             (true, ..) => own <= ALONE_BY_VISITORS,
             (_, true, true) => own <= ALONE_AND_SHORT.min(room.left),
@@ -334,44 +302,14 @@ impl Allowances {
     /// What the next report says of the rows.
     pub fn take_spending(&self, now: Millis) -> Spending {
         let today = &mut *self.today(now);
-        today.unheard_undo += today.undo.unbooked(0);
         let ((held, booked), freed) = (today.undo.close(), std::mem::take(&mut today.freed));
         let undo = held.cast_signed() - (booked + freed).cast_signed();
         let mut spending = Spending { day: today.pressure.day, undo, ..Spending::default() };
         for (purpose, tab) in &mut today.tabs {
-            *today.unheard.entry(*purpose).or_default() += tab.unbooked(0);
             let (written, released) = tab.close();
             spending.written.extend((written > 0).then_some((*purpose, written)));
             spending.released.extend((released > 0).then_some((*purpose, released)));
         }
         spending
     }
-}
-
-fn refusal(cost: &Cost, Headroom { left, resource }: Headroom, now: Millis) -> NoRoom {
-    let cause = match (resource, cost.to_hold()) {
-        (Resource::D1RowsWritten, 0) => {
-            format!("this needs about {} of D1's daily row writes, and {left} are left for it", cost.rows)
-        }
-        (Resource::D1RowsWritten, undo) => format!(
-            "this needs about {} of D1's daily row writes, with {undo} more kept for rolling it back, and {left} are left for it",
-            cost.rows
-        ),
-        _ => format!("today's {} are nearly spent", resource.title()),
-    };
-    let is_too_large = resource == Resource::D1RowsWritten
-        && cost.rows + cost.to_hold() > resource.daily(Plan::Free) / 100 * cost.purpose.rule().stops_at;
-    let hint = if is_too_large {
-        ". No day has so many, so send it in parts; of a shop, delete the records first"
-    } else if left > 0 {
-        ". A smaller request may fit, and so may this one a minute after other writes have ended"
-    } else {
-        ""
-    };
-    let kept_for = match cost.purpose.rule().rank {
-        Rank::Serving | Rank::WayBack => "serving storefronts",
-        Rank::NewWork => "storefronts, purges, revocations and rollbacks",
-        Rank::Bookkeeping => "storefronts, purges, rollbacks and pushes",
-    };
-    NoRoom::Reserved { cause: cause + hint, kept_for, resets_at: now + until_midnight(now) }
 }

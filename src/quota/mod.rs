@@ -6,14 +6,16 @@
 mod account;
 mod allowances;
 mod bounded_counts;
+mod cost;
 mod pressure;
 mod resource;
 mod tab;
 pub mod table;
 
 pub use account::{Account, Ask, Booking, Call, Spending};
-pub use allowances::{Allowance, Allowances, Cost, Next};
+pub use allowances::{Allowance, Allowances, Next};
 pub use bounded_counts::BoundedCounts;
+pub use cost::Cost;
 pub use pressure::{NearlySpentDays, Pressure};
 pub use resource::{Resource, largest_database};
 pub use table::Use;

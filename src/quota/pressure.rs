@@ -69,7 +69,7 @@ impl Pressure {
     /// What is spent by work that does not stop by itself well short of the quota.
     pub fn unbounded(&self, resource: Resource) -> u64 {
         let gives_way =
-            |purpose: &Use| resource == Resource::D1RowsWritten && purpose.rule().stops_at <= NEARLY_SPENT;
+            |purpose: &Use| resource == Resource::D1RowsWritten && purpose.rule().gives_way_early();
         let bounded = self.written_for.iter().filter(|(purpose, _)| gives_way(purpose)).map(|(_, rows)| rows);
         self.spent(resource).saturating_sub(bounded.sum())
     }
@@ -90,7 +90,7 @@ impl Pressure {
         for (place, &resource) in rule.resources.iter().enumerate().filter(|_| plan == Plan::Free) {
             let taken =
                 if purpose.may_take_undo_rows() { self.spent(resource) } else { self.taken(resource) };
-            let left = purpose.line(resource.daily(plan), now).saturating_sub(taken);
+            let left = rule.line.of(resource.daily(plan), now).saturating_sub(taken);
             if place == 0 || left == 0 {
                 room = Headroom { left, resource };
             }

@@ -55,12 +55,19 @@ pub enum Use {
 pub struct Rule {
     pub rank: Rank,
     pub resources: &'static [Resource],
-    /// The percentage of those quotas that all uses together may have spent once this one is done.
-    pub stops_at: u64,
+    /// How much of those quotas all uses together may have spent once this one is done.
+    pub line: Share,
     /// A further bound on its own part of D1's row writes.
     pub share: Option<Share>,
     /// Whether any visitor can cause it, so that it must not keep one waiting or cost a call each time.
     pub is_by_visitors: bool,
+}
+
+impl Rule {
+    /// Whether it has stopped by the time that its quota is nearly spent.
+    pub fn gives_way_early(&self) -> bool {
+        self.line.percent() <= NEARLY_SPENT
+    }
 }
 
 /// A percentage of a quota.
@@ -72,6 +79,12 @@ pub enum Share {
 }
 
 impl Share {
+    /// What it comes to by the end of the day.
+    pub fn percent(self) -> u64 {
+        let (Self::Whole(percent) | Self::Paced(percent)) = self;
+        percent
+    }
+
     /// How much of `quota` it is by `now`.
     pub fn of(self, quota: u64, now: Millis) -> u64 {
         match self {
@@ -92,53 +105,47 @@ impl Use {
         const POSTGRES: &[Resource] = &[Resource::PostgresStatements];
         const VISITORS: bool = true;
         const ADMIN: bool = false;
-        let (rank, resources, stops_at, share, is_by_visitors) = match self {
+        let (rank, resources, line, share, is_by_visitors) = match self {
             // Telling the other isolates of trouble, such as a quota that they must now spare.
-            Self::Notice =>         (Serving,     D1,       99, Some(Paced(2)),  VISITORS),
+            Self::Notice =>         (Serving,     D1,       Whole(99), Some(Paced(2)),  VISITORS),
             // Rolling back one of today's pushes, with the rows that have been held for that since.
-            Self::Undo =>           (WayBack,     D1,       98, None,            ADMIN),
+            Self::Undo =>           (WayBack,     D1,       Whole(98), None,            ADMIN),
             // Revoking a key or token, ending a restore, and a purge that cannot be made shorter.
-            Self::Revocation =>     (WayBack,     D1,       97, None,            ADMIN),
+            Self::Revocation =>     (WayBack,     D1,       Whole(97), None,            ADMIN),
             // Any other purge or rollback, and deleting a record or a shop.
-            Self::Purge =>          (WayBack,     D1,       95, None,            ADMIN),
+            Self::Purge =>          (WayBack,     D1,       Whole(95), None,            ADMIN),
             // A purge that an origin causes: with a header, or by dropping a record.
-            Self::SitePurge =>      (WayBack,     D1,       92, Some(Paced(15)), VISITORS),
+            Self::SitePurge =>      (WayBack,     D1,       Whole(92), Some(Paced(15)), VISITORS),
             // Pushes, restores, and making or editing keys, tokens and shops.
-            Self::Change =>         (NewWork,     D1,       90, None,            ADMIN),
-            Self::PostgresChange => (NewWork,     POSTGRES, 90, None,            ADMIN),
+            Self::Change =>         (NewWork,     D1,       Whole(90), None,            ADMIN),
+            Self::PostgresChange => (NewWork,     POSTGRES, Whole(90), None,            ADMIN),
             // Lists, exports and backups.
-            Self::Listing =>        (NewWork,     D1_READS, 90, None,            ADMIN),
-            Self::KvPermit =>       (NewWork,     OBJECTS,  90, None,            VISITORS),
+            Self::Listing =>        (NewWork,     D1_READS, Whole(90), None,            ADMIN),
+            Self::KvPermit =>       (NewWork,     OBJECTS,  Whole(90), None,            VISITORS),
             // A purge of many names, each of them exactly. Without room it is made wider, and so shorter.
-            Self::LongPurge =>      (NewWork,     D1,       85, None,            ADMIN),
+            Self::LongPurge =>      (NewWork,     D1,       Whole(85), None,            ADMIN),
             // Recording what a source gave. The reader is served either way.
-            Self::Fill =>           (NewWork,     D1,       80, Some(Whole(55)), VISITORS),
+            Self::Fill =>           (NewWork,     D1,       Whole(80), Some(Whole(55)), VISITORS),
             // Asking Postgres again for a record that is only past its max age.
-            Self::Refresh =>        (Bookkeeping, POSTGRES, 80, None,            VISITORS),
+            Self::Refresh =>        (Bookkeeping, POSTGRES, Whole(80), None,            VISITORS),
             // Counting a page's visits across isolates.
-            Self::VisitCount =>     (Bookkeeping, OBJECTS,  80, None,            VISITORS),
+            Self::VisitCount =>     (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
             // Reporting within 20 s counts that have no API key among them.
-            Self::KeylessReport =>  (Bookkeeping, OBJECTS,  80, None,            VISITORS),
+            Self::KeylessReport =>  (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
             // When a shop was last seen, a token last used, or a record checked for the first time in 12 hours.
-            Self::Timestamp =>      (Bookkeeping, D1,       78, Some(Paced(40)), VISITORS),
+            Self::Timestamp =>      (Bookkeeping, D1,       Whole(78), Some(Paced(40)), VISITORS),
             // Moving usage to D1. Lines that wait for this share are added up, and so take fewer rows.
-            Self::Usage =>          (Bookkeeping, D1,       75, Some(Paced(25)), ADMIN),
+            Self::Usage =>          (Bookkeeping, D1,       Whole(75), Some(Paced(25)), ADMIN),
             // Cron's cleaning, usage that has waited for 12 hours, and a backup's history.
-            Self::Chore =>          (Bookkeeping, D1,       75, None,            ADMIN),
+            Self::Chore =>          (Bookkeeping, D1,       Whole(75), None,            ADMIN),
             // A record's other checks. Without the row, another isolate asks the origin once more.
-            Self::FrequentCheck =>  (Bookkeeping, D1,       60, Some(Paced(40)), VISITORS),
+            // They would take every row by morning, so their line is paced too.
+            Self::FrequentCheck =>  (Bookkeeping, D1,       Paced(60), Some(Paced(40)), VISITORS),
             // Asking D1 about purges before the next visitor comes, and about old ones.
-            Self::RenewalAhead =>   (Bookkeeping, D1_READS, 50, None,            VISITORS),
-            Self::OlderMarkers =>   (Bookkeeping, D1_READS, 25, None,            VISITORS),
+            Self::RenewalAhead =>   (Bookkeeping, D1_READS, Whole(50), None,            VISITORS),
+            Self::OlderMarkers =>   (Bookkeeping, D1_READS, Whole(25), None,            VISITORS),
         };
-        Rule { rank, resources, stops_at, share, is_by_visitors }
-    }
-
-    /// How much of `quota` all uses together may have spent once this one is done.
-    pub fn line(self, quota: u64, now: Millis) -> u64 {
-        // Frequent checks would take every row by morning, so they get only what the day so far has left over.
-        let line = if self == Self::FrequentCheck { Share::Paced } else { Share::Whole };
-        line(self.rule().stops_at).of(quota, now)
+        Rule { rank, resources, line, share, is_by_visitors }
     }
 
     /// Whether it may take the rows that are held for undoing today's pushes.
