@@ -54,11 +54,6 @@ impl Signs {
         self.sources.entry(source).or_default().append(Outcomes { bits: has_failed.into(), count: 1 });
     }
 
-    /// Whether anything has failed or been refused, which may change what health says.
-    pub fn has_failures(&self) -> bool {
-        self.refusals > 0 || self.sources.values().any(|outcomes| outcomes.bits != 0)
-    }
-
     /// The troubles that these signs show by themselves. A source that fails now and then is none.
     pub fn troubles(&self) -> impl Iterator<Item = Trouble> {
         let failing = self.sources.iter().filter(|(_, outcomes)| outcomes.failures(IN_A_ROW) == IN_A_ROW);

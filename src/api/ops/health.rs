@@ -91,10 +91,7 @@ fn finding(detail: String, fix: String) -> Finding {
 /// Sends the isolate's report, whose answer has the troubles. Anyone can ask, so that is not done each time.
 async fn ask_meter(Services { backends, reporter, health, .. }: &Services) -> Result<(), Fault> {
     let (now, has_room) = (backends.now(), backends.has_room(Use::KeylessReport));
-    // Any answer of a source's may be the end of its trouble.
-    let has_news = backends.signs.borrow().has_failures()
-        || !(reporter.findings().is_empty() || backends.signs.borrow().sources.is_empty());
-    if health.meter_asked.get().holds(now) && !(has_news && has_room) {
+    if health.meter_asked.get().holds(now) && !(has_room && reporter.has_news()) {
         return Ok(());
     }
     reporter.send_counters().await?;

@@ -170,7 +170,7 @@ impl Reporter {
     }
 
     /// Whether this isolate has seen a trouble that the Meter does not know of.
-    fn has_news(&self) -> bool {
+    pub fn has_news(&self) -> bool {
         let is_known = |trouble| self.findings.borrow().iter().any(|open| open.trouble == trouble);
         !self.backends.signs.borrow().troubles().all(is_known)
     }
@@ -271,13 +271,13 @@ impl Reporter {
     /// Begins a charge of `key`. Gives what it is to carry: the report, if none is under way, and the request's advance.
     pub fn board(&self, shop: &str, key: &str) -> (Ride, Option<Report>, Advance) {
         let now = self.backends.now();
-        let is_short = self
+        let is_small = self
             .unconfirmed
             .borrow()
             .as_ref()
             .map_or_else(|| self.tally.borrow().lines.len(), |(report, _)| report.tally.lines.len())
             <= MOST_LINES_ON_A_CHARGE;
-        let lease = self.sending.try_lead("", now).filter(|_| is_short);
+        let lease = self.sending.try_lead("", now).filter(|_| is_small);
         if lease.is_some() && self.unconfirmed.borrow().is_none() {
             self.prepare_report();
         }
