@@ -13,4 +13,4 @@ pub use entry::{
 };
 pub use memory::{Check, Memory};
 pub use outcome::{Outcome, Reason, Status, Tier};
-pub use ration::{Ration, Share};
+pub use ration::{Portion, Ration};

@@ -18,7 +18,7 @@ const FIRST_LOAN: u64 = 12;
 const MOST_BESIDE: usize = 7;
 
 #[derive(Clone, Copy, Default)]
-struct Account {
+struct Balance {
     revision: u64,
     quota: RateLimit,
     /// When the Meter was asked. The loan's term runs from here, so it ends before the Meter's does.
@@ -35,7 +35,7 @@ struct Loan {
     used: u64,
 }
 
-impl Account {
+impl Balance {
     fn has_loan_left(&self, key: &ApiKey, now: Millis) -> bool {
         self.revision == key.revision
             && is_within(self.asked_at, LOAN_TERM, now)
@@ -57,7 +57,7 @@ pub struct Prepaid {
 pub struct Limiter {
     meters: Meters,
     backends: Rc<Backends>,
-    accounts: BoundedMap<Account>,
+    balances: BoundedMap<Balance>,
     /// The keys that have had a refund in the last minute.
     refunded: ExpiringMap,
     /// Shares whether the Meter answered.
@@ -70,7 +70,7 @@ impl Limiter {
             meters: Meters::new(backends.clone(), reporter),
             backends,
             refunded: ExpiringMap::new(256, MINUTE),
-            accounts: BoundedMap::new(4096),
+            balances: BoundedMap::new(4096),
             calls: Leases::new(PATIENCE + SECOND),
         }
     }
@@ -78,20 +78,20 @@ impl Limiter {
     /// Refuses a caller who was refused and may not yet retry. Spends nothing.
     pub fn check_refusal(&self, key: &ApiKey) -> Result<(), Denied> {
         let now = self.backends.now();
-        let is_in_force = |account: &Account| {
-            account.is_refused
-                && account.revision == key.revision
-                && is_within(account.answered_at, account.quota.reset_in, now)
+        let is_in_force = |balance: &Balance| {
+            balance.is_refused
+                && balance.revision == key.revision
+                && is_within(balance.answered_at, balance.quota.reset_in, now)
         };
-        let refusal = self.accounts.get(key.public_key.as_str()).filter(is_in_force);
-        refusal.map_or(Ok(()), |account| Err(Denied::OverLimit(account.quota_at(now))))
+        let refusal = self.balances.get(key.public_key.as_str()).filter(is_in_force);
+        refusal.map_or(Ok(()), |balance| Err(Denied::OverLimit(balance.quota_at(now))))
     }
 
     /// Asks the Meter while the request waits for something else, if it would have to be asked anyway.
     pub fn prepay(self: &Rc<Self>, key: &ApiKey) -> Option<Prepaid> {
         let now = self.backends.now();
-        let account = self.accounts.get(key.public_key.as_str()).unwrap_or_default();
-        if account.has_loan_left(key, now) || self.check_refusal(key).is_err() {
+        let balance = self.balances.get(key.public_key.as_str()).unwrap_or_default();
+        if balance.has_loan_left(key, now) || self.check_refusal(key).is_err() {
             return None;
         }
         // Whatever refused the last one, such as D1 being down, would have each request cost two calls.
@@ -166,23 +166,23 @@ impl Limiter {
 
     fn spend_from_loan(&self, key: &ApiKey) -> Option<RateLimit> {
         let now = self.backends.now();
-        self.accounts.update(key.public_key.as_str(), |account| {
-            let is_left = account.has_loan_left(key, now);
-            account.loan.as_mut().filter(|_| is_left)?.used += 1;
-            account.quota.remaining = account.quota.remaining.saturating_sub(1);
-            Some(account.quota_at(now))
+        self.balances.update(key.public_key.as_str(), |balance| {
+            let is_left = balance.has_loan_left(key, now);
+            balance.loan.as_mut().filter(|_| is_left)?.used += 1;
+            balance.quota.remaining = balance.quota.remaining.saturating_sub(1);
+            Some(balance.quota_at(now))
         })
     }
 
     async fn ask_and_borrow(&self, key: &ApiKey, spend: Spend) -> Option<(Decision, Keeper)> {
         let asked_at = self.backends.now();
-        let (loan, is_busy) = self.accounts.update(key.public_key.as_str(), |account| {
-            (account.loan.take(), is_within(account.asked_at, 2 * LOAN_TERM, asked_at))
+        let (loan, is_busy) = self.balances.update(key.public_key.as_str(), |balance| {
+            (balance.loan.take(), is_within(balance.asked_at, 2 * LOAN_TERM, asked_at))
         });
         let borrow = if is_busy { FIRST_LOAN.max(2 * loan.map_or(0, |loan| loan.used)) } else { 0 };
         let (decision, keeper) =
             self.ask(key, Spend { repay: loan.map(|loan| (loan.id, loan.used)), borrow, ..spend }).await?;
-        let account = Account {
+        let balance = Balance {
             revision: key.revision,
             quota: decision.quota,
             asked_at,
@@ -190,7 +190,7 @@ impl Limiter {
             is_refused: !decision.is_admitted,
             loan: decision.loan.map(|(id, size)| Loan { id, size, used: 0 }),
         };
-        self.accounts.set(key.public_key.as_str(), account);
+        self.balances.set(key.public_key.as_str(), balance);
         Some((decision, keeper))
     }
 

@@ -14,6 +14,7 @@ use crate::api::shared::reply::{DONE, Done, Typed};
 use crate::api::shared::services::Services;
 use crate::cache::RecordHead;
 use crate::http::{Body, Request, Response};
+use crate::names::Shop;
 use crate::records::encoded_twice::ENCODED_TWICE;
 use crate::records::{Heartbeat, View, Wanted, encoded_twice};
 use crate::stores::Backends;
@@ -26,7 +27,7 @@ const HEARTBEAT_BYTES: usize = 16 << 10;
 #[derive(JsonSchema)]
 #[allow(dead_code, reason = "it only describes what `Heartbeat::parse` reads")]
 pub struct HeartbeatReport {
-    shop: crate::names::Shop,
+    shop: Shop,
     #[schemars(skip_serializing_if = "absent")]
     protections: Value,
     #[schemars(skip_serializing_if = "absent")]

@@ -169,8 +169,8 @@ impl Keeper {
     }
 
     async fn read_whole(&self, visit: &Visit, body: Body, declared_length: Option<u64>) -> Option<Bytes> {
-        let share = Rc::default();
-        let has_room = |bytes| self.backends.ration.try_take(&share, bytes, self.backends.now());
+        let portion = Rc::default();
+        let has_room = |bytes| self.backends.ration.try_take(&portion, bytes, self.backends.now());
         let reading =
             Box::pin(body.read_while(declared_length, self.backends.settings.pages.max_bytes, has_room));
         match self.backends.within(BODY_PATIENCE, reading).await {

@@ -10,7 +10,7 @@ use crate::failure::{Fault, Invalid};
 use crate::hashes::hash64;
 use crate::http::{Body, Headers, LOOP_HEADER, Request, Response, split_list};
 use crate::origins::{Author, BRIEFLY, ErrorPage, Origins, Subject, cached_at};
-use crate::pages::rules::assets;
+use crate::pages::rules::{assets, freshness};
 use crate::ports::Upstream;
 use crate::settings::PageSettings;
 use crate::watch::Dependency;
@@ -202,7 +202,7 @@ async fn exchange(
     let mut response = fetched
         .inspect_err(|fault| backends.note_failure("origin", &format!("{host}: {}", describe(fault))))
         .map_err(ProxyError::Origin)?;
-    let is_failure = crate::pages::rules::freshness::is_failure(response.status);
+    let is_failure = freshness::is_failure(response.status);
     let author = match Author::of(backends, &mut response, BRIEFLY).await {
         Author::Origin if is_head && response.status >= 400 => Author::Unknown,
         author => author,

@@ -10,6 +10,7 @@ use crate::gate::Page;
 use crate::hashes::fingerprint;
 use crate::http::{Headers, Request};
 use crate::names::{Tag, tag_headers};
+use crate::pages::origin::proxy;
 use crate::pages::origin::proxy::Route;
 use crate::pages::rules::assets;
 use crate::settings::{PageSettings, Settings};
@@ -182,9 +183,7 @@ impl Visit {
         let is_custom = |name: &str| name.starts_with("x-") || name.contains('_');
         let is_unkeyed = |name: &&str| {
             is_custom(name)
-                && !(is_kept_from_fills(name)
-                    || crate::pages::origin::proxy::is_replaced(name)
-                    || is_keyed(name, pages))
+                && !(is_kept_from_fills(name) || proxy::is_replaced(name) || is_keyed(name, pages))
                 && !varied.iter().any(|varied| varied == name)
         };
         self.request.headers.iter().map(|(name, _)| name).filter(is_unkeyed).map(str::to_owned).collect()

@@ -54,7 +54,6 @@ impl Writer {
             committer: Committer::new(backends.clone(), reach.clone(), client.clone()),
             read_back: ReadBack::new(backends.clone(), client, d1.clone()),
             backends,
-
             reach,
             d1,
         }

@@ -25,6 +25,8 @@ const MOST_SUMMARISED: usize = 512;
 /// Each flush writes the last-used times, and those are written no more often than this.
 const SETTLE_PAUSE: Millis = 30 * SECOND;
 const MOST_REPORTERS: usize = 512;
+
+/// The part of the shared Meter's state row that is about usage.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Buffer {
     open: Bucket,

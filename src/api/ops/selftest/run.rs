@@ -13,6 +13,7 @@ use crate::api::shared::naming;
 use crate::api::shared::services::Services;
 use crate::names::Shop;
 use crate::pages::Address;
+use crate::text;
 
 request_body! {
     /// The page or record to look at.
@@ -51,7 +52,7 @@ pub async fn run(mut call: Call<'_>) -> Answer<Selftest> {
         fields.optional("shop", Shop::parse)?.map(|shop| naming::config(settings, shop)).transpose()?;
     let record = fields.optional("record", |path| naming::by_path(settings, path))?.or(config);
 
-    let sends_alert = fields.optional("alert", crate::text::boolean)?.unwrap_or(false);
+    let sends_alert = fields.optional("alert", text::boolean)?.unwrap_or(false);
 
     let mut checks = vec![stores::cache_api(backends, url.host_str().unwrap_or_default()).await];
     checks.extend(stores::kv(backends, gate).await);

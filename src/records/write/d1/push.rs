@@ -129,8 +129,7 @@ impl D1Writer {
     ) -> Transaction {
         let (now, settings) = (self.backends.now(), &self.backends.settings);
         let mut entry = Entry::new(action, by, now);
-        for (Push { record, .. }, _effect) in
-            plan.changed.iter().filter(|(_, effect)| *effect != Effect::Unchanged)
+        for (Push { record, .. }, _) in plan.changed.iter().filter(|(_, effect)| *effect != Effect::Unchanged)
         {
             entry.add(&format!("{}/{}", collection.name, record.id), record.shop.as_ref());
         }
