@@ -10,8 +10,10 @@ use worker::wasm_bindgen_futures::future_to_promise;
 use worker::worker_sys::Context;
 use worker::{Env, web_sys};
 
+use super::bindings::{edge, origin};
 use super::env::Bindings;
-use super::{edge, env, http, origin, runtime, shortcut};
+use super::messages::{http, shortcut};
+use super::{env, runtime};
 use crate::app::Weir;
 use crate::ports::Ports;
 use crate::settings::{Settings, Vars};

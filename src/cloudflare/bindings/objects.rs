@@ -8,9 +8,9 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::{Object, Promise};
 use worker::{DurableObject, Env, SqlStorage, SqlStorageValue, State, durable_object, web_sys};
 
-use super::env::Bindings;
-use super::js::{awaited, fault, object};
-use super::{env, runtime};
+use crate::cloudflare::env::Bindings;
+use crate::cloudflare::js::{awaited, fault, object};
+use crate::cloudflare::{env, runtime};
 use crate::failure::Fault;
 use crate::ports::{ObjectClass, ObjectReply, ObjectStorage, Objects};
 use crate::settings::Settings;

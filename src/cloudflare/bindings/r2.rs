@@ -1,10 +1,12 @@
+//! The R2 bucket that holds values too large for D1.
+
 use async_trait::async_trait;
 use wasm_bindgen::prelude::*;
 use worker::js_sys::{Array, Promise, Uint8Array};
 
-use super::env::Bindings;
-use super::js::{awaited, fault, field};
-use super::stream::JsStream;
+use crate::cloudflare::env::Bindings;
+use crate::cloudflare::js::{awaited, fault, field};
+use crate::cloudflare::messages::stream::JsStream;
 use crate::failure::Fault;
 use crate::http::{Body, ByteStream};
 use crate::ports::{Blobs, StoredBlob};

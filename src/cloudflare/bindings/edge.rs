@@ -1,12 +1,14 @@
+//! The Cache API, which each location has for itself.
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use wasm_bindgen::prelude::*;
 use worker::js_sys::{self, Promise};
 use worker::web_sys;
 
-use super::http;
-use super::js::{awaited, fault, field, object};
 use super::kv::bytes_of;
+use crate::cloudflare::js::{awaited, fault, field, object};
+use crate::cloudflare::messages::http;
 use crate::failure::Fault;
 use crate::ports::EdgeCache;
 

@@ -8,7 +8,7 @@ use worker::js_sys::Object;
 use worker::web_sys;
 use xxhash_rust::xxh64::Xxh64;
 
-use super::js::object;
+use crate::cloudflare::js::object;
 use crate::http::Headers;
 
 /// Answers of one status with the same field names share a slot.

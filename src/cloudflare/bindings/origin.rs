@@ -1,12 +1,15 @@
+//! `fetch`, for origins and the alert webhook.
+
 use async_trait::async_trait;
 use wasm_bindgen::prelude::*;
 use worker::js_sys::{Object, Promise};
 use worker::web_sys::AbortController;
 
-use super::js::{awaited, fault, object};
-use super::response_init::headers_to_js;
-use super::stream::JsStream;
-use super::{http, runtime};
+use crate::cloudflare::js::{awaited, fault, object};
+use crate::cloudflare::messages::http;
+use crate::cloudflare::messages::response_init::headers_to_js;
+use crate::cloudflare::messages::stream::JsStream;
+use crate::cloudflare::runtime;
 use crate::failure::Fault;
 use crate::http::{Body, Headers, Request, Response};
 use crate::ports::{Origin, Upstream};

@@ -7,8 +7,8 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use worker::{Socket, worker_sys};
 
-use super::js::fault;
-use super::stream::ignore_rejection;
+use crate::cloudflare::js::fault;
+use crate::cloudflare::messages::stream::ignore_rejection;
 use crate::ports::postgres::PostgresFault;
 
 /// `worker`'s socket stays open when it is dropped.

@@ -14,9 +14,9 @@ use tokio_postgres::{Client, Config, Connection, NoTls};
 use wasm_bindgen::JsValue;
 use worker::{Socket, worker_sys};
 
-use super::env::{Bindings, is_hyperdrive};
-use super::js::field;
 use super::socket::{Closer, KeptOpen, open};
+use crate::cloudflare::env::{Bindings, is_hyperdrive};
+use crate::cloudflare::js::field;
 use crate::ports::postgres::{Command, Done, PostgresFault, ServerError, Typing};
 use crate::ports::{Postgres, Session};
 

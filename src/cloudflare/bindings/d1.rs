@@ -1,10 +1,12 @@
+//! D1, as the `Database` port.
+
 use async_trait::async_trait;
 use wasm_bindgen::prelude::*;
 use worker::js_sys::{Array, Object};
 use worker::worker_sys::D1Database;
 
-use super::env::Bindings;
-use super::js::{awaited, fault, field};
+use crate::cloudflare::env::Bindings;
+use crate::cloudflare::js::{awaited, fault, field};
 use crate::failure::Fault;
 use crate::ports::Database;
 use crate::sql::{Row, Rows, Statement, Value};

@@ -1,10 +1,12 @@
+//! A JavaScript `ReadableStream` as a body, which is copied into Wasm only if it is read.
+
 use std::any::Any;
 
 use async_trait::async_trait;
 use wasm_bindgen::prelude::*;
 use worker::js_sys::{Array, Object, Promise, Uint8Array};
 
-use super::js::{awaited, fault, object};
+use crate::cloudflare::js::{awaited, fault, object};
 use crate::failure::Fault;
 use crate::http::ByteStream;
 use crate::time::Millis;

@@ -6,9 +6,9 @@ use wasm_bindgen::prelude::*;
 use worker::js_sys::Object;
 use worker::web_sys;
 
-use super::js::{field, object};
 use super::response_init::{headers_to_js, init, with_reused_init};
 use super::stream::JsStream;
+use crate::cloudflare::js::{field, object};
 use crate::http::{Body, Headers, Request, Response};
 
 #[wasm_bindgen]

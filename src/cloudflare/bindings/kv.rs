@@ -1,10 +1,12 @@
+//! The KV namespace.
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use wasm_bindgen::prelude::*;
 use worker::js_sys::{Object, Promise, Uint8Array};
 
-use super::env::Bindings;
-use super::js::{awaited, object};
+use crate::cloudflare::env::Bindings;
+use crate::cloudflare::js::{awaited, object};
 use crate::failure::Fault;
 use crate::ports::Kv;
 
