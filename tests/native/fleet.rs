@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use serde_json::json;
 use weir::quota::Resource;
 use weir::settings::Plan;
 use weir::sql::Statement;
@@ -60,6 +61,34 @@ fn a_keyed_hour_keeps_to_the_pace_of_kvs_and_the_objects_quotas_and_its_account_
     let stats = json(&cluster.send(0, admin("GET", "/cache/stats", "")));
     let written = world.database.0.total_changes() - rows_before;
     assert_eq!(stats["stats"]["quotas"]["d1RowsWritten"]["used"], written);
+}
+
+/// `docs/quotas.md` gives these figures.
+#[test]
+fn a_free_day_changes_4400_records_and_takes_them_all_back() {
+    let cluster = Cluster::new(1, &[("CONFIG_ORIGIN_URL", "")], MIDNIGHT - 12 * HOUR, 1);
+    let (world, shop) = (&cluster.world, |number: u64| format!("s{number}.test"));
+    world.database.count_indexes();
+    let push = |hundred: u64, value: u64| {
+        let records =
+            (100 * hundred..100 * (hundred + 1)).map(|number| json!({ "id": shop(number), "value": value }));
+        let batch = json!({ "records": Vec::from_iter(records) }).to_string();
+        let status = cluster.send(0, admin("POST", "/records/config", &batch)).status;
+        world.clock.advance(MINUTE);
+        status == 200
+    };
+    assert!((0..50).all(|hundred| push(hundred, 1)));
+    world.clock.advance(DAY);
+
+    let before = world.database.0.total_changes();
+    let written = || world.database.0.total_changes() - before;
+    let changed = 100 * (0..50).take_while(|hundred| push(*hundred, 2)).count() as u64;
+    assert_eq!((changed, written() / changed), (4400, 7));
+    for number in 0..changed {
+        let undo = admin("POST", &format!("/weir/history/config/{}", shop(number)), r#"{"revision":1}"#);
+        assert_eq!(cluster.send(0, undo).status, 200, "{number}");
+    }
+    assert!(written() < 90_000, "{} rows", written());
 }
 
 #[test]
