@@ -205,7 +205,8 @@ impl Allowances {
         if room.left > 0 { Ok(()) } else { Err(purpose.rows(0).refusal(room, now)) }
     }
 
-    fn is_short(&self, now: Millis) -> bool {
+    /// Whether D1's row writes are nearly spent, by the account or by any isolate's word.
+    pub fn is_short(&self, now: Millis) -> bool {
         self.announced(now).0 || self.today(now).pressure.is_nearly_spent(Resource::D1RowsWritten, self.plan)
     }
 

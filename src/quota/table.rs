@@ -124,7 +124,7 @@ impl Use {
             Self::KvPermit =>       (NewWork,     OBJECTS,  Whole(90), None,            VISITORS),
             // A purge of many names, each of them exactly. Without room it is made wider, and so shorter.
             Self::LongPurge =>      (NewWork,     D1,       Whole(85), None,            ADMIN),
-            // Recording what a source gave. The reader is served either way.
+            // Recording what a source gave, or a shop's first heartbeat in 12 hours. The visitor is served either way.
             Self::Fill =>           (NewWork,     D1,       Whole(80), Some(Whole(55)), VISITORS),
             // Asking Postgres again for a record that is only past its max age.
             Self::Refresh =>        (Bookkeeping, POSTGRES, Whole(80), None,            VISITORS),

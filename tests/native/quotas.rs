@@ -5,7 +5,7 @@ use weir::http::Response;
 use weir::ports::ObjectClass;
 use weir::time::{DAY, HOUR, MINUTE, SECOND, day_of};
 
-use crate::fakes::{Cluster, MIDNIGHT, admin, get, request};
+use crate::fakes::{Cluster, MIDNIGHT, admin, get, json, request};
 
 /// Says whether the heartbeat was written.
 fn beat(cluster: &Cluster, isolate: usize, shop: &str) -> bool {
@@ -15,20 +15,23 @@ fn beat(cluster: &Cluster, isolate: usize, shop: &str) -> bool {
         == cluster.world.clock.now()
 }
 
+/// Books rows in the account, as another isolate would. Says whether there was room.
+fn book(cluster: &Cluster, purpose: &str, rows: u64) -> bool {
+    let ask = json!({ "Ask": { "purpose": purpose, "rows": rows } }).to_string();
+    let answer = cluster.world.call_object(ObjectClass::Meter, "usage", &ask).unwrap();
+    answer.message.contains(r#""is_booked":true"#)
+}
+
 #[test]
 fn heartbeats_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
-    let cluster = Cluster::new(2, &[], MIDNIGHT + 12 * HOUR, 1);
-    assert!(beat(&cluster, 0, "a.test"));
-    let book = |rows| {
-        let ask = json!({ "Ask": { "purpose": "Timestamp", "rows": rows } }).to_string();
-        cluster
-            .world
-            .call_object(ObjectClass::Meter, "usage", &ask)
-            .unwrap()
-            .message
-            .contains(r#""is_booked":true"#)
-    };
-    assert_eq!([24_001, 24_000].map(book), [false, true], "half a day's pace of 40% of the quota");
+    let cluster = Cluster::new(2, &[], MIDNIGHT + 12 * HOUR - 6 * MINUTE, 1);
+    assert!(beat(&cluster, 0, "b.test"));
+    cluster.world.clock.advance(6 * MINUTE);
+    assert_eq!(
+        [24_000, 23_999].map(|rows| book(&cluster, "Timestamp", rows)),
+        [false, true],
+        "half a day's pace of 40% of the quota, less that heartbeat"
+    );
     cluster.send(1, get("/api/health"));
     cluster.send(0, admin("PUT", "/records/config/b.test", "{}"));
     assert!(!beat(&cluster, 1, "b.test"));
@@ -37,6 +40,29 @@ fn heartbeats_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
     assert_eq!(cluster.send(0, get("/api/config?shop=c.test")).headers.get("x-cache-tier"), Some("d1"));
     cluster.world.clock.advance(12 * HOUR);
     assert!(beat(&cluster, 1, "b.test"));
+}
+
+#[test]
+fn a_shops_first_heartbeat_in_12_hours_goes_on_for_as_long_as_fills_do() {
+    let cluster = Cluster::new(1, &[], MIDNIGHT, 1);
+    assert!(beat(&cluster, 0, "old.test"));
+    cluster.world.clock.advance(11 * HOUR);
+    assert!(beat(&cluster, 0, "recent.test"));
+    cluster.world.clock.advance(HOUR);
+    assert!(book(&cluster, "Change", 79_000));
+    cluster.send(0, get("/api/health"));
+    let shops = ["new.test", "old.test", "recent.test"];
+    assert_eq!(shops.map(|shop| beat(&cluster, 0, shop)), [true, true, false]);
+}
+
+#[test]
+fn the_stats_call_d1_nearly_spent_only_if_it_is() {
+    let cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
+    let is_shedding_after = |purpose, rows| {
+        assert!(book(&cluster, purpose, rows));
+        json(&cluster.send(0, admin("GET", "/cache/stats", "")))["stats"]["shedding"]["d1"] == true
+    };
+    assert_eq!([is_shedding_after("Fill", 55_000), is_shedding_after("Change", 25_000)], [false, true]);
 }
 
 #[test]

@@ -88,3 +88,25 @@ fn an_isolate_that_serves_many_shops_in_turn_does_not_report_without_a_break() {
     let usage = json(&cluster.send(0, admin("GET", "/usage?shop=s599.test", "")));
     assert_eq!(usage["usage"][0]["requests"], 41);
 }
+
+#[test]
+fn more_expired_usage_than_a_day_can_delete_goes_over_several_and_holds_up_no_other_expiry() {
+    for (plan, expected) in [("free", [15_000, 0]), ("paid", [0, 0])] {
+        let cluster = Cluster::new(1, &[("PLAN", plan)], MIDNIGHT + HOUR, 1);
+        let database = &cluster.world.database.0;
+        let old =
+            "WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < 30000)
+            INSERT INTO usage SELECT 's' || n, n % 2, '', 1, 0, 0, 0 FROM numbers;
+            INSERT INTO webhook_deliveries (id, at) VALUES ('old', 0)";
+        database.execute_batch(old).unwrap();
+        let left = [0, DAY].map(|wait| {
+            cluster.world.clock.advance(wait);
+            cluster.cron();
+            let deliveries =
+                database.query_row("SELECT count(*) FROM webhook_deliveries", [], |row| row.get(0));
+            assert_eq!(deliveries, Ok(0), "{plan}");
+            in_d1(&cluster)
+        });
+        assert_eq!(left, expected, "{plan}");
+    }
+}

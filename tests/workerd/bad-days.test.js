@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { weir } from "../rig/cli.js";
 import { inTurn } from "../rig/http.js";
-import { CONFIG, DAY, HOST, MINUTE, SECOND, SHOP, startRig } from "../rig/rig.js";
+import { CONFIG, DAY, HOST, HOUR, MINUTE, SECOND, SHOP, startRig } from "../rig/rig.js";
 import { deliver } from "../rig/shopify.js";
 
 const PUSHED = { CONFIG_ORIGIN_URL: undefined };
@@ -110,6 +110,16 @@ test("every other write is refused with the time of the reset, while revocations
   for (const path of [`/keys/${publicKey}`, `/weir/tokens/${id}`, "/records/config/gone.test", `/shops/${SHOP}`])
     assert.equal((await rig.admin(1, "DELETE", path)).status, 200, path);
   assert.equal((await deliver(rig, "shop/redact", { shop_domain: "redacted.myshopify.com" })).status, 200);
+});
+
+test("the large values of an erased shop leave R2 while cron's other cleaning waits", async (t) => {
+  const rig = await startRig(t, { isolates: 1, vars: { COLLECTIONS: { files: {} } }, r2: true });
+  await rig.admin(0, "PUT", `/records/files/large?shop=${SHOP}`, "x".repeat(2 << 20));
+  await spendRows(rig, 85_000);
+  assert.equal((await rig.admin(0, "DELETE", `/shops/${SHOP}`)).status, 200);
+  await rig.advance(2 * HOUR);
+  await rig.cron();
+  assert.deepEqual(await rig.sql("SELECT blob FROM orphans"), []);
 });
 
 test("a shop with more records than the day has rows for is not deleted with the last of them", async (t) => {

@@ -263,7 +263,8 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         database,
         rechecks,
         shedding: Shedding {
-            d1: !backends.has_room(Use::Fill),
+            d1: backends.allowances.is_short(now)
+                || pressure.is_nearly_spent(Resource::D1RowsRead, settings.plan),
             objects: !backends.has_room(Use::VisitCount),
             postgres: !backends.has_room(Use::Refresh),
         },

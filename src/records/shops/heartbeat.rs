@@ -12,10 +12,12 @@ use crate::names::Shop;
 use crate::quota::Use;
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
-use crate::time::{MINUTE, Millis, SECOND};
+use crate::time::{HOUR, MINUTE, Millis, SECOND};
 
 const USUAL_PAUSE: Millis = 5 * MINUTE;
 const PAUSE_IF_CHANGED: Millis = 30 * SECOND;
+/// The first heartbeat after so long may take a fill's rows. Without it, a shop that works would look dead.
+const LONG_SILENCE: Millis = 12 * HOUR;
 
 pub struct Heartbeat {
     pub shop: Shop,
@@ -80,26 +82,27 @@ impl Heartbeats {
         if !is_due() {
             return Ok(true);
         }
+        let is_back = self.last_seen.get(shop).is_none_or(|last| now >= last.at + LONG_SILENCE);
         self.last_seen.set(shop, LastSeen { at: now, fingerprint: heartbeat.fingerprint.clone() });
-        if self.backends.has_room(Use::Timestamp) {
-            let write = Statement::new(
-                "UPDATE shops SET last_seen = ?2, fingerprint = ?3, report = ?4
-                 WHERE shop = ?1 AND ?2 >= coalesce(last_seen, 0) + iif(fingerprint IS ?3, ?5, ?6)",
-            );
-            let write = write.bind(shop).bind(now).bind(&*heartbeat.fingerprint).bind(&*heartbeat.report);
-            let written =
-                self.read_last_seen(shop, Some(write.bind(USUAL_PAUSE).bind(PAUSE_IF_CHANGED))).await;
-            if !matches!(written, Err(Fault::Refused(_))) {
-                written.inspect_err(|_| self.last_seen.remove(shop))?;
+        let write = Statement::new(
+            "UPDATE shops SET last_seen = ?2, fingerprint = ?3, report = ?4
+             WHERE shop = ?1 AND ?2 >= coalesce(last_seen, 0) + iif(fingerprint IS ?3, ?5, ?6)",
+        );
+        let write = write.bind(shop).bind(now).bind(&*heartbeat.fingerprint).bind(&*heartbeat.report);
+        let write = write.bind(USUAL_PAUSE).bind(PAUSE_IF_CHANGED);
+        for purpose in [Use::Timestamp].into_iter().chain(is_back.then_some(Use::Fill)) {
+            match self.read_last_seen(shop, Some((purpose, write.clone()))).await {
+                Err(Fault::Refused(_)) => {}
+                written => return written.map(|_| true).inspect_err(|_| self.last_seen.remove(shop)),
             }
         }
         Ok(true)
     }
 
-    async fn read_last_seen(&self, shop: &str, write: Option<Statement>) -> Result<bool, Fault> {
+    async fn read_last_seen(&self, shop: &str, write: Option<(Use, Statement)>) -> Result<bool, Fault> {
         let read = Statement::new("SELECT last_seen, fingerprint FROM shops WHERE shop = ?1").bind(shop);
         let results = match write {
-            Some(write) => self.backends.db().write(Use::Timestamp.rows(1), vec![write, read]).await?,
+            Some((purpose, write)) => self.backends.db().write(purpose.rows(1), vec![write, read]).await?,
             None => self.backends.db().read(vec![read]).await?,
         };
         let Some(row) = Rows::of_last(&results).first() else { return Ok(false) };

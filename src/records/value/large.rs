@@ -140,10 +140,9 @@ impl LargeValues {
             self.noted(self.backends.wait_on("r2", R2_PATIENCE, blobs.delete(&keys)).await.flatten())?;
             let forget =
                 Statement::new("DELETE FROM orphans WHERE blob IN (SELECT value FROM json_each(?1))");
-            self.backends
-                .db()
-                .write(Use::Chore.rows(keys.len() as u64), vec![forget.bind_json(&keys)])
-                .await?;
+            // It ranks with the deletes that it finishes: until these rows are gone, no later value is removed.
+            let cost = Use::Purge.rows(keys.len() as u64);
+            self.backends.db().write(cost, vec![forget.bind_json(&keys)]).await?;
         }
         Ok(())
     }

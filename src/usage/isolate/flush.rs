@@ -10,7 +10,7 @@ use crate::quota::Use;
 use crate::settings::Plan;
 use crate::sql::Statement;
 use crate::stores::Backends;
-use crate::time::{HOUR, Millis, day_of};
+use crate::time::{HOUR, Millis, NEVER, day_of};
 use crate::usage::object::buffer::BUCKET_LIFE;
 use crate::usage::protocol::{Call, ask};
 use crate::usage::tally::{Bucket, Line};
@@ -18,6 +18,8 @@ use crate::usage::tally::{Bucket, Line};
 const STATS_RETENTION_DAYS: u64 = 90;
 /// Usage that has waited so long is no longer held to its own share.
 const LONGEST_WAIT: Millis = 12 * HOUR;
+/// The lines that one day's expiry deletes. Many more would never be given their rows.
+const MOST_EXPIRED_ON_FREE_PLAN: u64 = 15_000;
 
 /// What the buckets in `?1` hold and the ledger does not.
 const UNCOUNTED_LINES: &str = "SELECT line.value ->> 'shop' AS shop, line.value ->> 'day' AS day,
@@ -116,7 +118,7 @@ pub fn expiry(backends: &Backends) -> [Statement; 3] {
         Statement::new("DELETE FROM daily_stats WHERE day < ?1 AND (day < ?2 OR name NOT LIKE 'usage.%')")
             .bind(days_ago(STATS_RETENTION_DAYS))
             .bind(days_ago(backends.settings.usage_retention_days)),
-        // A day at a time, so that lowering the retention cannot spend the write quota at once.
+        // The oldest two days at a time, so that lowering the retention cannot spend the write quota at once.
         expired_usage("DELETE", backends),
     ]
 }
@@ -127,6 +129,11 @@ pub fn count_expired(backends: &Backends) -> Statement {
 }
 
 fn expired_usage(verb: &str, backends: &Backends) -> Statement {
-    Statement::new(format!("{verb} FROM usage WHERE day < ?1 AND day <= (SELECT min(day) + 1 FROM usage)"))
-        .bind(day_of(backends.now()).saturating_sub(backends.settings.usage_retention_days))
+    let settings = &backends.settings;
+    Statement::new(format!(
+        "{verb} FROM usage WHERE (shop, day, key) IN (SELECT shop, day, key FROM usage
+           WHERE day < ?1 AND day <= (SELECT min(day) + 1 FROM usage) ORDER BY day LIMIT ?2)"
+    ))
+    .bind(day_of(backends.now()).saturating_sub(settings.usage_retention_days))
+    .bind(if settings.plan == Plan::Free { MOST_EXPIRED_ON_FREE_PLAN } else { NEVER })
 }
