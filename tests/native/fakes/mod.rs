@@ -93,6 +93,12 @@ impl World {
         self.objects.borrow().values().map(|object| object.storage.rows_written.get()).sum()
     }
 
+    /// Books some of D1's row writes in the account, as another isolate would. Says whether there was room.
+    pub fn book(&self, purpose: &str, rows: u64) -> bool {
+        let ask = serde_json::json!({ "Ask": { "purpose": purpose, "rows": rows } }).to_string();
+        self.call_object(ObjectClass::Meter, "usage", &ask).unwrap().message.contains(r#""is_booked":true"#)
+    }
+
     pub fn call_object(&self, class: ObjectClass, name: &str, message: &str) -> Result<ObjectReply, Fault> {
         if !self.is_mid_deploy.get() {
             return self.run_object(class, name, message);

@@ -121,3 +121,20 @@ fn the_days_spending_outlasts_a_deploy_in_either_direction() {
     drop(objects);
     assert_eq!(cluster.send(0, admin("POST", "/keys", r#"{"shop":"a.test"}"#)).status, 429);
 }
+
+#[test]
+fn a_releases_meter_books_nothing_so_its_receipts_do_not_give_an_isolate_its_room_again() {
+    let cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
+    cluster.world.deploy_over(Some(Release::First));
+    cluster.world.database.count_indexes();
+    let is_taken = |batch: &u64| {
+        let records =
+            (0..500).map(|id| serde_json::json!({ "id": format!("s{batch}-{id}.test"), "value": 1 }));
+        let body = serde_json::json!({ "records": Vec::from_iter(records) }).to_string();
+        cluster.world.clock.advance(MINUTE);
+        cluster.send(0, admin("POST", "/records/config", &body)).status == 200
+    };
+    let batches = (0..10).take_while(is_taken).count();
+    let written = cluster.world.database.0.total_changes();
+    assert!((15_000..=20_000).contains(&written), "{batches} batches wrote {written} rows");
+}

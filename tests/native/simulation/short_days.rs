@@ -14,7 +14,7 @@ use super::weather::{self, send};
 use crate::fakes::{Isolate, Part, World, admin, get, json, request, text};
 
 const QUOTA: u64 = 100_000;
-const SHOPS_IN_A_BATCH: u64 = 8;
+const SHOPS_IN_A_BATCH: u64 = 25;
 const BATCHES: u64 = 12;
 
 struct Model {
@@ -46,12 +46,21 @@ impl Model {
                 "quota: the day's last rows are spent"
             );
         }
-        let by_others = 88_000 + world.chaos.below(9000);
+        let by_others = 82_000 + world.chaos.below(15_000);
         let tally = json!({ "lines": [], "stats": [[today, "quota.d1RowsWritten", by_others]] });
         let report = json!({ "Report": { "reporter": "others", "number": today, "tally": tally } });
         world.call_object(ObjectClass::Meter, "usage", &report.to_string()).unwrap();
         world.database.0.execute("UPDATE purge_state SET d1_scarce_day = ?1", [today]).unwrap();
         self.day.set((today, by_others, now_changes));
+    }
+
+    /// Other isolates' revocations take every row that the account will give them.
+    fn let_others_take_the_rest(&self) {
+        for rows in (0..14).rev().map(|power| 1 << power) {
+            if self.world.book("Revocation", rows) {
+                self.day.update(|(day, by_others, changes)| (day, by_others + rows, changes));
+            }
+        }
     }
 
     async fn send(&self, isolate: &Isolate, name: &str, request: Request) -> Option<Response> {
@@ -134,6 +143,7 @@ pub fn run(seed: u64) -> Answers {
     let world = cluster.world.clone();
     // A release keeps no account of this kind.
     world.deploy_over(None);
+    world.database.count_indexes();
     (0..BATCHES).for_each(|batch| assert_eq!(cluster.send(0, push(batch, 0)).status, 200));
     let model = Rc::new(Model {
         world,
@@ -143,6 +153,9 @@ pub fn run(seed: u64) -> Answers {
     });
     weather::run(&mut cluster, seed, |isolate| {
         model.keep_count();
+        if model.world.chaos.below(150) == 0 {
+            model.let_others_take_the_rest();
+        }
         let (model, own) = (model.clone(), isolate.clone());
         isolate.spawn(async move { model.act(&own).await });
     });
