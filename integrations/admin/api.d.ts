@@ -475,9 +475,11 @@ export type Selftest = {
   ok: boolean;
 };
 
-/** Which quotas are so nearly spent that Weir leaves out work. */
+/** Which quotas or shares are so nearly spent that Weir leaves out work. */
 export type Shedding = {
   d1: boolean;
+  /** Fetched records are not recorded in D1. That can be so for their own share, with D1 far from spent. */
+  fills: boolean;
   objects: boolean;
   postgres: boolean;
 };

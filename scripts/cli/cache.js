@@ -70,7 +70,7 @@ function statsInWords({
     ...(checked.length > 0 ? ["", ...table(["Last 7 days", "Re-checks", "Found a change"], checked, "")] : []),
     ...mostFirst(today.errors).map(([part, count]) => `Failed calls to ${part}: ${count}`),
     ...(Object.values(shedding).includes(true)
-      ? ["A quota is nearly spent, so optional work has stopped until 00:00 UTC."]
+      ? ["To stay inside a quota, some optional work has stopped until 00:00 UTC."]
       : []),
     ...(unavailable.length > 0 ? [`These figures are incomplete: no answer from ${unavailable.join(", ")}.`] : []),
   ];

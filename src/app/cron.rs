@@ -25,7 +25,8 @@ pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues) 
         }
     };
     drop(backends.db().read(Vec::new()).await);
-    drop(reporter.send().await);
+    // The answer says how the quotas stand, which a new isolate does not know.
+    drop(reporter.send_counters().await);
     let flushed = usage::flush(backends, reporter, Use::Usage).await;
     note("flush-usage", flushed.clone().map(drop));
     if backends.has_room(Use::Chore) {
@@ -44,7 +45,9 @@ async fn expire_daily(backends: &Backends) -> Result<(), Fault> {
     if Rows::of(&db.read_patiently(vec![due]).await?, 0).is_empty() {
         return Ok(());
     }
-    let counted = db.read_patiently(vec![usage::count_expired(backends)]).await?;
+    // A backlog of usage takes two thirds of the rows that are left for chores, and the rest of it waits for tomorrow.
+    let spare = (backends.allowances.left_for(Use::Chore, now) / 3 * 2).saturating_sub(ROWS_OF_AN_EXPIRY);
+    let counted = db.read_patiently(vec![usage::count_expired(backends, spare / ROWS_OF_A_LINE)]).await?;
     let lines = Rows::of(&counted, 0).first().and_then(|row| row.number("count")).unwrap_or(0);
     let mut statements = vec![
         Statement::new("UPDATE purge_state SET pruned_day = ?1").bind(day_of(now)),
@@ -52,6 +55,6 @@ async fn expire_daily(backends: &Backends) -> Result<(), Fault> {
             .bind(now.saturating_sub(DELIVERY_MEMORY)),
     ];
     statements.extend(write::expiry(now));
-    statements.extend(usage::expiry(backends));
+    statements.extend(usage::expiry(backends, lines));
     db.write(Use::Chore.rows(ROWS_OF_AN_EXPIRY + ROWS_OF_A_LINE * lines), statements).await.map(drop)
 }

@@ -4,10 +4,10 @@
 use crate::names::Tag;
 use crate::quota::Use;
 
-/// Up to so many names, a purge is worth its rows however short they are: widening it would cost the origin more.
+/// Up to so many names, a purge goes on as it is for as long as deletes do: widening it would cost the origin more.
 const SHORT: usize = 100;
-/// What one URL takes. Nothing is saved by widening that.
-const SHORTEST: usize = 2;
+/// Up to so many it is never widened, since it takes hardly more rows than a revocation.
+const SHORTEST: usize = 8;
 
 /// What a purge names.
 #[derive(Default)]
@@ -69,10 +69,11 @@ mod tests {
         // Its URLs, their hosts, its other names, and whether it may reach all shops.
         let cases = [
             ((2, 1, 0, true), "Purge 2, Revocation 2"),
-            ((0, 0, 1, true), "Purge 1, Revocation 1"),
+            ((0, 0, 8, true), "Purge 8, Revocation 8"),
+            ((0, 0, 9, true), "Purge 9, Purge 1 *, Revocation 1 *"),
             ((2000, 1, 0, true), "LongPurge 2000, Purge 1 prefix:0, Revocation 1 prefix:0"),
-            ((2000, 3, 0, true), "LongPurge 2000, Purge 3 prefix:0, Purge 1 prefix:/, Revocation 1 prefix:/"),
-            ((2000, 3, 0, false), "LongPurge 2000, Purge 3 prefix:0, Revocation 3 prefix:0"),
+            ((2000, 9, 0, true), "LongPurge 2000, Purge 9 prefix:0, Purge 1 prefix:/, Revocation 1 prefix:/"),
+            ((2000, 9, 0, false), "LongPurge 2000, Purge 9 prefix:0, Revocation 9 prefix:0"),
             ((0, 0, 1000, true), "LongPurge 1000, Purge 1 *, Revocation 1 *"),
             ((0, 0, 1000, false), "LongPurge 1000, Purge 1000"),
         ];

@@ -194,12 +194,12 @@ impl Allowances {
         }
     }
 
-    /// Whether a use has any room left, as far as this isolate knows.
-    pub fn is_open(&self, purpose: Use, now: Millis) -> bool {
-        self.room(purpose, now).left > 0
+    /// How much a use may still spend, as far as this isolate knows.
+    pub fn left_for(&self, purpose: Use, now: Millis) -> u64 {
+        self.room(purpose, now).left
     }
 
-    /// `is_open`, with the reason if it is not.
+    /// Whether a use has any room left, with the reason if it has none.
     pub fn check(&self, purpose: Use, now: Millis) -> Result<(), NoRoom> {
         let room = self.room(purpose, now);
         if room.left > 0 { Ok(()) } else { Err(purpose.rows(0).refusal(room, now)) }
@@ -312,5 +312,24 @@ impl Allowances {
             spending.released.extend((released > 0).then_some((*purpose, released)));
         }
         spending
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_in_an_unanswered_report_count_against_all_but_a_rollback() {
+        let allowances = Allowances::new(Plan::Free);
+        allowances.begin(&Use::Change.rows(5000), 0).settle(5000, 0);
+        allowances.take_spending(0);
+        let unheard = |purpose: Use| match allowances.decide(&purpose.rows(10), 0) {
+            Next::Ask(ask) => Some(ask.unheard),
+            _ => None,
+        };
+        assert_eq!([Use::Purge, Use::Undo].map(unheard), [Some(5000), Some(0)]);
+        allowances.note_report_confirmed();
+        assert_eq!(unheard(Use::Purge), Some(0));
     }
 }

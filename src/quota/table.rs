@@ -112,7 +112,7 @@ impl Use {
             Self::Undo =>           (WayBack,     D1,       Whole(98), None,            ADMIN),
             // Revoking a key or token, ending a restore, and a purge that cannot be made shorter.
             Self::Revocation =>     (WayBack,     D1,       Whole(97), None,            ADMIN),
-            // Any other purge or rollback, and deleting a record or a shop.
+            // Any other purge or rollback, deleting a record or a shop, and resetting a key's limits.
             Self::Purge =>          (WayBack,     D1,       Whole(95), None,            ADMIN),
             // A purge that an origin causes: with a header, or by dropping a record.
             Self::SitePurge =>      (WayBack,     D1,       Whole(92), Some(Paced(15)), VISITORS),

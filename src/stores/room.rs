@@ -8,7 +8,7 @@ use crate::quota::{Allowance, Call, Cost, Next, Use};
 impl Backends {
     /// Whether a use has any room left, as far as this isolate knows.
     pub fn has_room(&self, purpose: Use) -> bool {
-        self.allowances.is_open(purpose, self.now())
+        self.allowances.left_for(purpose, self.now()) > 0
     }
 
     /// `has_room`, for work whose caller is to be told why not.

@@ -15,20 +15,13 @@ fn beat(cluster: &Cluster, isolate: usize, shop: &str) -> bool {
         == cluster.world.clock.now()
 }
 
-/// Books rows in the account, as another isolate would. Says whether there was room.
-fn book(cluster: &Cluster, purpose: &str, rows: u64) -> bool {
-    let ask = json!({ "Ask": { "purpose": purpose, "rows": rows } }).to_string();
-    let answer = cluster.world.call_object(ObjectClass::Meter, "usage", &ask).unwrap();
-    answer.message.contains(r#""is_booked":true"#)
-}
-
 #[test]
 fn heartbeats_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
     let cluster = Cluster::new(2, &[], MIDNIGHT + 12 * HOUR - 6 * MINUTE, 1);
     assert!(beat(&cluster, 0, "b.test"));
     cluster.world.clock.advance(6 * MINUTE);
     assert_eq!(
-        [24_000, 23_999].map(|rows| book(&cluster, "Timestamp", rows)),
+        [24_000, 23_999].map(|rows| cluster.world.book("Timestamp", rows)),
         [false, true],
         "half a day's pace of 40% of the quota, less that heartbeat"
     );
@@ -49,20 +42,40 @@ fn a_shops_first_heartbeat_in_12_hours_goes_on_for_as_long_as_fills_do() {
     cluster.world.clock.advance(11 * HOUR);
     assert!(beat(&cluster, 0, "recent.test"));
     cluster.world.clock.advance(HOUR);
-    assert!(book(&cluster, "Change", 79_000));
+    assert!(cluster.world.book("Change", 79_000));
     cluster.send(0, get("/api/health"));
     let shops = ["new.test", "old.test", "recent.test"];
     assert_eq!(shops.map(|shop| beat(&cluster, 0, shop)), [true, true, false]);
+    cluster.world.clock.advance(11 * HOUR);
+    assert!(beat(&cluster, 0, "recent.test"), "one that was left out does not count");
 }
 
 #[test]
-fn the_stats_call_d1_nearly_spent_only_if_it_is() {
+fn the_stats_tell_fills_that_have_had_their_share_from_a_quota_that_is_nearly_spent() {
     let cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
-    let is_shedding_after = |purpose, rows| {
-        assert!(book(&cluster, purpose, rows));
-        json(&cluster.send(0, admin("GET", "/cache/stats", "")))["stats"]["shedding"]["d1"] == true
+    let shedding_after = |purpose, rows| {
+        assert!(cluster.world.book(purpose, rows));
+        let stats = json(&cluster.send(0, admin("GET", "/cache/stats", "")));
+        ["fills", "d1"].map(|name| stats["stats"]["shedding"][name] == true)
     };
-    assert_eq!([is_shedding_after("Fill", 55_000), is_shedding_after("Change", 25_000)], [false, true]);
+    assert_eq!(shedding_after("Fill", 54_000), [false, false]);
+    assert_eq!(shedding_after("Fill", 1000), [true, false]);
+    assert_eq!(shedding_after("Change", 25_000), [true, true]);
+}
+
+#[test]
+fn a_keys_limits_are_reset_as_long_as_purges_go_on_and_a_refusal_resets_nothing() {
+    for (spent, expected) in [(92_000, [200, 200]), (96_000, [429, 429])] {
+        let cluster = Cluster::new(2, &[], MIDNIGHT + HOUR, 1);
+        let made = json(&cluster.send(0, admin("POST", "/keys", r#"{"shop":"a.test","rateLimitPerDay":1}"#)));
+        let key = made["publicKey"].as_str().unwrap();
+        let read = |isolate| cluster.send(isolate, get(&format!("/api/config?shop=a.test&key={key}"))).status;
+        assert_eq!(read(0), 200);
+        assert!(cluster.world.book("Revocation", spent));
+        cluster.send(0, get("/api/health"));
+        let reset = cluster.send(0, admin("POST", &format!("/keys/{key}/reset-limits"), ""));
+        assert_eq!([reset.status, read(1)], expected, "at {spent}");
+    }
 }
 
 #[test]

@@ -91,8 +91,10 @@ fn an_isolate_that_serves_many_shops_in_turn_does_not_report_without_a_break() {
 
 #[test]
 fn more_expired_usage_than_a_day_can_delete_goes_over_several_and_holds_up_no_other_expiry() {
-    for (plan, expected) in [("free", [15_000, 0]), ("paid", [0, 0])] {
+    // The plan, the rows that the first day has spent already, and the thousands of lines left after each day.
+    for (plan, spent, expected) in [("free", 0, [16, 2]), ("free", 58_000, [29, 15]), ("paid", 0, [0, 0])] {
         let cluster = Cluster::new(1, &[("PLAN", plan)], MIDNIGHT + HOUR, 1);
+        assert!(cluster.world.book("Change", spent));
         let database = &cluster.world.database.0;
         let old =
             "WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < 30000)
@@ -105,8 +107,8 @@ fn more_expired_usage_than_a_day_can_delete_goes_over_several_and_holds_up_no_ot
             let deliveries =
                 database.query_row("SELECT count(*) FROM webhook_deliveries", [], |row| row.get(0));
             assert_eq!(deliveries, Ok(0), "{plan}");
-            in_d1(&cluster)
+            in_d1(&cluster).div_ceil(1000)
         });
-        assert_eq!(left, expected, "{plan}");
+        assert_eq!(left, expected, "{plan} {spent}");
     }
 }

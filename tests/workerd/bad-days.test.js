@@ -54,7 +54,7 @@ test("purges of many URLs widen to their prefix before they spend D1's day, and 
 
 test("many tags widen to all, a limited token's purge stays within its shops, and the last rows stay unspent", async (t) => {
   const rig = await startRig(t, { isolates: 2, persist: true });
-  const given = { name: "one", scopes: ["purge"], shops: ["a.test", "b.test", "c.test"] };
+  const given = { name: "one", scopes: ["purge"], shops: [..."abcdefghi"].map((name) => `${name}.test`) };
   const headers = { authorization: `Bearer ${(await rig.admin(0, "POST", "/weir/tokens", given)).json.token}` };
   await rig.get(1, CONFIG);
   await spendRows(rig, 86_000);

@@ -29,7 +29,7 @@ function quotasPanel({ kvWrites, quotas, estimatedCost, shedding, usageWaitingSi
     ...(isUsageBehind ? ["Usage has waited over a day for cron to add it to D1. It is dropped after 7 days."] : []),
     ...(unavailable.length ? [`These figures are incomplete: no answer from ${unavailable.join(", ")}.`] : []),
     ...(Object.values(shedding).includes(true)
-      ? ["A quota is nearly spent, so Weir leaves out optional work until 00:00 UTC."]
+      ? ["To stay inside a quota, Weir leaves out some optional work until 00:00 UTC."]
       : []),
   ];
   return [

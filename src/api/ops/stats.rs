@@ -99,10 +99,12 @@ struct DatabaseSize {
     limit: u64,
 }
 
-/// Which quotas are so nearly spent that Weir leaves out work.
+/// Which quotas or shares are so nearly spent that Weir leaves out work.
 #[derive(Serialize, JsonSchema)]
 struct Shedding {
     d1: bool,
+    /// Fetched records are not recorded in D1. That can be so for their own share, with D1 far from spent.
+    fills: bool,
     objects: bool,
     postgres: bool,
 }
@@ -265,6 +267,7 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         shedding: Shedding {
             d1: backends.allowances.is_short(now)
                 || pressure.is_nearly_spent(Resource::D1RowsRead, settings.plan),
+            fills: !backends.has_room(Use::Fill),
             objects: !backends.has_room(Use::VisitCount),
             postgres: !backends.has_room(Use::Refresh),
         },

@@ -75,14 +75,15 @@ impl Heartbeats {
     pub async fn note(&self, heartbeat: &Heartbeat) -> Result<bool, Fault> {
         let (shop, now) = (heartbeat.shop.as_str(), self.backends.now());
         let is_due = || self.last_seen.get(shop).is_none_or(|last| last.is_due(heartbeat, now));
-        // Reading first spares a write that another isolate has just made.
-        if is_due() && !self.read_last_seen(shop, None).await? {
-            return Ok(false);
-        }
         if !is_due() {
             return Ok(true);
         }
-        let is_back = self.last_seen.get(shop).is_none_or(|last| now >= last.at + LONG_SILENCE);
+        // Reading first spares a write that another isolate has just made.
+        let Some(recorded_at) = self.read_last_seen(shop, None).await? else { return Ok(false) };
+        if !is_due() {
+            return Ok(true);
+        }
+        let is_back = now >= recorded_at + LONG_SILENCE;
         self.last_seen.set(shop, LastSeen { at: now, fingerprint: heartbeat.fingerprint.clone() });
         let write = Statement::new(
             "UPDATE shops SET last_seen = ?2, fingerprint = ?3, report = ?4
@@ -99,21 +100,24 @@ impl Heartbeats {
         Ok(true)
     }
 
-    async fn read_last_seen(&self, shop: &str, write: Option<(Use, Statement)>) -> Result<bool, Fault> {
+    /// When D1 last recorded a heartbeat of the shop, or 0 if never. `None` if it does not know the shop.
+    async fn read_last_seen(
+        &self,
+        shop: &str,
+        write: Option<(Use, Statement)>,
+    ) -> Result<Option<Millis>, Fault> {
         let read = Statement::new("SELECT last_seen, fingerprint FROM shops WHERE shop = ?1").bind(shop);
         let results = match write {
             Some((purpose, write)) => self.backends.db().write(purpose.rows(1), vec![write, read]).await?,
             None => self.backends.db().read(vec![read]).await?,
         };
-        let Some(row) = Rows::of_last(&results).first() else { return Ok(false) };
-        let last = LastSeen {
-            at: row.number("last_seen").unwrap_or(0),
-            fingerprint: row.string("fingerprint").unwrap_or_default(),
-        };
+        let Some(row) = Rows::of_last(&results).first() else { return Ok(None) };
+        let at = row.number("last_seen").unwrap_or(0);
+        let last = LastSeen { at, fingerprint: row.string("fingerprint").unwrap_or_default() };
         // A write by this isolate that is still on its way must not be forgotten.
         if results.len() > 1 || self.last_seen.get(shop).is_none_or(|known| known.at < last.at) {
             self.last_seen.set(shop, last);
         }
-        Ok(true)
+        Ok(Some(at))
     }
 }

@@ -18,8 +18,6 @@ use crate::usage::tally::{Bucket, Line};
 const STATS_RETENTION_DAYS: u64 = 90;
 /// Usage that has waited so long is no longer held to its own share.
 const LONGEST_WAIT: Millis = 12 * HOUR;
-/// The lines that one day's expiry deletes. Many more would never be given their rows.
-const MOST_EXPIRED_ON_FREE_PLAN: u64 = 15_000;
 
 /// What the buckets in `?1` hold and the ledger does not.
 const UNCOUNTED_LINES: &str = "SELECT line.value ->> 'shop' AS shop, line.value ->> 'day' AS day,
@@ -108,8 +106,8 @@ fn additions(buckets: &[Bucket], now: Millis) -> [Statement; 3] {
     ]
 }
 
-/// Removes what is past its retention.
-pub fn expiry(backends: &Backends) -> [Statement; 3] {
+/// Removes what is past its retention, with at most so many `lines` of usage.
+pub fn expiry(backends: &Backends, lines: u64) -> [Statement; 3] {
     let now = backends.now();
     let days_ago = |days| day_of(now).saturating_sub(days);
     [
@@ -119,21 +117,20 @@ pub fn expiry(backends: &Backends) -> [Statement; 3] {
             .bind(days_ago(STATS_RETENTION_DAYS))
             .bind(days_ago(backends.settings.usage_retention_days)),
         // The oldest two days at a time, so that lowering the retention cannot spend the write quota at once.
-        expired_usage("DELETE", backends),
+        expired_usage("DELETE", backends, lines),
     ]
 }
 
 /// Gives the `count` of the usage rows that `expiry` deletes.
-pub fn count_expired(backends: &Backends) -> Statement {
-    expired_usage("SELECT count(*) AS count", backends)
+pub fn count_expired(backends: &Backends, lines: u64) -> Statement {
+    expired_usage("SELECT count(*) AS count", backends, lines)
 }
 
-fn expired_usage(verb: &str, backends: &Backends) -> Statement {
-    let settings = &backends.settings;
+fn expired_usage(verb: &str, backends: &Backends, lines: u64) -> Statement {
     Statement::new(format!(
         "{verb} FROM usage WHERE (shop, day, key) IN (SELECT shop, day, key FROM usage
            WHERE day < ?1 AND day <= (SELECT min(day) + 1 FROM usage) ORDER BY day LIMIT ?2)"
     ))
-    .bind(day_of(backends.now()).saturating_sub(settings.usage_retention_days))
-    .bind(if settings.plan == Plan::Free { MOST_EXPIRED_ON_FREE_PLAN } else { NEVER })
+    .bind(day_of(backends.now()).saturating_sub(backends.settings.usage_retention_days))
+    .bind(lines.min(NEVER))
 }
