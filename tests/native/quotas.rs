@@ -59,8 +59,8 @@ fn the_stats_tell_fills_that_have_had_their_share_from_a_quota_that_is_nearly_sp
         ["fills", "d1"].map(|name| stats["stats"]["shedding"][name] == true)
     };
     assert_eq!(shedding_after("Fill", 54_000), [false, false]);
-    assert_eq!(shedding_after("Fill", 1000), [true, false]);
-    assert_eq!(shedding_after("Change", 25_000), [true, true]);
+    assert_eq!(shedding_after("Fill", 995), [true, false]);
+    assert_eq!(shedding_after("Change", 25_005), [true, true]);
 }
 
 #[test]

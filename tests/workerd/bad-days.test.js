@@ -197,7 +197,8 @@ test("a database that is nearly full takes only the way back, and a full one say
   const { status, json, headers } = await push(rig, 0, [SHOP], 3);
   assert.deepEqual([status, json.code, headers["retry-after"]], [503, "d1-full", "3600"]);
   assert.match(json.detail, /480 of its 500 MB/);
-  assert.deepEqual((await rig.admin(0, "GET", "/cache/stats")).json.stats.database, { bytes: 480e6, limit: 500e6 });
+  const { database, shedding } = (await rig.admin(0, "GET", "/cache/stats")).json.stats;
+  assert.deepEqual([database, shedding.fills], [{ bytes: 480e6, limit: 500e6 }, true]);
   assert.equal((await rig.admin(0, "POST", `/weir/history/config/${SHOP}`, { revision: 1 })).status, 200);
   assert.equal((await rig.admin(0, "DELETE", "/records/config/other.test")).status, 200);
 

@@ -11,7 +11,7 @@ use crate::failure::Fault;
 use crate::json;
 use crate::names::{HostPattern, Shop, Tag};
 use crate::purge::{Mode, log};
-use crate::quota::{Cost, Use};
+use crate::quota::Use;
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -51,16 +51,6 @@ pub struct Resealed {
 
 pub struct KeyAdmin {
     backends: Rc<Backends>,
-}
-
-fn cost_of(action: Action) -> Cost<'static> {
-    let purpose = match action {
-        Action::RevokeKey => Use::Revocation,
-        // It lets a storefront that is shut out back in.
-        Action::ResetKey => Use::Purge,
-        _ => Use::Change,
-    };
-    purpose.rows(audit::ROWS_OF_A_CHANGE)
 }
 
 impl KeyAdmin {
@@ -145,10 +135,16 @@ impl KeyAdmin {
     }
 
     pub async fn reset_limits(&self, key: &PublicKey, by: &Authority) -> Result<ApiKey, KeyError> {
-        // Asked first, so that a refusal leaves the counters as they are.
-        self.backends.allow(cost_of(Action::ResetKey)).await?.release();
-        self.clear_counters(key).await?;
-        self.change(key, KeyChanges::default(), Action::ResetKey, by).await
+        // Room is made first, so that a refusal leaves the counters as they are. It ranks with purges, since
+        // it lets a storefront that is shut out back in.
+        let room = self.backends.allow(Use::Purge.rows(audit::ROWS_OF_A_CHANGE)).await?;
+        let reset = async {
+            self.clear_counters(key).await?;
+            self.change(key, KeyChanges::default(), Action::ResetKey, by).await
+        }
+        .await;
+        room.release();
+        reset
     }
 
     pub async fn clear_counters(&self, key: &PublicKey) -> Result<(), KeyError> {
@@ -168,7 +164,12 @@ impl KeyAdmin {
         statements.extend(log::purge(&[Tag::key(key.as_str())], Mode::Hard, self.backends.now()));
         statements.push(select("public_key = ?1").bind(key.as_str()));
         let entry = Entry::new(action, by, self.backends.now()).about(key.as_str(), None);
-        match audit::commit(&self.backends, cost_of(action), statements, entry).await {
+        let cost = match action {
+            Action::RevokeKey => Use::Revocation.rows(audit::ROWS_OF_A_CHANGE),
+            Action::ResetKey => Use::Purge.rows(audit::ROWS_OF_A_CHANGE).owed(),
+            _ => Use::Change.rows(audit::ROWS_OF_A_CHANGE),
+        };
+        match audit::commit(&self.backends, cost, statements, entry).await {
             Ok(synced) => {
                 Rows::of_last(&synced.results).first().and_then(ApiKey::from_row).ok_or(KeyError::Unknown)
             }

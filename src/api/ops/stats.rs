@@ -15,7 +15,7 @@ use crate::api::shared::services::Services;
 use crate::api::shared::shapes::{Day, Time, True};
 use crate::cache::Reason;
 use crate::http::Response;
-use crate::quota::{Pressure, Resource, Use, largest_database};
+use crate::quota::{Next, Pressure, Resource, Use, largest_database};
 use crate::settings::{Plan, Settings};
 use crate::stores::Counter;
 use crate::text::one_of;
@@ -28,6 +28,8 @@ const DAYS: u64 = 30;
 const PAID_PLAN_USD: f64 = 5.0;
 const HOTTEST_SHOWN: usize = 20;
 const COOKIES_SHOWN: usize = 10;
+/// A record with many aliases or tags. Fills stop with a few rows left over, so "none left" would not show it.
+const ROWS_OF_A_LARGE_FILL: u64 = 64;
 
 #[derive(Serialize, JsonSchema)]
 pub struct StatsAnswer {
@@ -267,7 +269,10 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         shedding: Shedding {
             d1: backends.allowances.is_short(now)
                 || pressure.is_nearly_spent(Resource::D1RowsRead, settings.plan),
-            fills: !backends.has_room(Use::Fill),
+            fills: matches!(
+                backends.allowances.decide(&Use::Fill.rows(ROWS_OF_A_LARGE_FILL), now),
+                Next::Refuse(_)
+            ),
             objects: !backends.has_room(Use::VisitCount),
             postgres: !backends.has_room(Use::Refresh),
         },
