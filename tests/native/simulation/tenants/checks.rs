@@ -151,7 +151,10 @@ impl Checker {
             if current.iter().all(|state| state.holder(read.name).is_some_and(|holder| holder != id)) {
                 return Err("a name gave another record, as stale");
             }
-            let is_bearable = had_it(self.history.bearable(read.started_at, id));
+            // While a push is refused, the origin has its value and D1 still the aliases from before it.
+            let is_mid_push = current.iter().any(|state| state.has(id, version).is_some())
+                && current.iter().any(|state| state.records.contains_key(id) && has_name(state));
+            let is_bearable = is_mid_push || had_it(self.history.bearable(read.started_at, id));
             return if is_bearable { Ok(()) } else { Err("a replaced or erased value was served as stale") };
         }
         if !current.iter().any(|state| state.candidates(read.name).contains(&id)) {
