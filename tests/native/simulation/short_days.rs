@@ -153,7 +153,8 @@ pub fn run(seed: u64) -> Answers {
     });
     weather::run(&mut cluster, seed, |isolate| {
         model.keep_count();
-        if model.world.chaos.below(150) == 0 {
+        // An isolate that cannot reach the Meter cannot learn of it, which docs/quotas.md says.
+        if weather::is_calm(seed) && model.world.chaos.below(150) == 0 {
             model.let_others_take_the_rest();
         }
         let (model, own) = (model.clone(), isolate.clone());

@@ -235,7 +235,7 @@ impl Actor {
             return self.model.note_change(name, version, true);
         }
         let since = started_at.saturating_sub(MINUTE);
-        let is_excused = [Part::D1, Part::Gate].iter().any(|part| world.chaos.has_troubled(*part, since));
+        let is_excused = [Part::D1, Part::Meter].iter().any(|part| world.chaos.has_troubled(*part, since));
         assert!(is_excused || world.has_shed.get(), "site purge: {name} at {started_at} was not logged");
     }
 
