@@ -39,7 +39,16 @@ impl SitePurges {
         if !self.pending.add(&site, tags, self.backends.now()) {
             return self.note_capped(&site);
         }
-        self.write_if_due(&site).await;
+        // Apart from the request: a write that ended with it would hold up the site's next for its whole term.
+        let this = self.clone();
+        let writing = self.backends.start(async move {
+            this.write_if_due(&site).await;
+            this.write_rest_behind(site);
+        });
+        writing.finish().await;
+    }
+
+    fn write_rest_behind(self: &Rc<Self>, site: Site) {
         let this = self.clone();
         self.backends.spawn(async move {
             for _ in 0..MOST_WAITS {
