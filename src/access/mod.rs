@@ -17,7 +17,7 @@ pub use flood::{Flood, Ticket};
 pub use ip_rules::IpRules;
 pub use keys::admin::{KeyAdmin, KeyChanges, KeyError};
 pub use keys::key::{ApiKey, PublicKey};
-pub use limits::isolate::{Limiter, Prepaid};
+pub use limits::isolate::{Limiter, Passed, Prepaid};
 pub use limits::windows::RateLimit;
 pub use tokens::search::holds_token;
 pub use tokens::token::{Authority, ORIGIN, Scope, Token};

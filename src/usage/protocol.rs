@@ -78,6 +78,7 @@ pub struct Advance {
     pub key: String,
 }
 
+/// Names a request's advance, so that the report which has that request takes its place.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Cover {
     /// The advance's.

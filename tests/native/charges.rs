@@ -112,3 +112,35 @@ fn what_a_key_spent_under_a_release_still_counts_after_the_deploy() {
         assert_eq!([0, 1].map(|isolate| cluster.send(isolate, get(&path)).status), [200, 429], "{release:?}");
     }
 }
+
+#[test]
+fn a_request_that_is_charged_ahead_and_then_refused_is_not_counted_though_its_isolate_dies() {
+    let mut cluster = Cluster::new(2, &[], MIDNIGHT + HOUR, 1);
+    cluster.world.chaos.far_trip.set(100);
+    let path = keyed(&cluster, "a.test", 100);
+    assert_eq!(cluster.send(1, get(&path)).status, 200);
+    let (_, key) = path.split_once("key=").unwrap();
+    assert_eq!(cluster.send(0, admin("DELETE", &format!("/keys/{key}"), "")).status, 200);
+    cluster.world.clock.advance(2 * MINUTE);
+    assert_eq!(cluster.send(1, get(&path)).status, 401);
+    cluster.world.clock.advance(SECOND);
+    cluster.restart(1, 0);
+    assert_eq!(usage(&cluster), [1, 2, 0]);
+}
+
+#[test]
+fn a_read_that_fails_after_it_was_let_in_is_counted_by_its_report() {
+    for plan in ["free", "paid"] {
+        let cluster = Cluster::new(
+            1,
+            &[("PLAN", plan), ("COLLECTIONS", r#"{"notes":{"private_fields":"/a"}}"#)],
+            MIDNIGHT + HOUR,
+            1,
+        );
+        let pushed = r#"{"records":[{"id":"1","shop":"a.test","base64":"aGk=","contentType":"text/plain"}]}"#;
+        assert_eq!(cluster.send(0, admin("POST", "/records/notes", pushed)).status, 200);
+        let path = keyed(&cluster, "a.test", 100).replace("/config?", "/records/notes/1?");
+        assert_eq!(cluster.send(0, get(&path)).status, 403);
+        assert_eq!(usage(&cluster), [1, 0, 0], "{plan}");
+    }
+}

@@ -3,13 +3,14 @@
 
 use std::rc::Rc;
 
-use super::meters::{Keeper, Meters};
+use super::meters::{Meters, Payment};
 use super::windows::{Decision, LOAN_TERM, Spend};
 use crate::access::{ApiKey, Denied, PublicKey, RateLimit};
 use crate::cache::{BoundedMap, ExpiringMap};
 use crate::stores::{Backends, Leases, Started, Turn};
 use crate::time::{MINUTE, Millis, SECOND, is_within};
 use crate::usage::Reporter;
+use crate::usage::protocol::Cover;
 
 /// How long a request queues behind others before it asks the Meter itself.
 const PATIENCE: Millis = 3 * SECOND;
@@ -51,7 +52,16 @@ impl Balance {
 pub struct Prepaid {
     key: PublicKey,
     revision: u64,
-    decision: Started<Option<(Decision, Keeper)>>,
+    payment: Started<Payment>,
+}
+
+/// A request that its key's limits let in.
+#[derive(Default)]
+pub struct Passed {
+    /// `None` if the Meter is down.
+    pub quota: Option<RateLimit>,
+    /// To go with the request's count.
+    pub cover: Option<Cover>,
 }
 
 pub struct Limiter {
@@ -102,29 +112,29 @@ impl Limiter {
         let beside = |place| self.calls.try_lead(&format!("{} {place}", key.public_key.as_str()), now);
         let (is_leading, lease) = (lead.is_some(), lead.or_else(|| (0..MOST_BESIDE).find_map(beside))?);
         let (this, own_key) = (self.clone(), key.clone());
-        let decision = self.backends.start(async move {
+        let payment = self.backends.start(async move {
             let spend = Spend { is_ahead: true, ..Spend::of(&own_key) };
-            let decision = if is_leading {
+            let payment = if is_leading {
                 this.ask_and_borrow(&own_key, spend).await
             } else {
-                this.ask(&own_key, spend).await
+                this.meters.spend(&own_key, spend).await
             };
-            lease.share(decision.is_some());
-            decision
+            lease.share(payment.decision.is_some());
+            payment
         });
-        Some(Prepaid { key: key.public_key.clone(), revision: key.revision, decision })
+        Some(Prepaid { key: key.public_key.clone(), revision: key.revision, payment })
     }
 
-    pub async fn refund(&self, Prepaid { key, decision, .. }: Prepaid) {
+    pub async fn refund(&self, Prepaid { key, payment, .. }: Prepaid) {
         self.refunded.set(key.as_str(), (), self.backends.now());
-        self.meters.refund(&key, decision.finish().await.flatten()).await;
+        self.meters.refund(&key, payment.finish().await.unwrap_or_default()).await;
     }
 
-    /// Spends one request. There is no quota to give if the Meter is down and the request passes.
-    pub async fn spend(&self, key: &ApiKey, prepaid: Option<Prepaid>) -> Result<Option<RateLimit>, Denied> {
+    /// Spends one request.
+    pub async fn spend(&self, key: &ApiKey, prepaid: Option<Prepaid>) -> Result<Passed, Denied> {
         match prepaid {
             Some(prepaid) if prepaid.revision == key.revision => {
-                return self.heed(prepaid.decision.finish().await.flatten());
+                return self.heed(prepaid.payment.finish().await.unwrap_or_default());
             }
             // It was judged by the key's old limits.
             Some(prepaid) => self.refund(prepaid).await,
@@ -134,33 +144,40 @@ impl Limiter {
         loop {
             self.check_refusal(key)?;
             if let Some(quota) = self.spend_from_loan(key) {
-                return Ok(Some(quota));
+                return Ok(Passed { quota: Some(quota), cover: None });
             }
-            let decision = match self.calls.join(key.public_key.as_str(), self.backends.now()) {
+            let payment = match self.calls.join(key.public_key.as_str(), self.backends.now()) {
                 Turn::Lead(lease) => {
-                    let decision = self.ask_and_borrow(key, Spend::of(key)).await;
-                    lease.share(decision.is_some());
-                    decision
+                    let payment = self.ask_and_borrow(key, Spend::of(key)).await;
+                    lease.share(payment.decision.is_some());
+                    payment
                 }
                 Turn::Follow(_) if !is_within(arrived_at, PATIENCE, self.backends.now()) => {
-                    self.ask(key, Spend::of(key)).await
+                    self.meters.spend(key, Spend::of(key)).await
                 }
                 Turn::Follow(flight) => match flight.wait(&self.backends, "meter").await {
                     Some(true) => continue,
-                    Some(false) => None,
-                    None => self.ask(key, Spend::of(key)).await,
+                    Some(false) => Payment::default(),
+                    None => self.meters.spend(key, Spend::of(key)).await,
                 },
             };
-            return self.heed(decision);
+            return self.heed(payment);
         }
     }
 
-    fn heed(&self, decision: Option<(Decision, Keeper)>) -> Result<Option<RateLimit>, Denied> {
-        match decision.map(|(decision, _)| decision) {
+    fn heed(&self, Payment { decision, cover, .. }: Payment) -> Result<Passed, Denied> {
+        let quota = match decision {
             Some(Decision { is_admitted: true, quota, .. }) => Ok(Some(quota)),
             Some(Decision { quota, .. }) => Err(Denied::OverLimit(quota)),
             None if self.backends.settings.meter_fail_closed => Err(Denied::MeterDown),
             None => Ok(None),
+        };
+        match quota {
+            Ok(quota) => Ok(Passed { quota, cover }),
+            Err(denied) => {
+                self.meters.withdraw(cover);
+                Err(denied)
+            }
         }
     }
 
@@ -174,14 +191,17 @@ impl Limiter {
         })
     }
 
-    async fn ask_and_borrow(&self, key: &ApiKey, spend: Spend) -> Option<(Decision, Keeper)> {
+    async fn ask_and_borrow(&self, key: &ApiKey, spend: Spend) -> Payment {
         let asked_at = self.backends.now();
         let (loan, is_busy) = self.balances.update(key.public_key.as_str(), |balance| {
             (balance.loan.take(), is_within(balance.asked_at, 2 * LOAN_TERM, asked_at))
         });
         let borrow = if is_busy { FIRST_LOAN.max(2 * loan.map_or(0, |loan| loan.used)) } else { 0 };
-        let (decision, keeper) =
-            self.ask(key, Spend { repay: loan.map(|loan| (loan.id, loan.used)), borrow, ..spend }).await?;
+        let payment = self
+            .meters
+            .spend(key, Spend { repay: loan.map(|loan| (loan.id, loan.used)), borrow, ..spend })
+            .await;
+        let Some(decision) = payment.decision else { return payment };
         let balance = Balance {
             revision: key.revision,
             quota: decision.quota,
@@ -191,10 +211,6 @@ impl Limiter {
             loan: decision.loan.map(|(id, size)| Loan { id, size, used: 0 }),
         };
         self.balances.set(key.public_key.as_str(), balance);
-        Some((decision, keeper))
-    }
-
-    async fn ask(&self, key: &ApiKey, spend: Spend) -> Option<(Decision, Keeper)> {
-        self.meters.spend(key, spend).await.ok()
+        payment
     }
 }

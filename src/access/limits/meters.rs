@@ -14,12 +14,16 @@ use crate::ports::ObjectClass;
 use crate::settings::Plan;
 use crate::stores::{Backends, SHARED_METER};
 use crate::usage::Reporter;
+use crate::usage::protocol::Cover;
 
-/// Which Meter has taken a charge.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Keeper {
-    Shared,
-    Own,
+/// What came of charging one request.
+#[derive(Default)]
+pub struct Payment {
+    /// `None` if the Meter did not answer.
+    pub decision: Option<Decision>,
+    /// Set if the charge may also have counted the request as usage.
+    pub cover: Option<Cover>,
+    is_with_own_meter: bool,
 }
 
 pub struct Meters {
@@ -32,27 +36,33 @@ impl Meters {
         Self { backends, reporter }
     }
 
-    pub async fn spend(&self, key: &ApiKey, spend: Spend) -> Result<(Decision, Keeper), Fault> {
+    pub async fn spend(&self, key: &ApiKey, spend: Spend) -> Payment {
         if self.backends.settings.plan == Plan::Free {
-            match self.spend_shared(key, spend).await {
+            let mut cover = None;
+            match self.spend_shared(key, spend, &mut cover).await {
                 // Just after a deploy, either Meter may still run a release, under which the key's own one counts.
                 Err(Fault::UnknownCall) => {}
-                decided => return decided.map(|decision| (decision, Keeper::Shared)),
+                decided => {
+                    return Payment { decision: decided.ok().flatten(), cover, is_with_own_meter: false };
+                }
             }
         }
         let decided =
             self.backends.call(ObjectClass::Meter, key.public_key.as_str(), &Call::Spend(spend)).await;
-        decided.map(|decision| (decision, Keeper::Own))
+        Payment { decision: decided.ok(), cover: None, is_with_own_meter: true }
     }
 
-    async fn spend_shared(&self, key: &ApiKey, spend: Spend) -> Result<Decision, Fault> {
-        if let Some(decision) = self.charge(key, spend, None).await? {
-            return Ok(decision);
+    async fn spend_shared(
+        &self,
+        key: &ApiKey,
+        spend: Spend,
+        cover: &mut Option<Cover>,
+    ) -> Result<Option<Decision>, Fault> {
+        if let Some(decision) = self.charge(key, spend, None, cover).await? {
+            return Ok(Some(decision));
         }
         let own = self.backends.call(ObjectClass::Meter, key.public_key.as_str(), &Call::Copy {}).await?;
-        self.charge(key, spend, Some(own))
-            .await?
-            .ok_or_else(|| Fault::of("the Meter did not take the key's windows"))
+        self.charge(key, spend, Some(own), cover).await
     }
 
     async fn charge(
@@ -60,6 +70,7 @@ impl Meters {
         key: &ApiKey,
         spend: Spend,
         own_windows: Option<Windows>,
+        cover: &mut Option<Cover>,
     ) -> Result<Option<Decision>, Fault> {
         let (ride, report, advance) = self.reporter.board(key.shop.as_str(), key.public_key.as_str());
         let call = SharedCall::Spend(Box::new(Charge {
@@ -71,35 +82,43 @@ impl Meters {
         }));
         match self.backends.call_for_key(key.public_key.as_str(), &call).await {
             Ok(Charged { decision, is_advanced, receipt }) => {
-                self.reporter.arrive(ride, Ok((receipt, is_advanced)));
+                *cover = self.reporter.arrive(ride, Ok((receipt, is_advanced)));
                 Ok(decision)
             }
             Err(fault) => {
-                self.reporter.arrive(ride, Err(&fault));
+                *cover = self.reporter.arrive(ride, Err(&fault));
                 Err(fault)
             }
         }
     }
 
-    /// Takes back a request, by the answer to its charge if there was one. It no longer counts as usage either.
-    pub async fn refund(&self, key: &PublicKey, decided: Option<(Decision, Keeper)>) {
-        let (key, mut withdrawn) = (key.as_str(), self.reporter.withdraw(key.as_str()));
-        match decided.and_then(|(decision, keeper)| Some((decision.charged_at?, keeper))) {
-            Some((at, Keeper::Own)) => {
+    /// Takes back a request. It no longer counts as usage either.
+    pub async fn refund(&self, key: &PublicKey, Payment { decision, mut cover, is_with_own_meter }: Payment) {
+        let key = key.as_str();
+        match decision.and_then(|decision| decision.charged_at) {
+            Some(at) if is_with_own_meter => {
                 drop(self.backends.call::<()>(ObjectClass::Meter, key, &Call::Refund(at)).await)
             }
-            Some((at, Keeper::Shared)) => {
-                let advance = withdrawn.as_ref().map(|cover| (self.reporter.name().to_owned(), cover.number));
+            Some(at) => {
+                let advance = cover.as_ref().map(|cover| (self.reporter.name().to_owned(), cover.number));
                 let call = SharedCall::Refund { key: key.to_owned(), at, advance };
                 if self.backends.call_for_key::<()>(key, &call).await.is_ok() {
-                    withdrawn = None;
+                    cover = None;
                 }
             }
             None => {}
         }
-        if let Some(cover) = withdrawn {
-            self.reporter.withdraw_by_report(cover);
+        // The request may have ended, and its own report gone, long before.
+        if let Some(cover) = cover {
+            let reporter = self.reporter.clone();
+            reporter.withdraw(cover);
+            self.backends.spawn(async move { drop(reporter.send_counters().await) });
         }
+    }
+
+    /// For a request that is refused, though its charge may have counted it as usage.
+    pub fn withdraw(&self, cover: Option<Cover>) {
+        cover.into_iter().for_each(|cover| self.reporter.withdraw(cover));
     }
 }
 

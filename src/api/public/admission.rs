@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use crate::access::{Access, Caller, Limiter, Prepaid, RateLimit};
+use crate::access::{Access, Caller, Limiter, Passed, Prepaid};
 use crate::api::shared::error::{AppError, write_quota};
 use crate::cache::AllowedOrigins;
 use crate::http::{LOOP_HEADER, Request, Response};
@@ -11,13 +11,14 @@ use crate::names::Shop;
 use crate::records::{Found, LOOP_MARK, Owner, ReadError, Wanted, Waterfall};
 use crate::settings::Readers;
 use crate::stores::Backends;
+use crate::usage::protocol::Cover;
 use crate::usage::{Counted, Reporter};
 
 /// A record that the caller may have, and has paid for.
 pub struct Opened {
     pub found: Found,
     pub caller: Caller,
-    quota: Option<RateLimit>,
+    passed: Passed,
 }
 
 /// Why a record is opened.
@@ -73,19 +74,19 @@ impl Admission {
             self.access.presume(request).filter(|caller| self.access.vet(caller, request, readers).is_ok());
         let mut prepaid = presumed.and_then(|caller| self.prepay(&caller, wanted, readers));
         let caller = self.access.identify(request).await.inspect_err(|_| self.refund(prepaid.take()))?;
-        let (found, quota) = match self.admit(request, wanted, &caller, purpose, &mut prepaid).await {
+        let (found, passed) = match self.admit(request, wanted, &caller, purpose, &mut prepaid).await {
             Ok(admitted) => admitted,
             Err(error) => {
                 self.refund(prepaid);
-                self.meter_key(&caller, Counted::Refused);
+                self.meter_key(&caller, Counted::Refused, None);
                 return Err(error);
             }
         };
         let found = found.map_err(|error| {
-            self.meter_key(&caller, Counted::Admitted { bytes: 0 });
-            AppError::from(error).with_quota(quota)
+            self.meter_key(&caller, Counted::Admitted { bytes: 0 }, passed.cover.clone());
+            AppError::from(error).with_quota(passed.quota)
         })?;
-        Ok(Opened { found, caller, quota })
+        Ok(Opened { found, caller, passed })
     }
 
     /// Starts to charge a key that is likely to be let in, so that the Meter's trip overlaps the read of D1 or KV.
@@ -111,7 +112,7 @@ impl Admission {
         caller: &Caller,
         purpose: Purpose,
         prepaid: &mut Option<Prepaid>,
-    ) -> Result<(Result<Found, ReadError>, Option<RateLimit>), AppError> {
+    ) -> Result<(Result<Found, ReadError>, Passed), AppError> {
         let readers = purpose.readers(wanted);
         let is_signed = self.access.vet(caller, request, readers)?;
         // Skip this while a prepayment is under way, since a remembered refusal may be that payment's own.
@@ -150,36 +151,42 @@ impl Admission {
             }
             None => {}
         }
-        let quota = match caller.key() {
+        let passed = match caller.key() {
             Some(key) => Box::pin(self.limiter.spend(key, prepaid.take())).await?,
-            None => None,
+            None => Passed::default(),
         };
-        Ok((found, quota))
+        Ok((found, passed))
     }
 
     /// Counts a read of `bytes` as usage and in the stats, and labels its response.
     pub fn finish_read(&self, mut response: Response, opened: &Opened, bytes: u64) -> Response {
-        self.meter_key(&opened.caller, Counted::Admitted { bytes });
+        self.meter_key(&opened.caller, Counted::Admitted { bytes }, opened.passed.cover.clone());
         self.meter_keyless(
             &opened.caller,
             opened.found.about().and_then(|about| about.shop.as_ref()),
             Counted::Admitted { bytes },
         );
-        write_quota(opened.quota, &mut response.headers, self.backends.now());
+        write_quota(opened.passed.quota, &mut response.headers, self.backends.now());
         self.backends.counters.label(&mut response.headers, opened.found.outcome);
         response
     }
 
+    /// Counts a read that was let in, and then could not be answered.
+    pub fn fail_read(&self, error: impl Into<AppError>, opened: &Opened) -> AppError {
+        self.meter_key(&opened.caller, Counted::Admitted { bytes: 0 }, opened.passed.cover.clone());
+        error.into()
+    }
+
     /// A heartbeat is usage only if it has a key.
     pub fn finish_heartbeat(&self, mut response: Response, opened: &Opened) -> Response {
-        self.meter_key(&opened.caller, Counted::Admitted { bytes: 0 });
-        write_quota(opened.quota, &mut response.headers, self.backends.now());
+        self.meter_key(&opened.caller, Counted::Admitted { bytes: 0 }, opened.passed.cover.clone());
+        write_quota(opened.passed.quota, &mut response.headers, self.backends.now());
         response
     }
 
-    fn meter_key(&self, caller: &Caller, used: Counted) {
+    fn meter_key(&self, caller: &Caller, used: Counted, cover: Option<Cover>) {
         if let Some(key) = caller.key() {
-            self.reporter.count(key.shop.as_str(), key.public_key.as_str(), used, self.backends.now());
+            self.reporter.count(key.shop.as_str(), key.public_key.as_str(), used, cover, self.backends.now());
         }
     }
 
@@ -189,6 +196,7 @@ impl Admission {
                 owner.or(caller.shop()).map_or("", Shop::as_str),
                 "",
                 used,
+                None,
                 self.backends.now(),
             );
         }

@@ -73,7 +73,7 @@ pub async fn read(
     let view = if is_admin { Some(View::whole(&entry)) } else { View::public(&entry, &wanted.collection) };
     let View { body, etag } = view.ok_or_else(|| {
         let why = "the collection has private fields, and this value is not JSON of up to 1 MiB, so only the admin may read it";
-        not_filterable(backends, wanted, &entry.body, why)
+        admission.fail_read(not_filterable(backends, wanted, &entry.body, why), &opened)
     })?;
 
     let is_open = matches!(opened.caller, Caller::Anonymous);
@@ -89,7 +89,9 @@ pub async fn read(
         _ if is_unchanged => response.status = 304,
         (Some(passing), about) => (response.body, bytes) = (passing, about.map_or(0, |about| about.size)),
         (None, Some(about @ RecordHead { blob: Some(key), .. })) if request.method != "HEAD" => {
-            let (stream, detour) = Box::pin(waterfall.open_blob(wanted, about, key)).await?;
+            let (stream, detour) = Box::pin(waterfall.open_blob(wanted, about, key))
+                .await
+                .map_err(|error| admission.fail_read(error, &opened))?;
             (response.body, bytes) = (stream, about.size);
             if let Some(outcome) = detour {
                 headers.remove("etag");
@@ -125,7 +127,7 @@ pub async fn check_ip(call: OpenCall<'_>) -> Answer<Typed<IpVerdict>> {
     });
     let rules = rules.ok_or_else(|| {
         let why = "the config is over 1 MiB, so its IP rules cannot be read";
-        not_filterable(backends, &wanted, &opened.found.entry.body, why)
+        admission.fail_read(not_filterable(backends, &wanted, &opened.found.entry.body, why), &opened)
     })?;
     let country = request.country();
     let reason = rules.judge(request.client_ip(), country.as_deref());

@@ -1,6 +1,5 @@
 //! The isolate's side of usage: counting it, reporting it, reading it back and moving it to D1.
 
-pub mod charges;
 pub mod doubts;
 pub mod flush;
 pub mod ledger;

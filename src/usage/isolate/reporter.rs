@@ -5,7 +5,6 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use super::charges::Charges;
 use super::doubts::Doubts;
 use super::repeats::Repeats;
 use super::schedule::{Due, LONG_DELAY, MOST_HELD_LINES, Schedule, Unreported};
@@ -20,6 +19,8 @@ use crate::usage::tally::{Counted, Tally};
 use crate::watch::{OpenTrouble, Signs};
 
 const MOST_OPEN_REPEATS: usize = 512;
+/// Of charges that got no answer, which pile up while the Meter is down. The buffer holds fewer advances than this.
+const MOST_COVERS: usize = 1024;
 
 /// A longer report would hold up the visitor whose charge it rode on.
 const MOST_LINES_ON_A_CHARGE: usize = 64;
@@ -32,7 +33,9 @@ pub struct Reporter {
     name: String,
     tally: RefCell<Tally>,
     repeats: RefCell<Vec<Rc<Repeats>>>,
-    charges: RefCell<Charges>,
+    charges_made: Cell<u64>,
+    /// The advances that the tally takes the place of.
+    covers: RefCell<Vec<Cover>>,
     charged_at: Cell<Option<Millis>>,
     /// When the oldest thing in the tally and the counters was counted.
     opened_at: Cell<Option<Millis>>,
@@ -51,7 +54,7 @@ pub struct Reporter {
 
 /// A charge on its way to the shared Meter.
 pub struct Ride {
-    charge: u64,
+    cover: Cover,
     /// The number of the report that rides on it, and the right to send that.
     report: Option<(u64, Lease<()>)>,
 }
@@ -63,7 +66,8 @@ impl Reporter {
             backends,
             tally: RefCell::default(),
             repeats: RefCell::default(),
-            charges: RefCell::default(),
+            charges_made: Cell::new(0),
+            covers: RefCell::default(),
             charged_at: Cell::new(None),
             opened_at: Cell::new(None),
             has_only_copy: Cell::new(false),
@@ -77,10 +81,11 @@ impl Reporter {
         }
     }
 
-    pub fn count(&self, shop: &str, key: &str, used: Counted, now: Millis) {
+    /// `cover` is from the request's charge, if that may have counted it in the buffer already.
+    pub fn count(&self, shop: &str, key: &str, used: Counted, cover: Option<Cover>, now: Millis) {
         let mut tally = self.tally.borrow_mut();
-        let is_advanced = !key.is_empty() && self.charges.borrow_mut().cover(key);
-        self.has_only_copy.update(|has| has || !is_advanced || matches!(used, Counted::Refused));
+        self.has_only_copy.update(|has| has || !cover.as_ref().is_some_and(|cover| cover.is_advanced));
+        cover.into_iter().for_each(|cover| self.add_cover(cover));
         if tally.lines.len() >= MOST_HELD_LINES {
             self.backends.counters.add(DOUBTS, 1);
             return self.backends.counters.add(Counter("errors", "usage-dropped"), 1);
@@ -178,7 +183,7 @@ impl Reporter {
     /// Whether the report should wait for the next charge. If none comes, no request is lost with it.
     fn can_ride(&self, now: Millis) -> bool {
         self.is_busy.get()
-            && self.charges.borrow().made() > CHARGES_BEFORE_RIDING
+            && self.charges_made.get() > CHARGES_BEFORE_RIDING
             && !self.has_only_copy.get()
             && self.unconfirmed.borrow().is_none()
             && self.charged_at.get().is_some_and(|at| is_within(at, LONG_DELAY, now))
@@ -209,7 +214,7 @@ impl Reporter {
             unannounced: self.backends.counters.unannounced.take(),
             spending: allowances.take_spending(now),
             signs: Signs { database_bytes: allowances.take_database_bytes(), ..signs.take() },
-            covers: self.charges.borrow_mut().take_covers(),
+            covers: self.covers.take(),
         };
         self.unconfirmed.replace(Some((report, now)));
     }
@@ -282,7 +287,9 @@ impl Reporter {
             self.prepare_report();
         }
         let report = lease.as_ref().and_then(|_| self.outgoing());
-        let (number, after_report) = (self.charges.borrow_mut().open(key), self.reports_made.get());
+        self.charges_made.update(|made| made + 1);
+        let (number, after_report) = (self.charges_made.get(), self.reports_made.get());
+        let cover = Cover { number, key: key.to_owned(), is_advanced: false };
         self.charged_at.set(Some(now));
         let advance = Advance {
             reporter: self.name.clone(),
@@ -291,29 +298,24 @@ impl Reporter {
             shop: shop.to_owned(),
             key: key.to_owned(),
         };
-        (
-            Ride { charge: number, report: report.as_ref().map(|report| report.number).zip(lease) },
-            report,
-            advance,
-        )
+        (Ride { cover, report: report.as_ref().map(|report| report.number).zip(lease) }, report, advance)
     }
 
     /// Ends a charge, with its receipt and whether the buffer has counted its request.
-    pub fn arrive(&self, ride: Ride, answer: Result<(Receipt, bool), &Fault>) {
+    /// If it has or may have, gives the cover that the request must `count` or `withdraw`.
+    pub fn arrive(&self, ride: Ride, answer: Result<(Receipt, bool), &Fault>) -> Option<Cover> {
         match answer {
             Ok((receipt, is_advanced)) => {
-                self.charges.borrow_mut().close(ride.charge, is_advanced);
                 let is_due = receipt.alert.is_some();
                 let chores = self.take_receipt(ride.report.map(|(number, _)| number), receipt);
                 if is_due || self.backends.allowances.unannounced(self.backends.now()).is_some() {
                     self.backends.spawn(chores);
                 }
+                is_advanced.then_some(Cover { is_advanced, ..ride.cover })
             }
+            Err(Fault::Paused | Fault::QuotaSpent(_) | Fault::UnknownCall) => None,
             // After any other fault it may have arrived.
-            Err(Fault::Paused | Fault::QuotaSpent(_) | Fault::UnknownCall) => {
-                self.charges.borrow_mut().close(ride.charge, false)
-            }
-            Err(_) => {}
+            Err(_) => Some(ride.cover),
         }
     }
 
@@ -322,15 +324,18 @@ impl Reporter {
         &self.name
     }
 
-    /// Gives the advance of a charge that is refunded. If the refund does not remove it, the next report must.
-    pub fn withdraw(&self, key: &str) -> Option<Cover> {
-        self.charges.borrow_mut().take_oldest(key)
+    /// Has the next report remove the advance of a request that was refused.
+    pub fn withdraw(&self, cover: Cover) {
+        // A refund may have removed it after all, which must not be taken for its having gone on to D1.
+        self.add_cover(Cover { is_advanced: false, ..cover });
+        self.has_only_copy.set(true);
     }
 
-    pub fn withdraw_by_report(&self, cover: Cover) {
-        // The refund may have removed it after all, which must not be taken for its having gone on to D1.
-        self.charges.borrow_mut().add_cover(Cover { is_advanced: false, ..cover });
-        self.has_only_copy.set(true);
+    fn add_cover(&self, cover: Cover) {
+        let mut covers = self.covers.borrow_mut();
+        if cover.is_advanced || covers.len() < MOST_COVERS {
+            covers.push(cover);
+        }
     }
 
     /// Takes in a receipt at once, and gives the work that it calls for.
