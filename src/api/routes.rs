@@ -63,6 +63,8 @@ macro_rules! routes {
 }
 
 const AFTER: Param = query::<String>("after", "The next of the page before").component();
+const CHECK_IP: Param =
+    query::<bool>("check-ip", "Whether to judge the caller by the config's ipBlocking too").component();
 const COLLECTION: Param = path::<shapes::CollectionName>("collection", "");
 const CONFIG_SHOP: Param = query::<Shop>("shop", "").required().component();
 const EXPIRES: Param = query::<u64>("expires", "Unix seconds, in a signed URL").component();
@@ -77,19 +79,24 @@ const SIG: Param =
     query::<String>("sig", "Hex HMAC-SHA256 of the path and the rest of the query").component();
 const VERSION: Param = query::<shapes::Version>("version", "Also X-Record-Version");
 const ZONE: Param = path::<String>("zone", "Anything");
+#[cfg(not(target_arch = "wasm32"))]
+const WEIR_ACCESS: &str =
+    "With check-ip, the JSON that /check-ip-access gives. Absent if the rules cannot be read";
 
 routes! {
     /// Read a shop's config
-    getConfig: GET "/config", Readers => reads::read(naming::by_query), [CONFIG_SHOP, EXPIRES, SIG]
+    getConfig: GET "/config", Readers => reads::read(naming::config_read), [CONFIG_SHOP, CHECK_IP, EXPIRES, SIG]
         .gives(200, "The config, less its private fields unless the admin asks").with_json::<serde_json::Value>()
-        .gives(304, "If-None-Match lists the ETag");
+        .with_header::<String>("Weir-Access", WEIR_ACCESS)
+        .gives(304, "If-None-Match lists the ETag").with_header::<String>("Weir-Access", WEIR_ACCESS);
     /// The same as /config
-    getProtectionConfig: GET "/protection-config", Readers => reads::read(naming::by_query),
-        [CONFIG_SHOP, EXPIRES, SIG]
+    getProtectionConfig: GET "/protection-config", Readers => reads::read(naming::config_read),
+        [CONFIG_SHOP, CHECK_IP, EXPIRES, SIG]
         .gives(200, "The config, less its private fields unless the admin asks").with_json::<serde_json::Value>()
-        .gives(304, "If-None-Match lists the ETag");
+        .with_header::<String>("Weir-Access", WEIR_ACCESS)
+        .gives(304, "If-None-Match lists the ETag").with_header::<String>("Weir-Access", WEIR_ACCESS);
     /// Read a record
-    getRecord: GET "/records/{collection}/{id}", Readers => reads::read(naming::by_route),
+    getRecord: GET "/records/{collection}/{id}", Readers => reads::read(naming::record_read),
         [COLLECTION, ID, EXPIRES, SIG]
         .gives(200, "The value, less its private fields unless the admin asks").with_type("*/*")
         .gives(304, "If-None-Match lists the ETag");

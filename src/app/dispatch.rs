@@ -104,8 +104,8 @@ impl Services {
             // Boxed, so that the future of every read need not have room for the other routes.
             return Box::pin(self.call(request, matched)).await;
         };
-        let wanted = name(&self.backends.settings, &request, &matched.values)?;
-        reads::read(self, &request, &wanted, repeatable).await
+        let read = name(&self.backends.settings, &request, &matched.values)?;
+        reads::read(self, &request, &read, repeatable).await
     }
 
     /// Answers anything but a read of a record.

@@ -34,7 +34,9 @@ pub async fn client_script(call: OpenCall<'_>) -> Answer {
         Response::of(200, "text/javascript; charset=utf-8", CLIENT)
     };
     // Browsers keep it for a day, since every load is one of the free plan's 100,000 daily requests.
-    Ok(response.with("etag", etag).with("cache-control", "public, max-age=86400"))
+    let response = response.with("etag", etag).with("cache-control", "public, max-age=86400");
+    // Without this, a page with `Cross-Origin-Embedder-Policy: require-corp` blocks a plain script tag.
+    Ok(response.with("cross-origin-resource-policy", "cross-origin"))
 }
 
 pub async fn openapi(call: OpenCall<'_>) -> Answer {

@@ -9,10 +9,10 @@ use super::shortcuts::Offer;
 use crate::access::Caller;
 use crate::api::shared::call::OpenCall;
 use crate::api::shared::error::{Answer, AppError};
-use crate::api::shared::naming;
+use crate::api::shared::naming::{self, Read};
 use crate::api::shared::reply::{DONE, Done, Typed};
 use crate::api::shared::services::Services;
-use crate::cache::RecordHead;
+use crate::cache::{Entry, RecordHead};
 use crate::http::{Body, Request, Response};
 use crate::names::Shop;
 use crate::records::encoded_twice::ENCODED_TWICE;
@@ -63,7 +63,7 @@ fn not_filterable(backends: &Backends, wanted: &Wanted, body: &[u8], otherwise: 
 pub async fn read(
     services: &Services,
     request: &Request,
-    wanted: &Wanted,
+    &Read { ref wanted, checks_ip }: &Read,
     repeatable: &mut Option<Offer>,
 ) -> Answer {
     let Services { backends, admission, waterfall, .. } = services;
@@ -76,8 +76,9 @@ pub async fn read(
         admission.fail_read(not_filterable(backends, wanted, &entry.body, why), &opened)
     })?;
 
-    let is_open = matches!(opened.caller, Caller::Anonymous);
-    *repeatable = Offer::of(request, &entry, opened.found.outcome, &body).filter(|_| is_open);
+    // A verdict is this visitor's alone, so neither a shortcut nor a shared cache may keep an answer with one.
+    let is_for_anyone = matches!(opened.caller, Caller::Anonymous) && !checks_ip;
+    *repeatable = Offer::of(request, &entry, opened.found.outcome, &body).filter(|_| is_for_anyone);
     let mut response = Response::empty(200);
     let mut bytes = body.len() as u64;
     let is_unchanged = !etag.is_empty() && request.headers.none_match_lists(&etag);
@@ -104,10 +105,13 @@ pub async fn read(
         headers.append("content-type", entry.head.headers.get("content-type").unwrap_or_default().to_owned());
     }
     // Browsers must ask every time, or a purge would not reach them.
-    headers.append("cache-control", if is_open { "no-cache" } else { "private, no-cache" });
+    headers.append("cache-control", if is_for_anyone { "no-cache" } else { "private, no-cache" });
     headers.append("age", (backends.now().saturating_sub(entry.head.deadlines.born_at) / SECOND).to_string());
     // A record may be HTML or SVG, and must not run as a page of this origin.
     headers.append("content-security-policy", "sandbox");
+    if checks_ip && let Some(verdict) = ip_verdict(backends, request, wanted, &entry) {
+        headers.append("weir-access", verdict);
+    }
 
     Ok(admission.finish_read(
         response,
@@ -116,22 +120,27 @@ pub async fn read(
     ))
 }
 
-pub async fn check_ip(call: OpenCall<'_>) -> Answer<Typed<IpVerdict>> {
-    let (Services { backends, admission, .. }, request) = (call.services, &call.request);
-    let wanted = naming::by_query(&backends.settings, request, &call.path)?;
-    let opened = admission.open(request, &wanted, Purpose::Read).await?;
-    let rules = records::ip_rules(&opened.found.entry, |rules| {
+/// The caller's `IpVerdict` as JSON, or `None` if the config's rules cannot be read.
+fn ip_verdict(backends: &Backends, request: &Request, wanted: &Wanted, config: &Entry) -> Option<String> {
+    let rules = records::ip_rules(config, |rules| {
         for rule in &rules.skipped {
             backends.warn("ip-rule-skipped", &format!("{}: {rule}", wanted.name.as_str()));
         }
-    });
-    let rules = rules.ok_or_else(|| {
-        let why = "the config is over 1 MiB, so its IP rules cannot be read";
-        admission.fail_read(not_filterable(backends, &wanted, &opened.found.entry.body, why), &opened)
     })?;
     let country = request.country();
     let reason = rules.judge(request.client_ip(), country.as_deref());
-    let body = json::to_string(&IpVerdict { allowed: reason.is_none(), reason, country });
+    Some(json::to_string(&IpVerdict { allowed: reason.is_none(), reason, country }))
+}
+
+/// Answers with the caller's verdict alone.
+pub async fn check_ip(call: OpenCall<'_>) -> Answer<Typed<IpVerdict>> {
+    let (Services { backends, admission, .. }, request) = (call.services, &call.request);
+    let wanted = naming::by_query(&backends.settings, request)?;
+    let opened = admission.open(request, &wanted, Purpose::Read).await?;
+    let body = ip_verdict(backends, request, &wanted, &opened.found.entry).ok_or_else(|| {
+        let why = "the config is over 1 MiB, so its IP rules cannot be read";
+        admission.fail_read(not_filterable(backends, &wanted, &opened.found.entry.body, why), &opened)
+    })?;
     let bytes = body.len() as u64;
     let response = Response::of(200, records::JSON, body).with("cache-control", "private, no-store");
     Ok(Typed::raw(admission.finish_read(response, &opened, bytes)))

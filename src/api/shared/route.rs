@@ -4,11 +4,11 @@ use futures_util::future::LocalBoxFuture;
 
 use super::call::{Call, OpenCall};
 use super::error::{Answer, AppError};
+use super::naming::Read;
 use super::params::{Param, PathValues};
 use super::reply::Reply;
 use crate::access::Scope;
 use crate::http::{Request, Response};
-use crate::records::Wanted;
 use crate::settings::Settings;
 use crate::text::percent_decode;
 use crate::time::Millis;
@@ -46,7 +46,7 @@ impl Audience {
 #[derive(Clone, Copy)]
 pub enum Handler {
     /// With the record that this function names. Unlike the others it is not boxed, so a memory hit allocates no future.
-    Read(fn(&Settings, &Request, &PathValues) -> Result<Wanted, AppError>),
+    Read(fn(&Settings, &Request, &PathValues) -> Result<Read, AppError>),
     Open(fn(OpenCall<'_>) -> LocalBoxFuture<'_, Answer>),
     /// Called once the request's token has been checked.
     WithToken(fn(Call<'_>) -> LocalBoxFuture<'_, Answer>),
