@@ -84,7 +84,10 @@ const tasks = {
     await installNodePackages(join(root, "tests/conformance"));
     await node("tests/conformance/run.js", ...args);
   },
-  generate() {
+  async generate() {
+    await installNodePackages(root);
+    // First, since the Worker's source includes the script.
+    run(nodeOf(root), ["scripts/generate-client.js"], { cwd: root, stdio: "inherit" });
     useRust();
     process.env.WEIR_GENERATE = "1";
     check("cargo", "test", "--locked", "--test", "native", "openapi::the_generated_files");

@@ -4,6 +4,7 @@ import { WeirError } from "weir/admin";
 import { addAccessCommands } from "./cli/access.js";
 import { addBackupCommands } from "./cli/backup.js";
 import { addCacheCommands } from "./cli/cache.js";
+import { addClientCommand } from "./cli/client.js";
 import { addDoctor } from "./cli/doctor.js";
 import { plain } from "./cli/print.js";
 import { addRecordCommands } from "./cli/records.js";
@@ -44,6 +45,7 @@ projectCommand("deploy", "deploy, with secrets, migrations and a health check")
   .option("--dry-run", "work offline and change nothing")
   .action((options) => deploy(process.cwd(), options));
 for (const add of [addCacheCommands, addRecordCommands, addAccessCommands, addBackupCommands, addDoctor]) add(program);
+addClientCommand(program);
 addWordPressCommand(program);
 
 // As when the output is piped to `head`.

@@ -28,7 +28,15 @@ const page = (title, content) => `<!doctype html>
 <h1>${title}</h1>${content}
 <p><a href="/">Home</a> · <a href="/cart">Cart</a></p>
 <p><small>Rendered by the origin at ${new Date().toISOString()}</small></p>
-<script async src="/api/client.js" data-shop="fern.myshopify.com" data-version="1.2.0"></script>
+<p><small id="config"></small></p>
+<script>
+  function apply({ detail: { config, source, access } }) {
+    document.getElementById("config").textContent = JSON.stringify({ source, access, config });
+  }
+  addEventListener("weir:config", apply);
+  addEventListener("weir:update", apply);
+</script>
+<script async src="/api/client.js" data-shop="fern.myshopify.com" data-version="1.2.0" data-max-age="10" data-check-ip></script>
 `;
 
 /** @param {string} path @returns {[status: number, headers: Record<string, string>, body: string]} */

@@ -22,6 +22,7 @@ test("the tarball runs the main job in an empty folder, and deploys in a dry run
   const written = files();
   assert.doesNotMatch(written[0], /\[build\]/, "its user needs no Rust");
   await exec(weir, ["init"], folder);
+  assert.equal((await exec(weir, ["client"], folder)).stdout, readFileSync(join(root, "web/client.js"), "utf8"));
 
   const dev = await startUntil(
     /Ready on/,

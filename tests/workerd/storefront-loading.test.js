@@ -1,0 +1,270 @@
+// The storefront script in Chromium: which config a page gets, when, and for how many requests.
+import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { root } from "../rig/bundle.js";
+import { inTurn, until } from "../rig/http.js";
+import { MINUTE, SHOP } from "../rig/rig.js";
+import { javascript, RECORDER } from "../rig/storefront.js";
+import { first, push, rig, storefront, update, V1, V2 } from "../rig/storefront-tests.js";
+
+const MAX_AGE = 'data-max-age="300"';
+const BLOCKING = { ...V1, ipBlocking: { blockedIps: ["203.0.113.7"] } };
+const routes = (relay) => relay.requests.map(({ method, route }) => `${method} ${route}`);
+const verdicts = (events) => events.map(({ type, source, access }) => [type, source, access?.allowed, access?.reason]);
+
+test("a first view waits for one request, and ten pages with the IP check take two", async (t) => {
+  const { relay, tag, visit } = await storefront(t);
+  const views = await inTurn(10, () => visit(tag(`${MAX_AGE} data-check-ip`)));
+  assert.deepEqual(verdicts(views.flat()), [
+    ["weir:config", "network", true, undefined],
+    ...Array(9).fill(["weir:config", "saved", true, undefined]),
+  ]);
+  assert.deepEqual(routes(relay), ["GET config", "POST heartbeat"]);
+});
+
+test("with the script that Weir serves they take three, also on a page that requires CORP", async (t) => {
+  const { relay, servedTag, visit } = await storefront(t);
+  const headers = { "cross-origin-embedder-policy": "require-corp" };
+  const views = await inTurn(10, () => visit(servedTag(`${MAX_AGE} data-check-ip`), { headers }));
+  assert.deepEqual(views[9][0].config, V1);
+  assert.deepEqual(routes(relay), ["GET client.js", "GET config", "POST heartbeat"]);
+  assert.deepEqual(await visit(servedTag(), { headers }), [first(V1, "network")]);
+});
+
+test("a later view has its config while Weir hangs, and while it is down with nothing in the browser's cache", async (t) => {
+  const { relay, page, tag, open, visit, events, seen, advance } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  await advance(6 * MINUTE);
+  relay.faults["*"] = "hang";
+  await open(RECORDER + tag(MAX_AGE));
+  assert.deepEqual(await events(), [first(V1, "saved")]);
+  await until(() => seen("config").length === 2);
+
+  relay.faults["*"] = "drop";
+  await (await page.context().newCDPSession(page)).send("Network.clearBrowserCache");
+  assert.deepEqual(await visit(tag(MAX_AGE)), [first(V1, "saved")]);
+});
+
+test("an old config is checked behind, and only another one, or none, is an update", async (t) => {
+  const { page, tag, visit, seen, advance } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  await advance(6 * MINUTE);
+  assert.deepEqual(await visit(tag(MAX_AGE)), [first(V1, "saved")]);
+  assert.equal(seen("config")[1].status, 304);
+
+  await push(V2);
+  assert.deepEqual(await visit(tag(MAX_AGE)), [first(V1, "saved")], "the check made it fresh again");
+  await advance(-MINUTE);
+  assert.deepEqual(await visit(tag(MAX_AGE)), [first(V1, "saved"), update(V2, "network")], "saved in the future");
+  assert.deepEqual(await page.evaluate(async () => [weir.config, (await weir.ready).config]), [V2, V1]);
+
+  await rig.admin(0, "DELETE", `/records/config/${SHOP}`);
+  assert.deepEqual(await visit(tag('data-max-age="0"')), [first(V2, "saved"), update(null, "none")]);
+  assert.deepEqual(await visit(tag(MAX_AGE)), [first(null, "none")]);
+});
+
+test("a max age that is no number is 0, and an address that is no URL is an outage", async (t) => {
+  const { tag, visit, seen, errors } = await storefront(t);
+  await visit(tag());
+  for (const [index, value] of ["", "soon", "-5"].entries()) {
+    assert.deepEqual(await visit(tag(`data-max-age="${value}"`)), [first(V1, "saved")]);
+    assert.equal(seen("config").length, index + 2);
+  }
+  assert.deepEqual(await visit(tag('data-url="http://["')), [first(null, "none")]);
+  assert.deepEqual(errors, []);
+});
+
+test("data-url may end in a slash or be a path, and an empty data-shop leaves the shop to an app proxy", async (t) => {
+  const { relay, site, tag, visit } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  assert.deepEqual(await visit(tag(`${MAX_AGE} data-url="${relay.api}/"`)), [first(V1, "saved")]);
+
+  site.on("/apps/weir/config", { body: JSON.stringify(V2) });
+  const shopify = `<script>Shopify = { shop: "${SHOP}" }</script>`;
+  assert.deepEqual(await visit(shopify + tag('data-url="/apps/weir" data-shop=""')), [first(V2, "network")]);
+  assert.deepEqual([...new URL(site.seen("/apps/weir/config")[0].url, site.url).searchParams], []);
+  assert.equal(JSON.parse(site.seen("/apps/weir/heartbeat")[0].body).shop, SHOP);
+});
+
+test("the verdict is saved with the config, and another one is an update even on a 304", async (t) => {
+  const { relay, page, tag, visit, seen, advance } = await storefront(t);
+  await push(BLOCKING);
+  const [{ config, ...unasked }] = await visit(tag(`${MAX_AGE} data-check-ip="false"`));
+  assert.deepEqual([unasked, seen("config")[0].query], [{ type: "weir:config", source: "network" }, `?shop=${SHOP}`]);
+
+  const checked = tag(`${MAX_AGE} data-check-ip`);
+  const views = await visit(checked);
+  assert.equal(views[0].access, null, "it was saved without one, so it is checked at once");
+  assert.deepEqual(verdicts(views)[1], ["weir:update", "network", true, undefined]);
+
+  relay.visitor = "203.0.113.7";
+  await advance(6 * MINUTE);
+  assert.deepEqual(verdicts(await visit(checked)), [
+    ["weir:config", "saved", true, undefined],
+    ["weir:update", "network", false, "blocked-ip"],
+  ]);
+  assert.equal(seen("config").at(-1).status, 304);
+  assert.deepEqual(verdicts(await visit(checked)), [["weir:config", "saved", false, "blocked-ip"]]);
+  assert.equal(await page.evaluate(() => weir.access.allowed), false);
+});
+
+test("an older Weir gives no verdict, and is not asked again for one", async (t) => {
+  const { relay, tag, visit, seen } = await storefront(t);
+  relay.faults.config = { status: 200, body: JSON.stringify(V1) };
+  assert.deepEqual(await visit(tag(`${MAX_AGE} data-check-ip`)), [first(V1, "network", { access: null })]);
+  assert.deepEqual(await visit(tag(`${MAX_AGE} data-check-ip`)), [first(V1, "saved", { access: null })]);
+  assert.equal(seen("config").length, 1);
+});
+
+test("a listener gets a saved config once, wherever it stands, and an early one waits for no later script", async (t) => {
+  const { page, site, tag, open, visit } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  const listen = (name) => `addEventListener("weir:config", ({ detail }) => heard.push("${name} " + detail.source));`;
+  site.on("/app.js", javascript(listen("deferred")));
+  for (const loading of ["async", "defer", ""]) {
+    const app = site.hold("/app.js");
+    const markup = `<script>heard = []; ${listen("before")}</script>${tag(MAX_AGE, loading)}
+      <script>${listen("after")}</script><script defer src="/app.js"></script>`;
+    await open(markup, { waitUntil: "commit" });
+    await until(() => page.evaluate(() => window.heard?.length === 2));
+    app.release();
+    await page.waitForLoadState();
+    assert.deepEqual(await page.evaluate(() => heard), ["before saved", "after saved", "deferred saved"], loading);
+    assert.ok(await page.evaluate(() => addEventListener === EventTarget.prototype.addEventListener));
+  }
+});
+
+test("a listener that adds itself again, or always adds another, does not hang the page", async (t) => {
+  const { page, tag, visit } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  await visit(`${tag(MAX_AGE, "")}<script>
+    calls = 0;
+    const same = () => { calls++; addEventListener("weir:config", same) };
+    addEventListener("weir:config", same);
+    const another = () => addEventListener("weir:config", () => another(), { once: true });
+    another();
+  </script>`);
+  assert.equal(await page.evaluate(() => calls), 1);
+});
+
+test("a tab that is shown again checks an old config, once at a time, unless its tag has no max age", async (t) => {
+  const { tag, visit, settled, seen, advance, hold, showTab } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  await push(V2);
+  await showTab();
+  assert.deepEqual([await settled(), seen("config").length], [[first(V1, "network")], 1]);
+
+  await advance(6 * MINUTE);
+  const release = hold("config");
+  await inTurn(3, showTab);
+  release();
+  assert.deepEqual([await settled(), seen("config").length], [[first(V1, "network"), update(V2, "network")], 2]);
+
+  await visit(tag());
+  await push(V1);
+  await advance(6 * MINUTE);
+  await showTab();
+  assert.deepEqual([await settled(), seen("config").length], [[first(V2, "network")], 3]);
+});
+
+test("a page from the back/forward cache checks an old config, or takes what a later page saved", async (t) => {
+  const { page, tag, visit, settled, seen, advance } = await storefront(t);
+  async function goBack() {
+    await page.evaluate(() => history.back());
+    await until(() => page.evaluate(() => window.isRestored).catch(() => false));
+    return settled();
+  }
+  const markup = `<script>addEventListener("pageshow", (event) => { isRestored = event.persisted })</script>${tag(MAX_AGE)}`;
+  await visit(markup);
+  await push(V2);
+  await visit(markup);
+  await advance(6 * MINUTE);
+  assert.deepEqual(await goBack(), [first(V1, "network"), update(V2, "network")]);
+
+  await push(V1);
+  await advance(6 * MINUTE);
+  await visit(markup);
+  assert.deepEqual((await goBack()).slice(2), [update(V1, "saved")]);
+  assert.equal(seen("config").length, 3);
+});
+
+test("a draft is shown at once, outlasts the live config, and is neither saved nor reported", async (t) => {
+  const { page, tag, open, visit, settled, seen, advance, hold, showTab, stored } = await storefront(t);
+  const release = hold("config");
+  await open(RECORDER + tag(MAX_AGE));
+  await page.evaluate((draft) => weir.preview(draft), V2);
+  assert.deepEqual(await page.evaluate(() => weir.ready), { config: V2, source: "preview" });
+  release();
+  assert.deepEqual([await settled(), await stored(), seen("heartbeat")], [[first(V2, "preview")], {}, []]);
+
+  await visit(tag(MAX_AGE));
+  const before = await stored();
+  await advance(6 * MINUTE);
+  await push({ v: 3 });
+  await page.evaluate((draft) => [weir.preview(draft), weir.fail("the draft is bad")], V2);
+  await showTab();
+  assert.deepEqual(await settled(), [first(V1, "network"), first(V2, "preview")]);
+  assert.deepEqual([await page.evaluate(() => weir.config), await stored(), seen("heartbeat").length], [V2, before, 1]);
+});
+
+test("the theme editor gets no heartbeat, and a change without the max age's delay", async (t) => {
+  const { tag, visit, seen } = await storefront(t);
+  const markup = `<script>Shopify = { designMode: true }</script>${tag(MAX_AGE)}`;
+  await visit(markup);
+  await push(V2);
+  assert.deepEqual(await visit(markup), [first(V1, "saved"), update(V2, "network")]);
+  assert.deepEqual(seen("heartbeat"), []);
+});
+
+test("the module does the same from its options, on a target of its own and with no global", async (t) => {
+  const { relay, site, page, visit, heartbeats, etag } = await storefront(t);
+  for (const name of ["index", "client", "copies", "heartbeat", "request", "storage"])
+    site.on(`/weir/${name}.js`, javascript(readFileSync(join(root, `web/storefront/${name}.js`))));
+  const markup = `<script type="module">
+    import { connect } from "/weir/index.js";
+    const target = new EventTarget();
+    const weir = connect({ url: "${relay.api}", shop: "${SHOP}", version: "3", maxAge: 300, target });
+    target.addEventListener("weir:config", ({ detail }) => events.push([detail.source, weir.config]));
+  </script>`;
+  assert.deepEqual([await visit(markup), await visit(markup)], [[["network", V1]], [["saved", V1]]]);
+  assert.deepEqual(
+    heartbeats().map(({ version, weir }) => [version, weir]),
+    [["3", { etag }]],
+  );
+  assert.equal(await page.evaluate(() => "weir" in window), false);
+});
+
+test("the example extension applies, undoes, blocks and previews", async (t) => {
+  const { relay, site, page, visit, heartbeats, advance, errors } = await storefront(t);
+  const read = (file) => readFileSync(join(root, "examples/shopify-theme-extension", file), "utf8");
+  site.on("/assets/weir.js", javascript(read("assets/weir.js")));
+  const cdn = site.url.replace("127.0.0.1", "localhost");
+  const liquid = read("blocks/weir.liquid");
+  JSON.parse(/{% schema %}(.*){% endschema %}/s.exec(liquid)[1]);
+  function render(isTrying) {
+    const head = liquid
+      .replace(/{% (comment|schema) %}.*?{% end\1 %}/gs, "")
+      .replace(/{% if .*? %}(.*?){% endif %}/s, isTrying ? "$1" : "")
+      .replace("{{ 'weir.js' | asset_url }}", `${cdn}/assets/weir.js`)
+      .replace("{{ shop.permanent_domain | escape }}", SHOP)
+      .replace("https://weir.example.workers.dev/api", relay.api);
+    assert.doesNotMatch(head, /{[{%]|example/);
+    return `${head}<body><p>Ferns</p>`;
+  }
+  const state = async (markup) => {
+    await visit(markup);
+    const hasMenu = await page.evaluate(() => dispatchEvent(new Event("contextmenu", { cancelable: true })));
+    return { hasMenu, isShown: await page.isVisible("p") };
+  };
+  const etag = await push({ protections: { rightClick: true } });
+  assert.deepEqual(await state(render()), { hasMenu: false, isShown: true });
+  assert.deepEqual([heartbeats()[0].protections, heartbeats()[0].weir], [{ rightClick: true }, { etag }]);
+
+  await push({ ipBlocking: { blockedIps: [relay.visitor] } });
+  await advance(6 * MINUTE);
+  assert.deepEqual(await state(render()), { hasMenu: true, isShown: false });
+  assert.equal((await state(render(true))).hasMenu, false);
+  assert.deepEqual(errors, []);
+});
