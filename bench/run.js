@@ -8,6 +8,7 @@ import { fleet } from "./fleet/tables.js";
 import { bundleSize, cpuTime, cpuTimeAtTheLimits, manyNames } from "./limits.js";
 import { hitShares, readTrace, sweep } from "./simulator.js";
 import { speed } from "./speed.js";
+import { storefront } from "./storefront.js";
 import { simulatedTrips, tripsOnWorkerd } from "./trips.js";
 import { confirmOnWorkerd, mixedDay } from "./workerd.js";
 
@@ -43,6 +44,7 @@ await main(async () => {
     workerd: async () => confirmOnWorkerd(await trace(), values.set),
     day: async () => mixedDay(await trace()),
     fleet: () => fleet(values.set),
+    storefront,
     speed,
     cpu: cpuTime,
     limits: cpuTimeAtTheLimits,
