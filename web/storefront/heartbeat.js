@@ -75,7 +75,8 @@ export async function beat(url, store, own, page, outcome) {
   // Without storage it cannot know what it has sent, and would send one for each page.
   if (!(store.write("sent", sent) || isDue) || !store.write("beat", now)) return;
   const init = { method: "POST", body: toBody(own, page, outcome), keepalive: true };
-  const response = await request(url, init).catch(() => {});
+  // Leaving the page rejects the request too, though it still arrives. The timer then never fires.
+  const response = await request(url, init).catch(() => new Promise((resolve) => setTimeout(resolve, 50)));
   if (!response?.ok && (isNewConfig || news) && store.read("beat") === now)
     store.write("sent", { ...sent, isLost: true });
 }
