@@ -135,6 +135,8 @@ export type Explanation = {
   cached: boolean;
   copies: CachedCopy[];
   explanation: string;
+  /** For a config: what looks like a mistake in its `ipBlocking`, such as an unknown key. Absent if nothing does. */
+  ipRuleDoubts?: string[];
   key: string | null;
   /** For a page: the origin's status, if it was asked. */
   originStatus?: number | null;

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use url::Url;
 
-use super::{Body, Headers};
+use super::{Body, ClientAddress, Headers};
 use crate::json;
 
 pub struct Request {
@@ -31,14 +31,14 @@ impl Request {
         self.url.query_pairs().find(|(key, _)| key == name).map(|(_, value)| value)
     }
 
-    pub fn client_ip(&self) -> Option<IpAddr> {
-        self.headers.get("cf-connecting-ip")?.trim().parse().ok().map(|ip: IpAddr| ip.to_canonical())
+    pub fn client_address(&self) -> Option<ClientAddress> {
+        ClientAddress::of(&self.headers)
     }
 
-    /// The address, or for IPv6 its /64, since one subscriber has that many.
+    /// The real address, or for IPv6 its /64, since one subscriber has that many.
     pub fn client_network(&self) -> Option<IpAddr> {
-        self.client_ip().map(|ip| match ip {
-            IpAddr::V4(_) => ip,
+        self.client_address().map(|client| match client.real {
+            IpAddr::V4(_) => client.real,
             IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
         })
     }

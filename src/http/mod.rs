@@ -1,9 +1,11 @@
 //! HTTP messages as plain values, the same on workerd and in native tests.
 
+mod address;
 mod body;
 mod headers;
 mod message;
 
+pub use address::{ClientAddress, is_pseudo};
 pub use body::{Body, ByteStream, ReadFailure};
 pub use headers::{Headers, split_list};
 pub use message::{Request, Response};

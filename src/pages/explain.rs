@@ -1,7 +1,5 @@
 //! Why a URL is or is not cached. Counts no visit and stores nothing.
 
-use std::net::IpAddr;
-
 use url::Url;
 
 use super::fill::fetch::{Extras, Fetched};
@@ -14,7 +12,7 @@ use super::store::tiers::{Tiers, suits_shared_tiers};
 use super::visit::request::Visit;
 use crate::cache::{Head, Reason};
 use crate::gate::{GateClient, GateStatus};
-use crate::http::{Headers, ReadFailure, Request};
+use crate::http::{ClientAddress, Headers, ReadFailure, Request};
 use crate::names::Tag;
 use crate::origins::{ErrorPage, Origins};
 use crate::purge::{Fitness, Judged};
@@ -42,13 +40,13 @@ pub async fn explain(
     filler: &Filler,
     gate: &GateClient,
     url: Url,
-    asker: Option<IpAddr>,
+    asker: Option<ClientAddress>,
 ) -> Result<PageReport, ProxyError> {
     let settings = &origins.backends.settings;
     let mut headers = Headers::default();
     headers.set("accept", "text/html,*/*;q=0.8");
     if let Some(asker) = asker {
-        headers.set("cf-connecting-ip", asker.to_string());
+        asker.write(&mut headers);
     }
     let request = Request::new("GET", url, headers);
     let route = Route::of(&request, &settings.pages)?;
@@ -120,7 +118,7 @@ async fn storable_head(
     }
     let reading = Box::pin(response.body.read(None, backends.settings.pages.max_bytes));
     match backends.within(backends.settings.origin_timeout, reading).await {
-        Ok(Ok(body)) => content::check(&head, &body, visit.visitors_address()).map(|()| head),
+        Ok(Ok(body)) => content::check(&head, &body, &visit.visitors_addresses()).map(|()| head),
         Ok(Err(ReadFailure::TooLong)) => Err(Reason::TooLarge),
         _ => Err(Reason::OriginError),
     }

@@ -1,6 +1,5 @@
 //! A request's way through the page cache: a hit, a miss, or straight to the origin.
 
-use std::net::IpAddr;
 use std::rc::Rc;
 
 use url::Url;
@@ -24,7 +23,7 @@ use super::visit::request::Visit;
 use super::visit::{answer, cookies, redirects};
 use crate::cache::{Check, Memory, Outcome, Reason, Status};
 use crate::gate::GateClient;
-use crate::http::{Request, Response};
+use crate::http::{ClientAddress, Request, Response};
 use crate::names::tag_headers;
 use crate::origins::Origins;
 use crate::ports::Upstream;
@@ -107,7 +106,7 @@ impl Pages {
         Ok((response, outcome))
     }
 
-    pub async fn explain(&self, url: Url, asker: Option<IpAddr>) -> Result<PageReport, ProxyError> {
+    pub async fn explain(&self, url: Url, asker: Option<ClientAddress>) -> Result<PageReport, ProxyError> {
         explain(&self.origins, &self.tiers, &self.filler, &self.gate, url, asker).await
     }
 

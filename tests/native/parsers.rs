@@ -69,6 +69,7 @@ const HEADERS: &[&str] = &[
     "origin",
     "x-api-key",
     "cf-connecting-ip",
+    "cf-connecting-ipv6",
 ];
 
 proptest! {
@@ -105,7 +106,7 @@ proptest! {
         let config = json!({ "blockedCidrs": networks.iter().map(ToString::to_string).chain(["::/0".into()]).collect::<Vec<_>>() }).to_string();
         let (compiled, address) = (IpRules::compile(weir::json::parse(config.as_bytes()).ok()), std::net::Ipv4Addr::from(address));
         for form in [address.into(), address.to_ipv6_mapped().into()] {
-            prop_assert_eq!(compiled.judge(Some(form), None).is_some(), networks.iter().any(|network| network.contains(&address)));
+            prop_assert_eq!(compiled.judge(Some(weir::http::ClientAddress { real: form, pseudo: None }), None).is_some(), networks.iter().any(|network| network.contains(&address)));
         }
     }
 

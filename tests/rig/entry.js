@@ -1,6 +1,7 @@
 // The test isolates' entry: the release bundle behind platform.js, and a path to steer the latter.
 import "./platform.js";
 import weir from "./bundle/entry.js";
+import { arriving } from "./network.js";
 import { count, nap, setClock, state, wasmBytes, wrap } from "./platform.js";
 
 export * from "./bundle/entry.js";
@@ -26,6 +27,6 @@ export default {
     if (request.url.endsWith("/__rig")) return request.json().then((order) => steer(order, ctx));
     if (request.headers.has("rig-clock")) setClock(Math.max(Date.now(), Number(request.headers.get("rig-clock"))));
     count("requests");
-    return weir.fetch(request, wrapped, ctx);
+    return weir.fetch(arriving(request, state.zones), wrapped, ctx);
   },
 };

@@ -1,4 +1,4 @@
-// What Cloudflare does to a Worker's `fetch`, and local workerd does not. Only `localhost` is ever dialled.
+// What Cloudflare does to a Worker's requests, in and out, and local workerd does not. Only `localhost` is ever dialled.
 const WORKERS_ADDRESS = "2a06:98c0:3600::103";
 const CACHED_BY_DEFAULT = /\.(css|js|png|jpe?g|gif|webp|svg|ico|woff2?|pdf)$/;
 const ZONE_TTL = 2 * 3_600_000;
@@ -36,6 +36,28 @@ function zoneCache() {
     });
     return changed(response, (headers) => headers.set("cf-cache-status", "MISS"));
   };
+}
+
+/** The address in 240.0.0.0/4 that stands for an IPv6 one. Cloudflare's is a hash too. */
+export function pseudoIpv4(address) {
+  const hash = [...address].reduce((sum, letter) => (sum * 31 + letter.charCodeAt(0)) % 2 ** 28, 7);
+  return [240 + (hash >> 24), (hash >> 16) & 255, (hash >> 8) & 255, hash & 255].join(".");
+}
+
+/**
+ * A visitor's request as the Worker gets it. `zones.pseudoIpv4` is that setting's value, `add_header` or
+ * `overwrite_header`. Where Cloudflare sets neither header, the visitor's own are left as they are.
+ */
+export function arriving(request, zones) {
+  const address = zones.pseudoIpv4 && request.headers.get("cf-connecting-ip");
+  if (!address?.includes(":")) return request;
+  const headers = new Headers(request.headers);
+  if (zones.pseudoIpv4 === "add_header") headers.set("cf-pseudo-ipv4", pseudoIpv4(address));
+  else {
+    for (const name of ["cf-connecting-ip", "x-forwarded-for"]) headers.set(name, pseudoIpv4(address));
+    headers.set("cf-connecting-ipv6", address);
+  }
+  return new Request(request, { headers });
 }
 
 const [ownZone, otherZone] = [zoneCache(), zoneCache()];

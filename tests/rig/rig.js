@@ -163,7 +163,7 @@ export async function startRig(test, options = {}) {
     },
     /** Makes each far call take so long. */
     distance: (farTrip) => steer({ set: { farTrip } }),
-    /** Sets the zones that cache everything; see network.js. */
+    /** Sets the zones that cache everything, and Pseudo IPv4; see network.js. */
     zones: (zones) => steer({ set: { zones } }),
     cron: (index = 0) => steer({ cron: true, settle: 3000 }, [index]),
     /** The calls since the last time, summed over the isolates. */

@@ -74,7 +74,7 @@ fn describe(collection: &Collection, Push { record, .. }: &Push, applied: &Appli
     let mut warnings = Vec::new();
     if collection.is_config() {
         let config = json::parse(&record.value.body).ok();
-        warnings = IpRules::compile(config.and_then(|config| json::member(config, "ipBlocking"))).skipped;
+        warnings = IpRules::compile(config.and_then(|config| json::member(config, "ipBlocking"))).into_warnings();
         if encoded_twice::is_encoded_document(&record.value.body) {
             warnings.push("the config is a string that holds JSON; was it encoded twice?".to_owned());
         }

@@ -43,6 +43,10 @@ pub struct Explanation {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Vec<String>")]
     skipped_ip_rules: Option<Vec<String>>,
+    /// For a config: what looks like a mistake in its `ipBlocking`, such as an unknown key. Absent if nothing does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Vec<String>")]
+    ip_rule_doubts: Option<Vec<String>>,
 }
 
 /// What one tier holds.
@@ -96,7 +100,7 @@ pub async fn explain(call: Call<'_>) -> Answer<Explanation> {
         (Some(url), None, None) => {
             let host = url.host_str().unwrap_or_default().trim_end_matches('.');
             by.check_reach(Some(&Shop::stored(host)), host)?;
-            Ok(of_page(pages.explain(url, request.client_ip()).await?, settings, backends.now()))
+            Ok(of_page(pages.explain(url, request.client_address()).await?, settings, backends.now()))
         }
         (None, Some(wanted), None) | (None, None, Some(wanted)) => {
             reach.check_owned(std::slice::from_ref(&wanted), by).await?;
@@ -146,6 +150,7 @@ fn of_record(
     let rules =
         entry.as_ref().filter(|_| wanted.collection.is_config()).and_then(|entry| ip_rules(entry, |_| {}));
     Explanation {
+        ip_rule_doubts: rules.as_ref().map(|rules| rules.doubts.clone()).filter(|doubts| !doubts.is_empty()),
         skipped_ip_rules: Some(rules.map(|rules| rules.skipped.clone()).unwrap_or_default()),
         key: Some(wanted.key.clone()),
         tags: entry.map(|entry| entry.head.tags.clone()).unwrap_or_default(),

@@ -126,9 +126,12 @@ fn ip_verdict(backends: &Backends, request: &Request, wanted: &Wanted, config: &
         for rule in &rules.skipped {
             backends.warn("ip-rule-skipped", &format!("{}: {rule}", wanted.name.as_str()));
         }
+        for doubt in &rules.doubts {
+            backends.warn("ip-rule-doubtful", &format!("{}: {doubt}", wanted.name.as_str()));
+        }
     })?;
     let country = request.country();
-    let reason = rules.judge(request.client_ip(), country.as_deref());
+    let reason = rules.judge(request.client_address(), country.as_deref());
     Some(json::to_string(&IpVerdict { allowed: reason.is_none(), reason, country }))
 }
 

@@ -134,7 +134,7 @@ impl Keeper {
             keeping;
         let Some(body) = self.read_whole(visit, body, declared_length).await else { return Kept::Done };
         self.backends.note_bytes(body.len());
-        if let Err(reason) = content::check(&head, &body, visit.visitors_address()) {
+        if let Err(reason) = content::check(&head, &body, &visit.visitors_addresses()) {
             self.predictor.note(visit, LastAnswer::BadBody(reason), self.backends.now());
             return Kept::Refused;
         }

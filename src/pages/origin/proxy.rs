@@ -8,7 +8,7 @@ use super::rehost::{Hosts, authority};
 use crate::access::holds_token;
 use crate::failure::{Fault, Invalid};
 use crate::hashes::hash64;
-use crate::http::{Body, Headers, LOOP_HEADER, Request, Response, split_list};
+use crate::http::{Body, ClientAddress, Headers, LOOP_HEADER, Request, Response, split_list};
 use crate::origins::{Author, BRIEFLY, ErrorPage, Origins, Subject, cached_at};
 use crate::pages::rules::{assets, freshness};
 use crate::ports::Upstream;
@@ -76,11 +76,13 @@ fn drop_hop_by_hop(headers: &mut Headers) {
     headers.retain(|name| !HOP_BY_HOP.contains(&name) && !is_named(name));
 }
 
-/// Drops a request's hop-by-hop headers. It comes first, so that the key and the origin see the same ones.
+/// Drops a request's hop-by-hop headers, and its false claims of an address. It comes first, so that
+/// the key and the origin see the same headers.
 pub fn receive(request: &mut Request) {
     let is_upgrade =
         request.headers.get("upgrade").is_some_and(|protocol| protocol.eq_ignore_ascii_case("websocket"));
     drop_hop_by_hop(&mut request.headers);
+    ClientAddress::drop_claims(&mut request.headers);
     if is_upgrade {
         request.headers.set("upgrade", "websocket");
     }
@@ -134,7 +136,7 @@ impl Route {
         url.set_path(&[self.base.path().trim_end_matches('/'), request.url.path()].concat());
         url.set_query(request.url.query());
 
-        let client = request.client_ip();
+        let client = request.client_address().map(ClientAddress::for_origin);
         let headers = &mut request.headers;
         headers.retain(|name| !is_replaced(name));
         headers.set("x-forwarded-host", authority(&self.public).to_owned());

@@ -9,10 +9,10 @@ use crate::cache::{Head, Reason};
 /// Eight groups of four digits, with each colon as a character reference such as `&#x3a;`.
 const LONGEST_SPELLING: usize = 8 * 4 + 7 * 6;
 
-/// Refuses a page that is empty, or holds `address`, which is that of the visitor whom it was fetched for.
-pub fn check(head: &Head, body: &[u8], address: Option<IpAddr>) -> Result<(), Reason> {
+/// Refuses a page that is empty, or holds one of `addresses`, which are those of the visitor whom it was fetched for.
+pub fn check(head: &Head, body: &[u8], addresses: &[IpAddr]) -> Result<(), Reason> {
     let mut texts = head.headers.iter().map(|(_, value)| value.as_bytes()).chain([body]);
-    if address.is_some_and(|address| texts.any(|text| holds(text, address))) {
+    if texts.any(|text| addresses.iter().any(|address| holds(text, *address))) {
         return Err(Reason::VisitorAddress);
     }
     if head.status == 200 && body.trim_ascii().is_empty() { Err(Reason::Empty) } else { Ok(()) }

@@ -35,7 +35,9 @@ pub fn of(response: &Response, visit: &Visit, pages: &PageSettings) -> Result<Op
 fn values(names: &[String], visit: &Visit) -> String {
     let value_of = |name: &String| {
         let given = match name.as_str() {
-            "x-forwarded-for" | "x-real-ip" => visit.request.client_ip().map(|address| address.to_string()),
+            "x-forwarded-for" | "x-real-ip" => {
+                visit.request.client_address().map(|client| client.for_origin().to_string())
+            }
             // With VARY_COUNTRY the key has it, and without, the origin gets none.
             "weir-country" => None,
             _ if is_kept_from_fills(name) => None,

@@ -8,7 +8,7 @@ use super::{cookies, language};
 use crate::cache::Reason;
 use crate::gate::Page;
 use crate::hashes::fingerprint;
-use crate::http::{Headers, Request};
+use crate::http::{ClientAddress, Headers, Request};
 use crate::names::{Tag, tag_headers};
 use crate::pages::origin::proxy;
 use crate::pages::origin::proxy::Route;
@@ -119,9 +119,9 @@ impl Visit {
         Ok(Self { request, route, address, page, wants_asset, looks_like_an_asset, cookies })
     }
 
-    /// The visitor's address, if a page that holds it would be theirs alone.
-    pub fn visitors_address(&self) -> Option<IpAddr> {
-        self.request.client_ip().filter(|address| !self.route.is_at(*address))
+    /// The visitor's addresses. A page that holds one of them is theirs alone.
+    pub fn visitors_addresses(&self) -> Vec<IpAddr> {
+        ClientAddress::all_in(&self.request.headers).filter(|address| !self.route.is_at(*address)).collect()
     }
 
     /// The URL's key without the cookies, headers and country that settings add.

@@ -1,0 +1,40 @@
+//! A list as people paste it into a text area: rules parted by commas or lines, with notes.
+
+const NOTE_MARKS: [char; 2] = [';', '#'];
+
+/// One line of a list, parted where its note begins.
+pub struct Line<'a> {
+    /// Counted from 1, as an editor does. `None` if the list has no other line.
+    pub number: Option<usize>,
+    rules: &'a str,
+    note: &'a str,
+}
+
+/// The lines of a list, each ended by LF, CRLF or a lone CR.
+pub fn lines(list: &str) -> impl Iterator<Item = Line<'_>> {
+    let has_several = list.contains(['\n', '\r']);
+    list.lines().flat_map(|line| line.split('\r')).zip(1..).map(move |(line, number)| {
+        let (rules, note) = line.split_once(NOTE_MARKS).unwrap_or((line, ""));
+        Line { number: has_several.then_some(number), rules, note }
+    })
+}
+
+/// Leaves out empty pieces, and the spaces and byte-order marks around the others.
+fn trimmed<'a>(pieces: impl Iterator<Item = &'a str>) -> impl Iterator<Item = &'a str> {
+    let is_padding = |c: char| c.is_whitespace() || c == '\u{feff}';
+    pieces.map(move |piece| piece.trim_matches(is_padding)).filter(|piece| !piece.is_empty())
+}
+
+impl<'a> Line<'a> {
+    /// What stands before the note.
+    pub fn rules(&self) -> impl Iterator<Item = &'a str> {
+        trimmed(self.rules.split(','))
+    }
+
+    /// The pieces of the note that could have been meant as more rules, as in `a; b`. A line that is
+    /// only a note has none, since that is how a rule is switched off.
+    pub fn note_pieces(&self) -> impl Iterator<Item = &'a str> {
+        let note = if self.rules().next().is_some() { self.note } else { "" };
+        trimmed(note.split(|c| c == ',' || NOTE_MARKS.contains(&c)))
+    }
+}
