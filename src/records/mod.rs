@@ -23,4 +23,4 @@ pub use source::{Answer, LOOP_MARK, OriginFailure, Reply, postgres};
 pub use table::StoredRecord;
 pub use value::large::LargeValues;
 pub use value::view::{View, ip_rules};
-pub use value::{JSON, LARGEST_INLINE, Value, ValueError, encoded_twice, is_json};
+pub use value::{JSON, LARGEST_INLINE, Value, ValueError, encoded_twice, is_json, rounded_integers};

@@ -66,6 +66,13 @@ async function everywhere(path) {
   return [...new Set(answers.map(({ status, text }) => (status === 200 ? text : status)))];
 }
 
+test("a push warns of an integer that JavaScript would round, and Postgres keeps it exact", async () => {
+  const body = '{"id":9007199254740993}';
+  const { warnings } = (await rig.admin(0, "PUT", "/records/docs/large-id", undefined, { body })).json;
+  assert.match(warnings.join(), /would round the integer 9007199254740993 at "\/id"/);
+  assert.match((await read("docs/large-id")).text, /9007199254740993/);
+});
+
 test("a push, a rollback and a delete change the row, and Weir serves what Postgres then holds", async () => {
   assert.deepEqual((await rig.get(0, "/api/health")).json.problems, []);
   assert.deepEqual(await everywhere("plans/free"), ['{"name":"Free","seats":1,"features":[]}']);

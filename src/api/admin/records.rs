@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::batch;
 use super::batch::Page;
-use crate::access::IpRules;
 use crate::access::audit::Action;
+use crate::access::{Authority, IpRules, Scope};
 use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
 use crate::api::shared::input::{Query, refuse_compressed};
@@ -19,7 +19,7 @@ use crate::failure::Invalid;
 use crate::http::{Request, Response};
 use crate::names::{Shop, tag_headers};
 use crate::records::write::{Applied, Conditions, Effect, Push};
-use crate::records::{LabelKinds, Labels, encoded_twice, export};
+use crate::records::{LabelKinds, Labels, Value, encoded_twice, export, is_json, rounded_integers};
 use crate::settings::Collection;
 use crate::text::quoted;
 use crate::{json, text};
@@ -70,14 +70,28 @@ pub fn conditions(request: &Request, query: &Query) -> Result<Conditions, Invali
     })
 }
 
-fn describe(collection: &Collection, Push { record, .. }: &Push, applied: &Applied) -> Pushed {
+/// What is probably not meant in a value, though it is stored.
+fn value_warnings(collection: &Collection, value: &Value) -> Vec<String> {
     let mut warnings = Vec::new();
     if collection.is_config() {
-        let config = json::parse(&record.value.body).ok();
-        warnings = IpRules::compile(config.and_then(|config| json::member(config, "ipBlocking"))).into_warnings();
-        if encoded_twice::is_encoded_document(&record.value.body) {
+        let ip_blocking = json::parse(&value.body).ok().and_then(|config| json::member(config, "ipBlocking"));
+        warnings = IpRules::compile(ip_blocking).into_warnings();
+        if encoded_twice::is_encoded_document(&value.body) {
             warnings.push("the config is a string that holds JSON; was it encoded twice?".to_owned());
         }
+    }
+    if is_json(&value.content_type) {
+        warnings.extend(rounded_integers::warnings(&value.body));
+    }
+    warnings
+}
+
+fn describe(collection: &Collection, push: &Push, applied: &Applied, by: &Authority) -> Pushed {
+    let record = &push.record;
+    let mut warnings = value_warnings(collection, &record.value);
+    // These quote the value, which the caller of a rollback has not sent.
+    if !warnings.is_empty() && push.rollback_of.is_some() && by.check_scope(Some(Scope::Read)).is_err() {
+        warnings = vec!["the value has warnings, which only a token that may read it is shown".to_owned()];
     }
     warnings.extend(
         applied.alias_taken_from.iter().map(|owner| {
@@ -109,7 +123,7 @@ pub async fn push_one(
     let applied =
         call.services.writer.push(collection, std::slice::from_ref(&push), &call.by, action).await?;
     let [applied] = &applied[..] else { return Err(AppError::not_found("no such record")) };
-    let mut pushed = Pushed { success: Some(True), ..describe(collection, &push, applied) };
+    let mut pushed = Pushed { success: Some(True), ..describe(collection, &push, applied, &call.by) };
     pushed.warnings.extend(warnings);
     let status = if applied.effect == Effect::Created && !is_rollback { 201 } else { 200 };
     Ok(Typed::json(status, &pushed).with("etag", pushed.etag))
@@ -152,7 +166,8 @@ pub async fn push(mut call: Call<'_>) -> Answer<PushedBatch> {
     let collection = naming::collection(call.settings(), call.path.get(0))?;
     let pushes = batch::parse(collection, &call.body_up_to(BATCH_BYTES).await?)?;
     let applied = call.services.writer.push(collection, &pushes, &call.by, Action::Push).await?;
-    let records = pushes.iter().zip(&applied).map(|(push, applied)| describe(collection, push, applied));
+    let records =
+        pushes.iter().zip(&applied).map(|(push, applied)| describe(collection, push, applied, &call.by));
     Ok(PushedBatch { success: True, records: records.collect() })
 }
 

@@ -3,6 +3,7 @@
 pub mod encoded_twice;
 pub mod large;
 pub mod private;
+pub mod rounded_integers;
 pub mod view;
 
 use bytes::Bytes;
