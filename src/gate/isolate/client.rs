@@ -70,6 +70,8 @@ pub struct GateClient {
     /// Meanwhile no permit is asked for, since the Gate or KV has said that nothing more is to be written.
     pages_closed: Cell<Backoff>,
     records_closed: Cell<Backoff>,
+    /// The last such pause for records. It doubles until a permit is given, since their share may be gone for the day.
+    records_pause: Cell<Millis>,
 }
 
 impl GateClient {
@@ -82,6 +84,7 @@ impl GateClient {
             unreported: Unreported::default(),
             pages_closed: Cell::default(),
             records_closed: Cell::default(),
+            records_pause: Cell::new(0),
         }
     }
 
@@ -279,10 +282,14 @@ impl GateClient {
         let pause = |duration: Millis| Backoff::of(duration.min(HOUR - asked_at % HOUR), asked_at);
         match refusal {
             // Pages are closed host by host, and each count says so through the bar.
-            Some(Refusal::Closed) if matches!(purpose, Purpose::Record) => records.set(pause(5 * MINUTE)),
+            Some(Refusal::Closed) if matches!(purpose, Purpose::Record) => {
+                self.records_pause.update(|last| (2 * last).clamp(5 * MINUTE, HOUR));
+                records.set(pause(self.records_pause.get()));
+            }
             Some(Refusal::Closed) => self.bars.set(owner, CLOSED_BAR, asked_at),
             Some(_) => {}
             None => {
+                self.records_pause.update(|last| if matches!(purpose, Purpose::Record) { 0 } else { last });
                 // Other Workers of the account draw on the same quota.
                 if matches!(self.backends.kv_put(key, entry).await, Err(Fault::QuotaSpent(_))) {
                     pages.set(pause(10 * MINUTE));

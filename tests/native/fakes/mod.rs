@@ -46,7 +46,7 @@ pub struct Object {
     pub storage: Storage,
     gate: Option<Gate>,
     meter: Option<Meter>,
-    called_at: Millis,
+    pub called_at: Millis,
 }
 
 impl Object {
