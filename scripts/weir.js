@@ -8,6 +8,7 @@ import { addClientCommand } from "./cli/client.js";
 import { addDoctor } from "./cli/doctor.js";
 import { plain } from "./cli/print.js";
 import { addRecordCommands } from "./cli/records.js";
+import { addShopsCommand } from "./cli/shops.js";
 import { addWordPressCommand } from "./cli/wordpress.js";
 import { deploy } from "./deploy.js";
 import { init } from "./init.js";
@@ -46,6 +47,7 @@ projectCommand("deploy", "deploy, with secrets, migrations and a health check")
   .action((options) => deploy(process.cwd(), options));
 for (const add of [addCacheCommands, addRecordCommands, addAccessCommands, addBackupCommands, addDoctor]) add(program);
 addClientCommand(program);
+addShopsCommand(program);
 addWordPressCommand(program);
 
 // As when the output is piped to `head`.

@@ -19,6 +19,7 @@ pub mod cache;
 #[cfg(target_arch = "wasm32")]
 mod cloudflare;
 pub mod failure;
+pub mod fleet;
 pub mod gate;
 pub mod hashes;
 pub mod http;

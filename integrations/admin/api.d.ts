@@ -159,6 +159,13 @@ export type Finding = {
   trouble?: string;
 };
 
+/** The shops that the token reaches, by state. */
+export type Fleet = {
+  /** False if there are over 150,000 shops, and the rest were not counted. */
+  complete: boolean;
+  states: StateCounts;
+};
+
 /** Whether Weir is set up and working. */
 export type Health = {
   /** What is worth knowing, but does not stop Weir from working. */
@@ -177,6 +184,15 @@ export type HeartbeatReport = {
   protections?: unknown;
   shop: string;
   version?: unknown;
+  weir?: HeartbeatResult;
+};
+
+/** How applying the config went. */
+export type HeartbeatResult = {
+  /** What applying it threw. Weir keeps 300 bytes of it, without URLs' queries. */
+  error?: string | null;
+  /** The `ETag` of the config that was applied. */
+  etag?: string;
 };
 
 /** Whether a config's `ipBlocking` lets the caller in. */
@@ -228,21 +244,35 @@ export type KvWrites = {
 
 export type LabelKind = "shop" | "tags" | "aliases";
 
-/** A shop, with what its storefronts last reported. */
+export type LastError = {
+  at: string;
+  text: string;
+};
+
+/** A shop in a list. */
 export type ListedShop = {
   allowedOrigins: string[];
   /** Whether there is any `drift`. */
   differs: boolean;
+  /** Empty unless its last heartbeat was about the config that is served now. */
   drift: Drift[];
+  /** What its storefronts report, while it is `failing`. */
+  error: string | null;
   hasConfig: boolean;
+  /** The latest error with the config that is served now, even if other visitors outweigh it. */
+  lastError: LastError | null;
   /** When its last heartbeat came. */
   lastSeen: string | null;
   lastUsed: string | null;
   /** The body of its last heartbeat. */
   report: { [name: string]: unknown } | null;
   shop: string;
+  /** When it is `silent` if no further heartbeat comes, by its own traffic. */
+  silentFrom: string | null;
   /** The rules in its `ipBlocking` that could not be read. */
   skippedIpRules: string[];
+  /** Null only in a list that is not `complete`. */
+  state: ShopState | null;
 };
 
 export type Mode = "soft" | "expire" | "hard";
@@ -497,9 +527,39 @@ export type ShopFields = {
 };
 
 export type ShopPage = {
+  /** False if the Meter did not answer. The shops then have no `state`, and may lack their last heartbeats. */
+  complete: boolean;
   /** The `after` of the next page, if there is one. */
   next: string | null;
   shops: ListedShop[];
+};
+
+/** How a shop's storefronts are doing. */
+export type ShopState = "live" | "pending" | "failing" | "silent" | "never";
+
+/** A shop, with what its storefronts last reported. */
+export type ShopStatus = {
+  allowedOrigins: string[];
+  /** Whether there is any `drift`. */
+  differs: boolean;
+  /** Empty unless its last heartbeat was about the config that is served now. */
+  drift: Drift[];
+  /** What its storefronts report, while it is `failing`. */
+  error: string | null;
+  hasConfig: boolean;
+  /** The latest error with the config that is served now, even if other visitors outweigh it. */
+  lastError: LastError | null;
+  /** When its last heartbeat came. */
+  lastSeen: string | null;
+  /** The body of its last heartbeat. */
+  report: { [name: string]: unknown } | null;
+  shop: string;
+  /** When it is `silent` if no further heartbeat comes, by its own traffic. */
+  silentFrom: string | null;
+  /** The rules in its `ipBlocking` that could not be read. */
+  skippedIpRules: string[];
+  /** Null only in a list that is not `complete`. */
+  state: ShopState | null;
 };
 
 /** Something in a backup that was not restored as it is there. */
@@ -508,6 +568,15 @@ export type Skipped = {
   name: string | null;
   part: BackupPart;
   reason: string;
+};
+
+/** How many shops are in each state. */
+export type StateCounts = {
+  failing: number;
+  live: number;
+  never: number;
+  pending: number;
+  silent: number;
 };
 
 /** The counts of all isolates. */

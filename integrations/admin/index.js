@@ -109,6 +109,8 @@ export function createAdmin(options) {
 
     audit: (query) => json("GET", "/weir/audit", { query }),
     shops: (query) => json("GET", "/shops", { query }),
+    shop: async (shop) => json("GET", `/weir/shops/${segment(shop)}`),
+    fleet: () => json("GET", "/weir/fleet"),
     usage: (query) => json("GET", "/usage", { query }),
     stats: async () => /** @type {{ stats: Stats }} */ (await json("GET", "/cache/stats")).stats,
     explain: (query) => json("GET", "/cache/explain", { query }),

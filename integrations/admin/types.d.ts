@@ -7,6 +7,7 @@ export type AuditEntry = Api.AuditEntry;
 export type BatchRecord = Api.Record;
 export type Check = Api.Check;
 export type Finding = Api.Finding;
+export type Fleet = Api.Fleet;
 export type Health = Api.Health;
 export type Key = Api.Key;
 export type KeyFields = Api.KeyFields;
@@ -16,6 +17,8 @@ export type Pushed = Api.Pushed;
 export type Scope = Api.Scope;
 export type Selftest = Api.Selftest;
 export type Shop = Api.ListedShop;
+export type ShopState = Api.ShopState;
+export type ShopStatus = Api.ShopStatus;
 export type Subject = Api.Subject;
 export type Token = Api.Token;
 export type Usage = Api.Usage;
@@ -109,7 +112,12 @@ export interface Admin {
   revokeToken(id: string): Promise<Token>;
 
   audit(query?: Paging & { kind?: Api.AuditKind }): Promise<Page<"entries", AuditEntry>>;
-  shops(query?: Paging & { search?: string }): Promise<Page<"shops", Shop>>;
+  /** With `search` or `state`, a page may be short though it is not the last. */
+  shops(query?: Paging & { search?: string; state?: ShopState }): Promise<Page<"shops", Shop>>;
+  /** Exactly that shop. One that Weir does not know is the error `not-found`. */
+  shop(shop: string): Promise<ShopStatus>;
+  /** How many shops are in each state. It reads every shop, so do not poll it. */
+  fleet(): Promise<Fleet>;
   usage(query?: Paging & { shop?: string; key?: string; from?: string; to?: string }): Promise<Page<"usage", Usage>>;
   stats(): Promise<Stats>;
   explain(subject: Omit<Subject, "alert">): Promise<Explanation>;

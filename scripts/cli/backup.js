@@ -43,7 +43,9 @@ async function* linesOf(admin, part, tally) {
     if (rows.length > 0 || part !== "redactions") tally.add(part, rows.length);
     if (rows.length > 0) yield { part, rows };
     for (const row of page.rows.filter(isLarge)) yield* largeRecord(admin, row, tally);
-    if (!page.complete) tally.warn("the latest usage is left out, since the Meter did not give all of it");
+    if (!page.complete && part === "shops")
+      tally.warn("shops' heartbeats are left out, since the Meter did not answer");
+    else if (!page.complete) tally.warn("the latest usage is left out, since the Meter did not give all of it");
     after = page.next;
   }
 }

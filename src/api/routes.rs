@@ -5,12 +5,13 @@ use super::admin::{audit, backup, batch, history, invalidate, keys, records, sho
 #[cfg(not(target_arch = "wasm32"))]
 use super::describe::Operation;
 use super::ops::{explain, health, selftest, stats, usage};
-use super::public::{assets, reads, webhooks};
+use super::public::{assets, heartbeat, reads, webhooks};
 use super::shared::params::{Param, header, limit, path, query};
 use super::shared::route::{Audience, Handler, Route, boxed};
 use super::shared::{naming, shapes};
 use crate::access::Scope;
 use crate::access::audit::Kind;
+use crate::fleet::ShopState;
 use crate::names::Shop;
 use crate::records::backup::Part;
 
@@ -103,9 +104,9 @@ routes! {
     /// Judge the caller by the config's ipBlocking
     checkIpAccess: GET "/check-ip-access", Readers => reads::check_ip, [CONFIG_SHOP, EXPIRES, SIG]
         .gives(200, "The verdict");
-    /// Report that a storefront is alive (16 KiB, any content type)
-    heartbeat: POST "/heartbeat", Readers => reads::heartbeat, []
-        .takes::<reads::HeartbeatReport>().gives(200, "The shop is known");
+    /// Report how a storefront applied its config (16 KiB, any content type)
+    heartbeat: POST "/heartbeat", Readers => heartbeat::take, []
+        .takes::<heartbeat::HeartbeatReport>().gives(200, "It is kept");
     /// What is missing, and how to mend it
     health: GET "/health", Public => health::check, [query::<bool>("strict", "Whether `degraded` is a 503 too.")]
         .gives(200, "Working, or degraded").gives(503, "Something is missing; with `strict`, also degraded");
@@ -173,11 +174,17 @@ routes! {
         [COLLECTION, ID, VERSION, IF_MATCH]
         .takes::<history::Rollback>().gives(200, "It is the record's value").fails(&[409, 412, 422, 502, 504]);
 
-    /// List shops with their last heartbeat and drift
+    /// List shops with their state, last heartbeat and drift
     listShops: GET "/shops", Scoped(Stats) => shops::list,
         [query::<String>("search", "Part of a name. A page may then be short though it is not the last"),
-         AFTER, limit(100, 500)]
+         query::<ShopState>("state", "Only shops in this state. A page may then be short too"), AFTER, limit(100, 500)]
         .gives(200, "A page");
+    /// Read one shop's state
+    getShop: GET "/weir/shops/{shop}", Scoped(Stats) => shops::get, [SHOP]
+        .gives(200, "The shop").fails(&[404]);
+    /// Count the shops in each state
+    fleet: GET "/weir/fleet", Scoped(Stats) => shops::fleet, []
+        .gives(200, "The counts");
     /// Set the origins that may read a shop's records
     patchShop: PATCH "/shops/{shop}", Admin => shops::patch, [SHOP]
         .takes::<shops::ShopFields>().gives(200, "Set");

@@ -16,6 +16,7 @@ use crate::ports::Ports;
 use crate::purge::{Purges, RenewAhead, SharedTagCache};
 use crate::records::backup::Restorer;
 use crate::records::postgres::Client;
+use crate::records::shops::States;
 use crate::records::write::{Eraser, Reach, Writer};
 use crate::records::{Heartbeats, LargeValues, Waterfall};
 use crate::settings::Settings;
@@ -41,7 +42,6 @@ impl Weir {
         let reporter = Rc::new(Reporter::new(backends.clone()));
         let key_admin = Rc::new(KeyAdmin::new(backends.clone()));
         let large = Rc::new(LargeValues::new(backends.clone()));
-        let heartbeats = Rc::new(Heartbeats::new(backends.clone()));
         let notices = Rc::new(Notices::new(backends.clone()));
         let origins = Rc::new(Origins::new(backends.clone(), notices.clone()));
         let site_purges = Rc::new(SitePurges::new(backends.clone(), notices.clone()));
@@ -57,12 +57,14 @@ impl Weir {
         let waterfall = Rc::new(waterfall);
         let access = Rc::new(Access::new(backends.clone(), purges.clone()));
         let reach = Rc::new(Reach::new(backends.clone(), waterfall.clone()));
+        let states = Rc::new(States::new(backends.clone(), reporter.clone(), waterfall.clone()));
         let services = Services {
+            heartbeats: Heartbeats::new(backends.clone(), reporter.clone()),
             ledger: Ledger::new(backends.clone(), reporter.clone()),
             writer: Writer::new(backends.clone(), large.clone(), reach.clone(), postgres.clone()),
             restorer: Restorer::new(backends.clone(), large.clone()),
             pages: Pages::new(origins.clone(), purges.clone(), memory, gate.clone(), site_purges),
-            eraser: Eraser::new(backends.clone(), key_admin.clone(), heartbeats.clone(), large.clone()),
+            eraser: Eraser::new(backends.clone(), key_admin.clone(), states.clone(), large.clone()),
             admission: Admission::new(backends.clone(), access.clone(), waterfall.clone(), reporter.clone()),
             shortcuts: Shortcuts::new(purges.clone(), reporter.clone()),
             is_own_path: |request, prefix| route::find(ROUTES, request, prefix).is_some(),
@@ -77,7 +79,7 @@ impl Weir {
             large,
             postgres,
             waterfall,
-            heartbeats,
+            states,
             reach,
             access,
         };

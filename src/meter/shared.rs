@@ -1,22 +1,37 @@
-//! The one `Meter` that all isolates share. A call writes one row, whatever it carries.
+//! The one `Meter` that all isolates share. A call writes one row, whatever it carries, and now and then a shelf.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::shelves::Shelves;
+use super::presences::Presences;
+use super::shelves::{Shelved, Shelves};
 use crate::access::limits::protocol::{Charge, Charged, SharedCall};
+use crate::access::limits::windows::Windows;
 use crate::failure::Fault;
-use crate::json;
 use crate::ports::ObjectStorage;
 use crate::quota::{self, Account, Resource, Spending, Use};
 use crate::settings::Settings;
 use crate::stores::Counter;
-use crate::time::{Millis, day_of};
+use crate::time::{DAY, MINUTE, Millis, day_of};
 use crate::usage::protocol::{Call, Receipt, Report};
 use crate::usage::{Buffer, Tally};
 use crate::watch::{Facts, Outbox, Watch};
+use crate::{fleet, json};
 
 const STATE_ROW: &str = "usage:1";
+/// A key's own Meter may still be charged for so long after a deploy, by isolates of the earlier release.
+const HANDOVER: Millis = 10 * MINUTE;
+
+impl Shelved for Windows {
+    const ROWS: &str = "keys:1";
+    /// The free plan's requests cannot fill these, even with a key for each.
+    const SHELVES: u64 = 32;
+
+    /// After a day nothing in them counts.
+    fn life(&self) -> Millis {
+        DAY + 2 * HANDOVER
+    }
+}
 
 /// All of it is the state row. The releases know only the buffer's fields, and `spent`.
 #[derive(Default, Serialize, Deserialize)]
@@ -27,9 +42,14 @@ pub struct SharedMeter {
     spent: Tally,
     #[serde(default)]
     account: Account,
-    /// `None` only in a row that a release has written.
+    /// By public key. `None` only in a row that a release has written.
     #[serde(default)]
-    keys: Option<Shelves>,
+    keys: Option<Shelves<Windows>>,
+    /// When the object took over from a release, under which each key's own Meter kept its windows.
+    #[serde(default)]
+    taken_over_at: Option<Millis>,
+    #[serde(default)]
+    shops: Presences,
     #[serde(default)]
     watch: Watch,
     #[serde(default)]
@@ -62,7 +82,7 @@ impl SharedMeter {
         };
         meter.account.advance(now);
         if meter.keys.is_none() {
-            meter.keys = Some(Shelves::taken_over(now));
+            (meter.keys, meter.taken_over_at) = (Some(Shelves::default()), Some(now));
             meter.account.add(spent_in(&meter.spent, now), Spending::default(), now);
         }
         Ok(meter)
@@ -85,6 +105,7 @@ impl SharedMeter {
                 if answer.is_booked { self.saved(&answer, &context) } else { Ok(json::to_string(&answer)) }
             }
             "Spend" | "Refund" | "Reset" => self.handle_key(parse(message)?, &context),
+            "Census" | "Erase" => self.handle_shops(parse(message)?, &context),
             _ => self.handle_usage(parse(message)?, &context),
         }
     }
@@ -127,6 +148,19 @@ impl SharedMeter {
         }
     }
 
+    fn handle_shops(&mut self, call: fleet::Call, context: &Context) -> Result<String, Fault> {
+        let Context { storage, now, .. } = *context;
+        match call {
+            fleet::Call::Census(census) => Ok(json::to_string(&self.shops.count(census, storage, now)?)),
+            fleet::Call::Erase { key, spared_from } => {
+                if self.shops.erase(&key, spared_from, storage, now)? {
+                    self.watch.shops.note_ended(&key);
+                }
+                self.saved(&(), context)
+            }
+        }
+    }
+
     fn accept(&mut self, mut report: Report, context: &Context) -> Result<(), Fault> {
         let Context { storage, now, .. } = *context;
         if !self.buffer.is_new(&report, now) {
@@ -134,6 +168,7 @@ impl SharedMeter {
         }
         self.account.add(spent_in(&report.tally, now), std::mem::take(&mut report.spending), now);
         self.watch.add(std::mem::take(&mut report.signs), now);
+        self.shops.merge(std::mem::take(&mut report.heartbeats), &mut self.watch.shops, storage, now)?;
         let reported = self.account.reported();
         self.spent.stats = Resource::ALL
             .map(|resource| (reported.day, Counter::of(resource).name(), reported.spent(resource)))
@@ -167,12 +202,12 @@ impl SharedMeter {
             }
             SharedCall::Reset { key } => (key, None),
         };
-        let mut windows = keys.get(&key, *storage)?.unwrap_or_default();
+        let mut windows = keys.get(&key, *storage)?.cloned().unwrap_or_default();
         match refunded_at {
             Some(at) => windows.refund(at),
             None => windows.reset(),
         }
-        keys.set(&key, windows, *storage, *now)?;
+        keys.set([(key, windows)], *storage, *now)?;
         self.saved(&(), context)
     }
 
@@ -183,13 +218,14 @@ impl SharedMeter {
             self.accept(report, context)?;
         }
         let keys = self.keys.get_or_insert_default();
-        let windows = keys.get(&advance.key, *storage)?.or(own_windows);
+        let windows = keys.get(&advance.key, *storage)?.cloned().or(own_windows);
+        // Whether the key may have charges in its own Meter that still count.
+        let may_have_own =
+            self.taken_over_at.is_some_and(|at| created_at < at + HANDOVER && *now < at + HANDOVER + DAY);
         let mut decision = None;
-        if let Some(mut windows) =
-            windows.or_else(|| (!keys.may_have_own(created_at, *now)).then(Default::default))
-        {
+        if let Some(mut windows) = windows.or_else(|| (!may_have_own).then(Default::default)) {
             decision = Some(windows.spend(&spend, *now));
-            keys.set(&advance.key, windows, *storage, *now)?;
+            keys.set([(advance.key.clone(), windows)], *storage, *now)?;
         }
         let is_advanced =
             decision.is_some_and(|decision| decision.is_admitted) && self.buffer.advance(advance, *now);

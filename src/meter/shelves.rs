@@ -1,94 +1,125 @@
-//! Many keys' rate windows in one object, at little more than no row write for each charge.
+//! Many small values in one object, at little more than no row write for each change.
 //!
-//! The windows that have changed lately are saved in the object's state row, which every call writes anyway.
+//! The values that have changed lately are saved in the object's state row, which every call writes anyway.
 //! When there are too many, those that belong on the fullest shelf are moved to it, in one row.
 
 use std::collections::BTreeMap;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::access::limits::windows::Windows;
 use crate::failure::Fault;
 use crate::hashes::hash64;
 use crate::json;
 use crate::ports::ObjectStorage;
-use crate::time::{DAY, MINUTE, Millis};
+use crate::time::Millis;
 
-const SHELVES: u64 = 32;
-const MOST_RECENT: usize = 128;
-/// A row may have 2 MB. The free plan's requests cannot fill this, even with a key for each.
+/// So many values for each shelf may wait in the state row. A write then moves about twice as many.
+const RECENT_FOR_A_SHELF: u64 = 8;
+/// A row may have 2 MB.
 const LARGEST_SHELF: usize = 1_500_000;
-/// A key's own Meter may still be charged for so long after a deploy, by isolates of the earlier release.
-const HANDOVER: Millis = 10 * MINUTE;
 
-/// By public key, the windows and when they were last changed.
-type Shelf = BTreeMap<String, (Windows, Millis)>;
+/// A kind of value that has shelves of its own.
+pub trait Shelved: Serialize + DeserializeOwned {
+    /// How the names of its rows begin.
+    const ROWS: &str;
+    /// How many rows it has. With more, more fits, and the state row is larger.
+    const SHELVES: u64;
 
-#[derive(Default, Serialize, Deserialize)]
-pub struct Shelves {
-    recent: Shelf,
-    /// When the object took over from a release, under which each key's own Meter kept its windows.
-    taken_over_at: Option<Millis>,
-    /// The shelves that have been read from storage, by their rows' names.
+    /// For how long it is kept unchanged.
+    fn life(&self) -> Millis;
+
+    /// Drops what it can do without, on a shelf that is too large.
+    fn shrink(&mut self) {}
+}
+
+/// By key, the value and when it was last changed.
+type Shelf<T> = BTreeMap<String, (T, Millis)>;
+
+/// The caller saves the state row after any change.
+#[derive(Serialize, Deserialize)]
+#[serde(bound = "T: Shelved")]
+pub struct Shelves<T> {
+    recent: Shelf<T>,
+    /// The shelves that have been read from storage, by their numbers.
     #[serde(skip)]
-    loaded: BTreeMap<String, Shelf>,
+    loaded: BTreeMap<u64, Shelf<T>>,
 }
 
-fn row_of(key: &str) -> String {
-    format!("keys:1:{}", hash64(key) % SHELVES)
+impl<T> Default for Shelves<T> {
+    fn default() -> Self {
+        Self { recent: Shelf::new(), loaded: BTreeMap::new() }
+    }
 }
 
-impl Shelves {
-    pub fn taken_over(now: Millis) -> Self {
-        Self { taken_over_at: Some(now), ..Self::default() }
+impl<T: Shelved> Shelves<T> {
+    fn shelf_of(key: &str) -> u64 {
+        hash64(key) % T::SHELVES
     }
 
-    /// Whether a key from `created_at` may have charges in its own Meter that still count.
-    pub fn may_have_own(&self, created_at: Millis, now: Millis) -> bool {
-        self.taken_over_at.is_some_and(|at| created_at < at + HANDOVER && now < at + HANDOVER + DAY)
+    fn row(number: u64) -> String {
+        format!("{}:{number}", T::ROWS)
     }
 
-    fn shelf(&mut self, row: String, storage: &dyn ObjectStorage) -> Result<&mut Shelf, Fault> {
-        let stored = if self.loaded.contains_key(&row) { None } else { storage.get_json(&row)? };
-        Ok(self.loaded.entry(row).or_insert_with(|| stored.unwrap_or_default()))
+    fn shelf(&mut self, number: u64, storage: &dyn ObjectStorage) -> Result<&mut Shelf<T>, Fault> {
+        let stored =
+            if self.loaded.contains_key(&number) { None } else { storage.get_json(&Self::row(number))? };
+        Ok(self.loaded.entry(number).or_insert_with(|| stored.unwrap_or_default()))
     }
 
-    pub fn get(&mut self, key: &str, storage: &dyn ObjectStorage) -> Result<Option<Windows>, Fault> {
-        if let Some((windows, _)) = self.recent.get(key) {
-            return Ok(Some(windows.clone()));
-        }
-        Ok(self.shelf(row_of(key), storage)?.get(key).map(|(windows, _)| windows.clone()))
+    pub fn get(&mut self, key: &str, storage: &dyn ObjectStorage) -> Result<Option<&T>, Fault> {
+        let shelf = if self.recent.contains_key(key) {
+            &self.recent
+        } else {
+            self.shelf(Self::shelf_of(key), storage)?
+        };
+        Ok(shelf.get(key).map(|(value, _)| value))
     }
 
-    /// The caller saves the state row.
+    /// Sets values together, so that no shelf is written twice for them.
     pub fn set(
         &mut self,
-        key: &str,
-        windows: Windows,
+        values: impl IntoIterator<Item = (String, T)>,
         storage: &dyn ObjectStorage,
         now: Millis,
     ) -> Result<(), Fault> {
-        self.recent.insert(key.to_owned(), (windows, now));
-        if self.recent.len() <= MOST_RECENT {
-            return Ok(());
+        self.recent.extend(values.into_iter().map(|(key, value)| (key, (value, now))));
+        while self.recent.len() as u64 > RECENT_FOR_A_SHELF * T::SHELVES {
+            let mut counts = BTreeMap::<_, usize>::new();
+            self.recent.keys().for_each(|key| *counts.entry(Self::shelf_of(key)).or_default() += 1);
+            let (fullest, _) = counts.into_iter().max_by_key(|(_, count)| *count).unwrap_or_default();
+            self.shelve(fullest, storage, now)?;
         }
-        let mut by_row = BTreeMap::<_, Vec<_>>::new();
-        for key in self.recent.keys() {
-            by_row.entry(row_of(key)).or_default().push(key.clone());
-        }
-        let (row, keys) = by_row.into_iter().max_by_key(|(_, keys)| keys.len()).unwrap_or_default();
-        let moved = Vec::from_iter(keys.iter().filter_map(|key| self.recent.remove_entry(key)));
-        let shelf = self.shelf(row.clone(), storage)?;
+        Ok(())
+    }
+
+    /// Sets a value, and leaves nothing of the earlier one in storage.
+    pub fn overwrite(
+        &mut self,
+        key: &str,
+        value: T,
+        storage: &dyn ObjectStorage,
+        now: Millis,
+    ) -> Result<(), Fault> {
+        self.recent.insert(key.to_owned(), (value, now));
+        self.shelve(Self::shelf_of(key), storage, now)
+    }
+
+    fn shelve(&mut self, number: u64, storage: &dyn ObjectStorage, now: Millis) -> Result<(), Fault> {
+        let moved = Vec::from_iter(self.recent.extract_if(.., |key, _| Self::shelf_of(key) == number));
+        let shelf = self.shelf(number, storage)?;
         shelf.extend(moved);
-        // After a day nothing in them counts. On a shelf that is still too large, the idlest keys start afresh.
-        let mut longest_idle = DAY + 2 * HANDOVER;
+        // On a shelf that is too large, the values shrink, and then ever more of the idlest go.
+        let mut halvings = None;
         loop {
-            shelf.retain(|_, (_, changed_at)| now.saturating_sub(*changed_at) < longest_idle);
+            let life = |value: &T| value.life().checked_shr(halvings.unwrap_or(0)).unwrap_or(0);
+            shelf.retain(|_, (value, changed_at)| now.saturating_sub(*changed_at) < life(value));
             let text = json::to_string(shelf);
             if text.len() <= LARGEST_SHELF {
-                return storage.put(&row, text.as_bytes());
+                return storage.put(&Self::row(number), text.as_bytes());
             }
-            longest_idle /= 2;
+            shelf.values_mut().for_each(|(value, _)| value.shrink());
+            halvings = Some(halvings.map_or(0, |so_far| so_far + 1));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::pressure::Headroom;
 use super::resource::Resource;
-use super::table::{Rank, Use};
+use super::table::{Rank, Share, Use};
 use crate::failure::NoRoom;
 use crate::settings::Plan;
 use crate::time::{Millis, until_midnight};
@@ -45,6 +45,10 @@ impl Cost<'_> {
             (Resource::D1RowsWritten, undo) => format!(
                 "this needs about {} of D1's daily row writes, with {undo} more kept for rolling it back, and {left} are left for it",
                 self.rows
+            ),
+            _ if matches!(self.purpose.rule().line, Share::Paced(_)) => format!(
+                "today's {} are being spent too fast to last, and this waits until the day has caught up",
+                resource.title()
             ),
             _ => format!("today's {} are nearly spent", resource.title()),
         };

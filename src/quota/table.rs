@@ -37,12 +37,14 @@ pub enum Use {
     Change,
     PostgresChange,
     Listing,
+    Census,
     KvPermit,
     LongPurge,
     Fill,
     Refresh,
     VisitCount,
     KeylessReport,
+    HeartbeatReport,
     Timestamp,
     Usage,
     Chore,
@@ -121,10 +123,12 @@ impl Use {
             Self::PostgresChange => (NewWork,     POSTGRES, Whole(90), None,            ADMIN),
             // Lists, exports and backups.
             Self::Listing =>        (NewWork,     D1_READS, Whole(90), None,            ADMIN),
+            // Finding the state of every shop. It is paced, so that a monitor which polls it cannot spend the day by noon.
+            Self::Census =>         (NewWork,     D1_READS, Paced(90), None,            ADMIN),
             Self::KvPermit =>       (NewWork,     OBJECTS,  Whole(90), None,            VISITORS),
             // A purge of many names, each of them exactly. Without room it is made wider, and so shorter.
             Self::LongPurge =>      (NewWork,     D1,       Whole(85), None,            ADMIN),
-            // Recording what a source gave, or a shop's first heartbeat in 12 hours. The visitor is served either way.
+            // Recording what a source gave. The visitor is served either way.
             Self::Fill =>           (NewWork,     D1,       Whole(80), Some(Whole(55)), VISITORS),
             // Asking Postgres again for a record that is only past its max age.
             Self::Refresh =>        (Bookkeeping, POSTGRES, Whole(80), None,            VISITORS),
@@ -132,7 +136,9 @@ impl Use {
             Self::VisitCount =>     (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
             // Reporting within 20 s counts that have no API key among them.
             Self::KeylessReport =>  (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
-            // When a shop was last seen, a token last used, or a record checked for the first time in 12 hours.
+            // Reporting heartbeats within a minute, where other counts would wait. The pace keeps the rest of the day for API keys.
+            Self::HeartbeatReport => (Bookkeeping, OBJECTS, Paced(95), None,            VISITORS),
+            // When a token was last used, or a record checked for the first time in 12 hours; a heartbeat's long report.
             Self::Timestamp =>      (Bookkeeping, D1,       Whole(78), Some(Paced(40)), VISITORS),
             // Moving usage to D1. Lines that wait for this share are added up, and so take fewer rows.
             Self::Usage =>          (Bookkeeping, D1,       Whole(75), Some(Paced(25)), ADMIN),

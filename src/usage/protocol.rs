@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::summary::Filter;
 use super::tally::Tally;
 use crate::failure::Fault;
+use crate::fleet::Presence;
 use crate::ports::ObjectClass;
 use crate::quota::{Pressure, Spending};
 use crate::stores::{Backends, Commonest, Counter, LatestUnannounced, SHARED_METER};
@@ -65,6 +66,9 @@ pub struct Report {
     /// The advances that the tally takes the place of.
     #[serde(default)]
     pub covers: Vec<Cover>,
+    /// By `shop_key`.
+    #[serde(default)]
+    pub heartbeats: Vec<(String, Presence)>,
 }
 
 /// Sent with a key's charge, so that the request counts as usage before its isolate's next report.

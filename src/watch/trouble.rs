@@ -21,6 +21,8 @@ pub enum Trouble {
     DatabaseSize,
     WorkRefused,
     CronBehind,
+    /// Many shops have begun to fail.
+    ShopsFailing,
 }
 
 /// A trouble as it is now. Anyone may read this, so its words are all Weir's own.
@@ -51,6 +53,7 @@ impl Trouble {
             Self::DatabaseSize => "database-filling",
             Self::WorkRefused => "work-refused",
             Self::CronBehind => "cron-behind",
+            Self::ShopsFailing => "shops-failing",
         }
     }
 
@@ -68,6 +71,9 @@ impl Trouble {
             Self::CronBehind => {
                 "check [triggers] in wrangler.toml, and look for cron-job-failed and usage-behind in the log"
             }
+            Self::ShopsFailing => {
+                "read their errors with `weir shops --state failing`, and undo a wrong push with `weir rollback`"
+            }
         }
     }
 
@@ -79,6 +85,10 @@ impl Trouble {
             Self::DatabaseSize => "D1 has room again".to_owned(),
             Self::WorkRefused => "the quotas have been reset, and work is taken again".to_owned(),
             Self::CronBehind => "cron has caught up".to_owned(),
+            Self::ShopsFailing => {
+                "failing shops are no longer rising; `weir shops --state failing` lists any that still fail"
+                    .to_owned()
+            }
         }
     }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::failing_shops::FailingShops;
 use super::signs::{IN_A_ROW, Outcomes, Signs};
 use super::trouble::{Dependency, OpenTrouble, Trouble};
 use crate::quota::table::NEARLY_SPENT;
@@ -85,6 +86,7 @@ impl Growth {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Watch {
+    pub shops: FailingShops,
     sources: BTreeMap<Dependency, Calls>,
     /// A day, and how many requests were refused on it.
     refusals: (u64, u64),
@@ -125,6 +127,7 @@ impl Watch {
         found.push((Trouble::DatabaseSize, self.filling(facts.plan)));
         found.push((Trouble::WorkRefused, self.refused(now)));
         found.push((Trouble::CronBehind, self.behind(facts, now)));
+        found.push((Trouble::ShopsFailing, self.shops.rise(now)));
         found
             .into_iter()
             .filter_map(|(trouble, detail)| Some(OpenTrouble { trouble, detail: detail? }))

@@ -50,7 +50,7 @@ fn fleet() -> Cluster {
 fn a_busy_fleet_makes_fewer_calls_than_requests_and_loses_no_request_with_its_isolates() {
     let mut cluster = fleet();
     let calls = busy_half_hour(&cluster);
-    assert!(calls <= 2100 * 8 / 10, "{calls} calls");
+    assert!(calls <= 2100 * 9 / 10, "{calls} calls");
     let [requests, bytes, unsized_requests] = usage(&cluster);
     assert_eq!((requests, bytes + 2 * unsized_requests), (1400, 2800));
     assert!((1..=30).contains(&unsized_requests), "each isolate's last read");

@@ -1,6 +1,6 @@
 //! A stretch of the fleet's day, which `npm run bench -- --only fleet` measures whole.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 use weir::quota::Resource;
@@ -33,7 +33,11 @@ fn a_keyed_hour_keeps_to_the_pace_of_kvs_and_the_objects_quotas_and_its_account_
     }
     world.clock.advance(MIDNIGHT - world.clock.now());
 
-    let counts = || [world.kv.reads.get(), world.object_calls.get(), world.object_rows_written()];
+    // Nor are KV's permits, each a call and a row: this hour takes most of the day's.
+    let permits = || world.kv.writes.borrow().values().map(|writes| u64::from(*writes)).sum::<u64>();
+    let counts = || {
+        [world.kv.reads.get(), world.object_calls.get() - permits(), world.object_rows_written() - permits()]
+    };
     let (before, rows_before, mut cron_at) = (counts(), world.database.0.total_changes(), MIDNIGHT);
     for (at, isolate, shop, is_read) in &arrivals {
         world.clock.advance(at.saturating_sub(world.clock.now()));
@@ -53,6 +57,10 @@ fn a_keyed_hour_keeps_to_the_pace_of_kvs_and_the_objects_quotas_and_its_account_
         let in_a_day = (after - before) * (DAY / HOUR);
         assert!(in_a_day <= resource.daily(Plan::Free) * percent / 100, "{resource:?}: {in_a_day} a day");
     }
+
+    world.clock.advance(MINUTE);
+    let beating = BTreeSet::from_iter(arrivals.iter().filter(|arrival| !arrival.3).map(|arrival| &arrival.2));
+    assert_eq!(json(&cluster.send(0, admin("GET", "/weir/fleet", "")))["states"]["live"], beating.len());
 
     // Each isolate's last counts wait for its next request.
     world.clock.advance(15 * MINUTE);

@@ -17,6 +17,7 @@ mod reference;
 mod released;
 mod renew_ahead;
 mod settings;
+mod shop_states;
 mod simulation;
 mod trips;
 mod usage;

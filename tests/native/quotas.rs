@@ -7,16 +7,17 @@ use weir::time::{DAY, HOUR, MINUTE, SECOND, day_of};
 
 use crate::fakes::{Cluster, MIDNIGHT, admin, get, json, request};
 
-/// Says whether the heartbeat was written.
+/// Sends a heartbeat whose report is too long for the Meter. Says whether it was written to D1.
 fn beat(cluster: &Cluster, isolate: usize, shop: &str) -> bool {
-    cluster.send(isolate, request("POST", "/api/heartbeat", &[], &json!({ "shop": shop }).to_string()));
+    let report = json!({ "shop": shop, "notes": "x".repeat(2000) });
+    cluster.send(isolate, request("POST", "/api/heartbeat", &[], &report.to_string()));
     let sql = "SELECT coalesce(last_seen, 0) FROM shops WHERE shop = ?1";
     cluster.world.database.0.query_row(sql, [shop], |row| row.get::<_, u64>(0)).unwrap()
         == cluster.world.clock.now()
 }
 
 #[test]
-fn heartbeats_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
+fn long_reports_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
     let cluster = Cluster::new(2, &[], MIDNIGHT + 12 * HOUR - 6 * MINUTE, 1);
     assert!(beat(&cluster, 0, "b.test"));
     cluster.world.clock.advance(6 * MINUTE);
@@ -33,21 +34,6 @@ fn heartbeats_stop_at_their_daily_cap_and_leave_room_for_purges_and_fills() {
     assert_eq!(cluster.send(0, get("/api/config?shop=c.test")).headers.get("x-cache-tier"), Some("d1"));
     cluster.world.clock.advance(12 * HOUR);
     assert!(beat(&cluster, 1, "b.test"));
-}
-
-#[test]
-fn a_shops_first_heartbeat_in_12_hours_goes_on_for_as_long_as_fills_do() {
-    let cluster = Cluster::new(1, &[], MIDNIGHT, 1);
-    assert!(beat(&cluster, 0, "old.test"));
-    cluster.world.clock.advance(11 * HOUR);
-    assert!(beat(&cluster, 0, "recent.test"));
-    cluster.world.clock.advance(HOUR);
-    assert!(cluster.world.book("Change", 79_000));
-    cluster.send(0, get("/api/health"));
-    let shops = ["new.test", "old.test", "recent.test"];
-    assert_eq!(shops.map(|shop| beat(&cluster, 0, shop)), [true, true, false]);
-    cluster.world.clock.advance(11 * HOUR);
-    assert!(beat(&cluster, 0, "recent.test"), "one that was left out does not count");
 }
 
 #[test]
@@ -92,7 +78,6 @@ fn near_a_quota_every_isolate_sheds_optional_work_until_midnight() {
     cluster.restart(1, 0);
     let world = cluster.world.clone();
     let before = (world.database.0.total_changes(), world.object_calls.get());
-    assert!(!beat(&cluster, 1, "a.test"));
     let answers: Vec<_> =
         (0..3).map(|_| cluster.send(1, get("/page")).headers.get("x-cache").unwrap().to_owned()).collect();
     assert_eq!(answers, ["MISS-NOT-HOT", "MISS-NOT-HOT", "MISS-CACHED"], "counted in the isolate instead");
@@ -102,10 +87,30 @@ fn near_a_quota_every_isolate_sheds_optional_work_until_midnight() {
         (before.0, before.1 + 1),
         "only the KV permit"
     );
+    assert!(!beat(&cluster, 1, "a.test"));
     assert_eq!(cluster.send(1, admin("PUT", "/records/config/a.test", "1")).status, 200);
 
     world.clock.advance(DAY);
     assert!(beat(&cluster, 1, "a.test"));
+}
+
+#[test]
+fn once_records_have_had_their_share_of_kv_an_isolate_asks_the_gate_once_an_hour() {
+    let cluster = Cluster::new(1, &[("KV_DAILY_WRITES", "20")], MIDNIGHT, 1);
+    let world = &cluster.world;
+    let asks_in = |hours: u64| {
+        let asked_at = || world.objects.borrow().get("0").map(|gate| gate.called_at);
+        let asks = (0..60 * hours).filter(|_| {
+            let before = asked_at();
+            cluster.send(0, get(&format!("/api/config?shop=s{}.test", world.clock.now())));
+            world.clock.advance(MINUTE);
+            asked_at() != before
+        });
+        asks.count()
+    };
+    asks_in(18);
+    assert_eq!(asks_in(6), 6);
+    assert!(asks_in(1) > 10, "the next day begins afresh");
 }
 
 #[test]

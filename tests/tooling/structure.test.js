@@ -19,6 +19,7 @@ const FLOORS = [
   "purge",
   "stores",
   "watch",
+  "fleet",
   "quota",
   "cache",
   "settings",

@@ -34,24 +34,33 @@ test("an unknown shop is 404 and adds no row; a bad body is named", async (t) =>
   assert.equal((await rig.calls())["d1.rowsWritten"], 0);
 });
 
-test("all isolates together write one row in 5 minutes, or in 30 s if the report changed", async (t) => {
+test("heartbeats write no row of D1's, and the last of any isolate's is listed within a minute", async (t) => {
   const rig = await startRig(t);
   await rig.admin(0, "PUT", `/records/config/${SHOP}`, { v: 1 });
-  await rig.fail({ "d1.batch": { mode: "fail", match: "SET checked_at" } });
-  const writesOf = async (fields) => {
-    await rig.calls();
-    await times(30, (index) => beat(rig, index % 3, fields));
-    return (await rig.calls())["d1.rowsWritten"];
-  };
-  assert.equal(await writesOf(), 1);
-  assert.equal(await writesOf({ version: "2" }), 0);
-  await rig.advance(31 * SECOND);
-  assert.equal(await writesOf({ protections: { copy: true, rightClick: true }, other: 1 }), 0);
-  assert.equal(await writesOf({ version: "2" }), 1);
-  await rig.advance(4 * MINUTE);
-  assert.equal(await writesOf({ version: "2" }), 0);
+  await rig.calls();
+  await times(30, (index) => beat(rig, index % 3));
+  await rig.advance(SECOND);
+  await beat(rig, 2, { version: "2" });
   await rig.advance(MINUTE);
-  assert.equal(await writesOf({ version: "2" }), 1);
+  assert.equal((await rig.calls())["d1.rowsWritten"], 0);
+  assert.equal((await listed(rig))[0].report.version, "2");
+});
+
+test("a long report is kept whole, at one row in 5 minutes, and its known fields are never behind", async (t) => {
+  const rig = await startRig(t, { isolates: 2, vars: { CONFIG_ORIGIN_URL: undefined } });
+  await rig.admin(0, "PUT", `/records/config/${SHOP}`, { protections: REPORT.protections });
+  const after = async (version) => {
+    await rig.calls();
+    await times(6, (index) => beat(rig, index % 2, { version, notes: version.repeat(15_000) }));
+    const rows = (await rig.calls())["d1.rowsWritten"];
+    await rig.advance(MINUTE);
+    const [{ report, state }] = await listed(rig);
+    return [rows, state, report.version, report.notes];
+  };
+  assert.deepEqual(await after("1"), [1, "live", "1", "1".repeat(15_000)]);
+  assert.deepEqual(await after("2"), [0, "live", "2", "1".repeat(15_000)]);
+  await rig.advance(4 * MINUTE);
+  assert.deepEqual(await after("3"), [1, "live", "3", "3".repeat(15_000)]);
 });
 
 test("a heartbeat refreshes a stale config, and is recorded while the origin is down", async (t) => {
@@ -66,6 +75,7 @@ test("a heartbeat refreshes a stale config, and is recorded while the origin is 
   rig.origin.fault = "fail";
   await rig.advance(6 * MINUTE);
   assert.equal((await beat(rig, 2, { version: "3" })).status, 200);
+  await rig.advance(MINUTE);
   assert.equal((await listed(rig))[0].report.version, "3");
 });
 

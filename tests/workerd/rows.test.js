@@ -121,7 +121,8 @@ async function useEverything(rig) {
   const { publicKey } = await admin("POST", "/keys", { shop: SHOP });
   const reads = [`${CONFIG}&key=${publicKey}`, "/api/records/warm/a", "/api/records/warm/b", "/api/health", "/page"];
   for (const path of reads) await rig.get(0, path);
-  await rig.get(0, "/api/heartbeat", { method: "POST", json: { shop: SHOP } });
+  await rig.get(0, "/api/heartbeat", { method: "POST", json: { shop: SHOP, notes: "x".repeat(2000) } });
+  await rig.admin(0, "GET", `/weir/shops/${SHOP}`);
   await inTurn(5, (index) => rig.get(0, `/api/config?shop=unknown${index}.test`));
   await rig.advance(6 * MINUTE);
   await rig.get(0, CONFIG);

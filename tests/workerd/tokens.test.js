@@ -43,6 +43,8 @@ const ROUTES = {
   "GET /cache/explain": "stats",
   "GET /usage": "stats",
   "GET /shops": "stats",
+  "GET /weir/shops/{shop}": "stats",
+  "GET /weir/fleet": "stats",
   "PATCH /shops/{shop}": "admin",
   "DELETE /shops/{shop}": "admin",
   "POST /keys": "admin",

@@ -78,6 +78,30 @@ for (const release of RELEASES) {
     assert.deepEqual([await requests(), await inD1()], [2, 2]);
   });
 
+  test(`${commit}: the last heartbeat gives a state, until the config changes or a newer one comes`, async (t) => {
+    const rig = await upgraded(t, release);
+    const status = async () => {
+      const { state, report } = (await rig.admin(1, "GET", `/weir/shops/${SHOP}`)).json;
+      return [state, report.version];
+    };
+    assert.deepEqual(await status(), ["live", "1.2.0"]);
+    const weir = {
+      etag: (await rig.get(1, "/api/config?shop=pushed.test", { headers: { origin: "https://custom.example" } }))
+        .headers.etag,
+      error: "no",
+    };
+    await rig.get(1, "/api/heartbeat", { method: "POST", json: { shop: "pushed.test", weir } });
+    assert.equal(
+      (await rig.admin(1, "GET", "/weir/shops/pushed.test")).json.state,
+      "failing",
+      "a row with private fields",
+    );
+    await rig.admin(1, "PUT", `/records/config/${SHOP}`, { v: 2 });
+    assert.deepEqual(await status(), ["pending", "1.2.0"]);
+    await rig.get(1, "/api/heartbeat", { method: "POST", json: { shop: SHOP, version: "2" } });
+    assert.deepEqual(await status(), ["live", "2"]);
+  });
+
   const ifMigrationsFollow = { skip: !release.hasLaterMigrations && "it has every migration" };
 
   test(

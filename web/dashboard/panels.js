@@ -117,9 +117,10 @@ function hottestPanel({ hottestPages }) {
 }
 
 /** @param {Api.ListedShop} shop */
-function shopState({ drift, skippedIpRules, hasConfig, lastSeen }) {
+function shopFindings({ state, error, drift, skippedIpRules, hasConfig }) {
   const shown = (/** @type {unknown} */ value) => JSON.stringify(value).slice(0, 60);
   const findings = [
+    ...(error ? [error] : []),
     ...drift
       .slice(0, 3)
       .map(
@@ -130,9 +131,9 @@ function shopState({ drift, skippedIpRules, hasConfig, lastSeen }) {
     ...skippedIpRules.slice(0, 3).map((rule) => `skipped ${rule}`),
   ];
   if (findings.length) return element("div", "warn", ...findings.map((finding) => element("div", "", finding)));
-  return hasConfig && lastSeen
-    ? element("span", "good", "None")
-    : element("span", "note", hasConfig ? "No report yet" : "No config");
+  if (!hasConfig) return element("span", "note", "No config");
+  if (state === "live") return element("span", "good", "None");
+  return element("span", "note", state === "never" ? "No report yet" : "Not known");
 }
 
 /** @param {Api.ListedShop[]} shops @param {string} search */
@@ -141,13 +142,18 @@ function shopsTable(shops, search) {
     const version = shop.report?.version ?? "";
     return [
       shopLink(shop.shop),
+      element(
+        "span",
+        shop.state === "live" ? "good" : ["failing", "silent"].includes(shop.state ?? "") ? "warn" : "note",
+        shop.state ?? "unknown",
+      ),
       ago(shop.lastSeen),
       (typeof version === "string" ? version : JSON.stringify(version)).slice(0, 40),
-      shopState(shop),
+      shopFindings(shop),
     ];
   });
   return table(
-    ["Shop", "Last heartbeat", "Version", "Drift"],
+    ["Shop", "State", "Last heartbeat", "Version", "Errors and drift"],
     rows,
     search ? "No shop has that in its name." : "No shops yet. One appears when its config is first read or pushed.",
   );
@@ -177,7 +183,7 @@ function usageTable(usage) {
 }
 
 /** @param {Api.Explanation} answer */
-function explanationPanel({ cached, explanation, copies, key, tags, skippedIpRules = [] }) {
+function explanationPanel({ cached, explanation, copies, key, tags, skippedIpRules = [], ipRuleDoubts = [] }) {
   const rows = copies.map(({ tier, age, stale, purged }) => [
     TIERS[tier],
     duration(age),
@@ -188,6 +194,7 @@ function explanationPanel({ cached, explanation, copies, key, tags, skippedIpRul
     element("p", "", element("strong", cached ? "good" : "warn", cached ? "Cached. " : "Not cached. "), explanation),
     table(["Tier", "Age", "State"], rows, "No tier holds a copy."),
     ...skippedIpRules.map((rule) => element("p", "warn", `Skipped ${rule}`)),
+    ...ipRuleDoubts.map((doubt) => element("p", "warn", doubt)),
     note("Key: ", element("code", "", key ?? "none"), ownTags.length ? `. Tags: ${ownTags.join(", ")}` : ""),
   ];
 }

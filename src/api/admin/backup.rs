@@ -145,8 +145,14 @@ pub async fn start(call: Call<'_>) -> Answer<BackupStarted> {
 }
 
 pub async fn rows(call: Call<'_>) -> Answer<BackupPage> {
-    let dumped =
-        backup::dump(call.backends(), &call.services.ledger, part_of(&call)?, call.query()?.after()).await?;
+    let dumped = backup::dump(
+        call.backends(),
+        &call.services.ledger,
+        &call.services.states,
+        part_of(&call)?,
+        call.query()?.after(),
+    )
+    .await?;
     Ok(BackupPage { rows: dumped.rows, next: dumped.next, complete: dumped.is_complete })
 }
 

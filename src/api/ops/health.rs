@@ -241,7 +241,8 @@ async fn check_tables(Services { backends, notices, health, .. }: &Services) -> 
         return None;
     }
     let missing = Statement::new(
-        "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')",
+        "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')
+         UNION ALL SELECT name FROM sqlite_master WHERE name = 'records' AND NOT instr(sql, 'edition')",
     );
     let results: Result<_, Fault> = backends.db().read_schema(missing.bind_json(&TABLES.as_slice())).await;
     let Ok(results) = results else {
@@ -257,6 +258,10 @@ async fn check_tables(Services { backends, notices, health, .. }: &Services) -> 
         health.restoring.set(synced.map_or(health.restoring.get(), |synced| synced.restoring));
     }
     health.migrated_at.set(missing.is_empty().then(|| backends.now()));
-    (!missing.is_empty())
-        .then(|| finding(format!("D1 lacks the tables {}", missing.join(", ")), MIGRATE.to_owned()))
+    (!missing.is_empty()).then(|| {
+        finding(
+            format!("D1 lacks the tables {}, or their newest columns", missing.join(", ")),
+            MIGRATE.to_owned(),
+        )
+    })
 }

@@ -2,6 +2,7 @@
 
 pub mod admission;
 pub mod assets;
+pub mod heartbeat;
 pub mod reads;
 pub mod shortcuts;
 pub mod webhooks;

@@ -1,8 +1,7 @@
-//! The public routes that open a record: reads, the IP check and heartbeats.
+//! The public routes that open a record: reads and the IP check.
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use serde_json::Value;
 
 use super::admission::Purpose;
 use super::shortcuts::Offer;
@@ -10,29 +9,15 @@ use crate::access::Caller;
 use crate::api::shared::call::OpenCall;
 use crate::api::shared::error::{Answer, AppError};
 use crate::api::shared::naming::{self, Read};
-use crate::api::shared::reply::{DONE, Done, Typed};
+use crate::api::shared::reply::Typed;
 use crate::api::shared::services::Services;
 use crate::cache::{Entry, RecordHead};
 use crate::http::{Body, Request, Response};
-use crate::names::Shop;
 use crate::records::encoded_twice::ENCODED_TWICE;
-use crate::records::{Heartbeat, View, Wanted, encoded_twice};
+use crate::records::{View, Wanted, encoded_twice};
 use crate::stores::Backends;
 use crate::time::SECOND;
 use crate::{json, records};
-
-const HEARTBEAT_BYTES: usize = 16 << 10;
-
-/// A heartbeat's body. Any other fields are kept with it.
-#[derive(JsonSchema)]
-#[allow(dead_code, reason = "it only describes what `Heartbeat::parse` reads")]
-pub struct HeartbeatReport {
-    shop: Shop,
-    #[schemars(skip_serializing_if = "absent")]
-    protections: Value,
-    #[schemars(skip_serializing_if = "absent")]
-    version: Value,
-}
 
 /// Whether a config's `ipBlocking` lets the caller in.
 #[derive(Serialize, JsonSchema)]
@@ -147,27 +132,4 @@ pub async fn check_ip(call: OpenCall<'_>) -> Answer<Typed<IpVerdict>> {
     let bytes = body.len() as u64;
     let response = Response::of(200, records::JSON, body).with("cache-control", "private, no-store");
     Ok(Typed::raw(admission.finish_read(response, &opened, bytes)))
-}
-
-pub async fn heartbeat(mut call: OpenCall<'_>) -> Answer<Typed<Done>> {
-    let Services { backends, admission, heartbeats, .. } = call.services;
-    let mut heartbeat = Heartbeat::parse(&call.body_up_to(HEARTBEAT_BYTES).await?)?;
-    let wanted =
-        Wanted { may_write_kv: false, ..naming::config(&backends.settings, heartbeat.shop.clone())? };
-    let success = Response::json(200, &DONE).with("cache-control", "no-store");
-    let opened = match admission.open(&call.request, &wanted, Purpose::Heartbeat).await {
-        // A shop whose config cannot be had just now is still alive.
-        Err(error) if error.outcome.is_some() && !error.is_not_found() => {
-            return if heartbeats.note(&heartbeat).await == Ok(true) {
-                Ok(Typed::raw(success))
-            } else {
-                Err(error)
-            };
-        }
-        opened => opened?,
-    };
-    heartbeat.shop = opened.found.about().and_then(|about| about.shop.clone()).unwrap_or(heartbeat.shop);
-    // A failure is logged, and the next heartbeat makes up for it.
-    drop(heartbeats.note(&heartbeat).await);
-    Ok(Typed::raw(admission.finish_heartbeat(success, &opened)))
 }

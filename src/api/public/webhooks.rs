@@ -60,7 +60,7 @@ fn shop_in(body: &[u8], erasure: Erasure) -> Result<Shop, Invalid> {
 }
 
 pub async fn shopify(Call { services, mut request, .. }: OpenCall<'_>) -> Answer<Acknowledged> {
-    let Services { backends, ledger, eraser, .. } = services;
+    let Services { backends, ledger, eraser, states, .. } = services;
     let secret =
         backends.settings.secrets.shopify.as_deref().ok_or_else(|| AppError::unset("SHOPIFY_API_SECRET"))?;
     let body = raw_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
@@ -100,10 +100,12 @@ pub async fn shopify(Call { services, mut request, .. }: OpenCall<'_>) -> Answer
     // Shopify's time may be rounded down, and a reinstall takes longer than this.
     let before = header("triggered-at").and_then(parse_iso).map_or(NEVER, |at| at + SECOND);
     if erasure == Erasure::Redact {
-        ledger
-            .forget(&shop)
-            .await
-            .map_err(|_| AppError::new(503, "meter-unavailable", "the usage buffer did not answer"))?;
+        // Before D1 notes the delivery, so that Shopify's retry is not taken for a repeat.
+        let unavailable = |_| {
+            AppError::new(503, "meter-unavailable", "the Meter did not answer, so nothing in D1 was erased")
+        };
+        ledger.forget(&shop).await.map_err(unavailable)?;
+        states.erase(&shop, before).await.map_err(unavailable)?;
     }
     let entry = match erasure {
         Erasure::Redact => Entry::of_shopify(Action::RedactShop, now).about("a shop", None),

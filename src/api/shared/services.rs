@@ -15,6 +15,7 @@ use crate::purge::RenewAhead;
 use crate::records::backup::Restorer;
 use crate::records::postgres::Client;
 use crate::records::postgres::health::PostgresHealth;
+use crate::records::shops::States;
 use crate::records::write::{Eraser, Reach, Writer};
 use crate::records::{Heartbeats, LargeValues, Waterfall};
 use crate::stores::{Backends, Restoring};
@@ -35,7 +36,8 @@ pub struct Services {
     pub large: Rc<LargeValues>,
     pub postgres: Rc<Client>,
     pub waterfall: Rc<Waterfall>,
-    pub heartbeats: Rc<Heartbeats>,
+    pub heartbeats: Heartbeats,
+    pub states: Rc<States>,
     pub reach: Rc<Reach>,
     pub writer: Writer,
     pub restorer: Restorer,

@@ -4,6 +4,7 @@ use super::part::{Fields, Part};
 use crate::failure::Fault;
 use crate::http::ByteStream;
 use crate::purge::log::MODE_OF_RECORD;
+use crate::records::shops::States;
 use crate::records::table::row::{ORIGIN_LABELS, PUSHED_AT};
 use crate::records::table::select::HELD_ALIASES;
 use crate::records::value::large::LargeValues;
@@ -20,7 +21,7 @@ pub struct Dumped {
     pub rows: Vec<Fields>,
     /// `None` once a page has come back empty.
     pub next: Option<String>,
-    /// False if the usage buffer could not give all that it holds.
+    /// False if the Meter could not give all the usage or heartbeats that it holds.
     pub is_complete: bool,
 }
 
@@ -92,12 +93,36 @@ fn select(part: Part) -> Option<String> {
     })
 }
 
-pub async fn dump(backends: &Backends, ledger: &Ledger, part: Part, after: &str) -> Result<Dumped, Fault> {
+pub async fn dump(
+    backends: &Backends,
+    ledger: &Ledger,
+    states: &States,
+    part: Part,
+    after: &str,
+) -> Result<Dumped, Fault> {
     match select(part) {
+        Some(sql) if part == Part::Shops => {
+            Ok(with_heartbeats(dump_page(backends, sql, after).await?, states).await)
+        }
         Some(sql) if part == Part::Records => dump_records(backends, sql, after).await,
         Some(sql) => dump_page(backends, sql, after).await,
         None => dump_usage(ledger, after, 200 * backends.settings.plan.batch_scale()).await,
     }
+}
+
+/// Puts the Meter's last heartbeats in a page of shops.
+async fn with_heartbeats(mut page: Dumped, states: &States) -> Dumped {
+    let rows = Vec::from_iter(page.rows.iter().map(|fields| Row(fields.clone().into_iter().collect())));
+    let Ok(heartbeats) = states.last_heartbeats(&rows).await else {
+        return Dumped { is_complete: false, ..page };
+    };
+    for (fields, heartbeat) in page.rows.iter_mut().zip(heartbeats) {
+        if let Some((at, report)) = heartbeat {
+            fields.insert("last_seen".to_owned(), at.into());
+            fields.insert("report".to_owned(), report.map(|report| report.to_string()).into());
+        }
+    }
+    page
 }
 
 /// Takes every record, and then again those that have gained a name since the first page. An alias that moves

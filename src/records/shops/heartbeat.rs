@@ -1,123 +1,144 @@
-//! A storefront's sign of life. Anyone can send one, so it changes nothing but its shop's last report.
+//! A storefront's word on how its config went. Anyone can send one, so it changes nothing but its own shop's presence.
 
 use std::rc::Rc;
 
 use serde_json::Value;
 
-use crate::cache::BoundedMap;
-use crate::failure::{Fault, Invalid};
-use crate::hashes::fingerprint;
+use super::{error_text, roll};
+use crate::cache::{Backing, Entry};
+use crate::failure::Invalid;
+use crate::fleet::{AppReport, Client, Edition, Presence, Trial};
 use crate::json;
 use crate::names::Shop;
 use crate::quota::Use;
+use crate::records::value::view::edition_of_copy;
+use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
-use crate::stores::Backends;
-use crate::time::{HOUR, MINUTE, Millis, SECOND};
+use crate::stores::{Backends, Counter};
+use crate::time::{MINUTE, Millis};
+use crate::usage::Reporter;
 
-const USUAL_PAUSE: Millis = 5 * MINUTE;
-const PAUSE_IF_CHANGED: Millis = 30 * SECOND;
-/// The first heartbeat after so long may take a fill's rows. Without it, a shop that works would look dead.
-const LONG_SILENCE: Millis = 12 * HOUR;
+/// The Meter keeps reports of up to this many bytes. Of a longer one it keeps the fields that Weir knows, if they fit.
+const LONGEST_REPORT: usize = 1536;
+const KNOWN_FIELDS: [&str; 5] = ["shop", "timestamp", "version", "weir", "protections"];
+/// D1 takes a shop's long report whole, but only this often.
+pub(super) const LONG_REPORT_PAUSE: Millis = 5 * MINUTE;
 
 pub struct Heartbeat {
     pub shop: Shop,
-    report: String,
-    /// Of `protections` and `version`.
-    fingerprint: String,
+    client: Client,
+    /// Of the config that the storefront applied.
+    etag: Option<String>,
+    error: Option<String>,
+    report: Value,
 }
 
 impl Heartbeat {
     /// Fields that Weir does not know are kept: the report is the app's own.
-    pub fn parse(body: &[u8]) -> Result<Self, Invalid> {
-        let report: Value = serde_json::from_str(json::parse(body)?.get())
+    pub fn parse(body: &[u8], client: Client) -> Result<Self, Invalid> {
+        let mut report: Value = serde_json::from_str(json::parse(body)?.get())
             .map_err(|error| Invalid(format!("not valid JSON: {error}")))?;
-        let shop = report
-            .get("shop")
-            .and_then(Value::as_str)
-            .ok_or_else(|| Invalid::new("shop: required, as text"))?;
-        Ok(Self {
-            shop: Shop::parse(shop).map_err(|invalid| invalid.within("shop"))?,
-            fingerprint: fingerprint(json::to_string(&[report.get("protections"), report.get("version")])),
-            report: json::to_string(&report),
-        })
+        let text_at = |pointer| report.pointer(pointer).and_then(Value::as_str);
+        let shop = text_at("/shop").ok_or_else(|| Invalid::new("shop: required, as text"))?;
+        let shop = Shop::parse(shop).map_err(|invalid| invalid.within("shop"))?;
+        let etag = text_at("/weir/etag").filter(|etag| !etag.is_empty()).map(str::to_owned);
+        let error = error_text::of_report(&report);
+        if let Some(as_sent) = report.pointer_mut("/weir/error") {
+            *as_sent = error.clone().into();
+        }
+        Ok(Self { shop, client, etag, error, report })
+    }
+
+    /// What it says of the edition that is `served`. One that names no ETag is taken to be about that.
+    fn trial(&self, served: Edition, now: Millis) -> Option<Trial> {
+        match (&self.etag, &self.error) {
+            (Some(etag), _) if !served.is_served_as(etag) => None,
+            (None, None) => Some(Trial::without_result(served, now)),
+            (_, error) => Some(Trial::new(served, self.client, error.clone(), now)),
+        }
+    }
+
+    fn short_report(&self, whole: &str) -> AppReport {
+        if whole.len() <= LONGEST_REPORT {
+            return AppReport { json: whole.to_owned(), is_cut: false };
+        }
+        let mut kept = serde_json::Map::new();
+        for (name, value) in KNOWN_FIELDS.into_iter().filter_map(|name| Some((name, self.report.get(name)?)))
+        {
+            kept.insert(name.to_owned(), value.clone());
+            if json::to_string(&kept).len() > LONGEST_REPORT {
+                kept.remove(name);
+            }
+        }
+        AppReport { json: json::to_string(&kept), is_cut: true }
     }
 }
 
-#[derive(Clone)]
-struct LastSeen {
-    at: Millis,
-    fingerprint: String,
-}
-
-impl LastSeen {
-    fn is_due(&self, heartbeat: &Heartbeat, now: Millis) -> bool {
-        now >= self.at
-            + if self.fingerprint == heartbeat.fingerprint { USUAL_PAUSE } else { PAUSE_IF_CHANGED }
-    }
+/// Why a heartbeat was not kept.
+#[derive(PartialEq)]
+pub enum NotKept {
+    /// D1 does not have the shop, or there is no copy of its config and D1 did not answer.
+    UnknownShop,
+    /// The Meter has been down for so long that the isolate can hold no more.
+    NoRoom,
 }
 
 pub struct Heartbeats {
     backends: Rc<Backends>,
-    /// By shop.
-    last_seen: BoundedMap<LastSeen>,
+    reporter: Rc<Reporter>,
 }
 
 impl Heartbeats {
-    pub fn new(backends: Rc<Backends>) -> Self {
-        Self { backends, last_seen: BoundedMap::new(4096) }
+    pub fn new(backends: Rc<Backends>, reporter: Rc<Reporter>) -> Self {
+        Self { backends, reporter }
     }
 
-    pub fn forget(&self, shop: &Shop) {
-        self.last_seen.remove(shop.as_str());
-    }
-
-    /// Writes at most one row, and only if no isolate has done so lately. Says whether D1 knows the shop.
-    pub async fn note(&self, heartbeat: &Heartbeat) -> Result<bool, Fault> {
-        let (shop, now) = (heartbeat.shop.as_str(), self.backends.now());
-        let is_due = || self.last_seen.get(shop).is_none_or(|last| last.is_due(heartbeat, now));
-        if !is_due() {
-            return Ok(true);
-        }
-        // Reading first spares a write that another isolate has just made.
-        let Some(recorded_at) = self.read_last_seen(shop, None).await? else { return Ok(false) };
-        if !is_due() {
-            return Ok(true);
-        }
-        let is_back = now >= recorded_at + LONG_SILENCE;
-        self.last_seen.set(shop, LastSeen { at: now, fingerprint: heartbeat.fingerprint.clone() });
-        let write = Statement::new(
-            "UPDATE shops SET last_seen = ?2, fingerprint = ?3, report = ?4
-             WHERE shop = ?1 AND ?2 >= coalesce(last_seen, 0) + iif(fingerprint IS ?3, ?5, ?6)",
-        );
-        let write = write.bind(shop).bind(now).bind(&*heartbeat.fingerprint).bind(&*heartbeat.report);
-        let write = write.bind(USUAL_PAUSE).bind(PAUSE_IF_CHANGED);
-        for purpose in [Use::Timestamp].into_iter().chain(is_back.then_some(Use::Fill)) {
-            match self.read_last_seen(shop, Some((purpose, write.clone()))).await {
-                Err(Fault::Refused(_)) => {}
-                written => return written.map(|_| true).inspect_err(|_| self.last_seen.remove(shop)),
-            }
-        }
-        Ok(true)
-    }
-
-    /// When D1 last recorded a heartbeat of the shop, or 0 if never. `None` if it does not know the shop.
-    async fn read_last_seen(
+    /// Keeps a heartbeat for the next report. `copy` is the shop's config, if that could be had.
+    ///
+    /// D1 is asked what is served, since the copy may be a few seconds behind what the storefront got.
+    pub async fn note(
         &self,
-        shop: &str,
-        write: Option<(Use, Statement)>,
-    ) -> Result<Option<Millis>, Fault> {
-        let read = Statement::new("SELECT last_seen, fingerprint FROM shops WHERE shop = ?1").bind(shop);
-        let results = match write {
-            Some((purpose, write)) => self.backends.db().write(purpose.rows(1), vec![write, read]).await?,
-            None => self.backends.db().read(vec![read]).await?,
-        };
-        let Some(row) = Rows::of_last(&results).first() else { return Ok(None) };
-        let at = row.number("last_seen").unwrap_or(0);
-        let last = LastSeen { at, fingerprint: row.string("fingerprint").unwrap_or_default() };
-        // A write by this isolate that is still on its way must not be forgotten.
-        if results.len() > 1 || self.last_seen.get(shop).is_none_or(|known| known.at < last.at) {
-            self.last_seen.set(shop, last);
+        heartbeat: &Heartbeat,
+        config: &Collection,
+        copy: Option<&Entry>,
+    ) -> Result<(), NotKept> {
+        let answer = self.backends.db().read(vec![roll::of_one(config, &heartbeat.shop)]).await.ok();
+        let row = answer.as_ref().and_then(|results| Rows::of(results, 0).first());
+        let is_ahead_of_d1 = copy
+            .and_then(|copy| copy.head.record.as_ref())
+            .is_some_and(|about| about.backing != Backing::Recorded);
+        if row.is_none() && (copy.is_none() || (answer.is_some() && !is_ahead_of_d1)) {
+            return Err(NotKept::UnknownShop);
         }
-        Ok(Some(at))
+        let in_d1 = row.and_then(|row| row.json::<Edition>("edition"));
+        let served = match (copy.map(|copy| edition_of_copy(copy, config)), in_d1) {
+            // A row that an earlier release wrote lacks the ETag that storefronts get, which the copy has.
+            (Some(held), Some(in_d1)) if is_ahead_of_d1 || held.has_basis_of(&in_d1) => Some(held),
+            (held, in_d1) => in_d1.or(held),
+        };
+
+        let (now, whole) = (self.backends.now(), json::to_string(&heartbeat.report));
+        let report = heartbeat.short_report(&whole);
+        let is_due_in_d1 = report.is_cut
+            && row.is_some_and(|row| row.number("last_seen").is_none_or(|at| now >= at + LONG_REPORT_PAUSE));
+        let trial = served.and_then(|served| heartbeat.trial(served, now));
+        if !self
+            .reporter
+            .note_heartbeat(heartbeat.shop.as_str(), Presence { seen_at: now, report: Some(report), trial })
+        {
+            self.backends.counters.add(Counter("errors", "heartbeat-refused"), 1);
+            return Err(NotKept::NoRoom);
+        }
+        if is_due_in_d1 {
+            let sql = "UPDATE shops SET last_seen = ?2, report = ?3 WHERE shop = ?1 AND ?2 >= coalesce(last_seen, 0) + ?4";
+            let write = Statement::new(sql)
+                .bind(heartbeat.shop.as_str())
+                .bind(now)
+                .bind(whole)
+                .bind(LONG_REPORT_PAUSE);
+            // Without it the shop has its state all the same, and a shorter report.
+            drop(self.backends.db().write(Use::Timestamp.rows(1), vec![write]).await);
+        }
+        Ok(())
     }
 }

@@ -1,124 +1,96 @@
-//! Shops as the admin sees them: what each last reported, against what its config says.
+//! Shops as the admin sees them: their states, and what each last reported against what its config says.
 
-use schemars::JsonSchema;
-use serde::Serialize;
 use serde_json::Value;
 
-use crate::access::audit::{Action, Entry};
-use crate::access::{Authority, IpRules, audit};
+use super::drift::{self, Drift};
+use super::error_text;
+use super::heartbeat::LONG_REPORT_PAUSE;
+use crate::access::IpRules;
 use crate::failure::Fault;
+use crate::fleet::{ShopState, Status};
 use crate::json;
-use crate::names::{HostPattern, Shop, Tag};
-use crate::purge::{Mode, log};
-use crate::quota::Use;
+use crate::names::{HostPattern, Shop};
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
 use crate::usage::LAST_USED_OF_SHOP;
 
-const MOST_SEARCHED: u64 = 2000;
-const MOST_DIFFERENCES: usize = 50;
 /// Longer rule lists are checked by the explain route, one shop at a time.
 const LONGEST_LISTED_RULES: u64 = 16_384;
 
+/// Which shops a page is to have.
+pub struct Query<'a> {
+    /// `None` for all.
+    pub among: Option<&'a [Shop]>,
+    /// Part of their names.
+    pub search: &'a str,
+    pub state: Option<ShopState>,
+    pub after: &'a str,
+    pub limit: u64,
+}
+
 pub struct ShopSummary {
     pub shop: String,
-    pub allowed_origins: Vec<HostPattern>,
+    /// `None` if the Meter did not answer. The heartbeat is then the last that D1 holds, if any.
+    pub state: Option<ShopState>,
     pub last_seen: Option<Millis>,
-    pub last_used: Option<Millis>,
+    pub silent_from: Option<Millis>,
     pub report: Option<Value>,
+    /// The latest with the config that is served now, and its time.
+    pub last_error: Option<(String, Millis)>,
+    pub allowed_origins: Vec<HostPattern>,
+    pub last_used: Option<Millis>,
     pub has_config: bool,
     pub drift: Vec<Drift>,
     pub skipped_ip_rules: Vec<String>,
 }
 
-/// A field that a storefront reports otherwise than its config has it.
-#[derive(Serialize, JsonSchema)]
-pub struct Drift {
-    field: String,
-    reported: Value,
-    configured: Value,
+/// A shop's last report: the Meter's, with what that had to leave out if D1 has it. `row` is of `shops`.
+pub fn last_report(status: &Status, row: &Row) -> Option<Value> {
+    let is_recent = row.number("last_seen").map(|at| at + LONG_REPORT_PAUSE) >= status.seen_at;
+    let in_d1 = || row.json("report").filter(|_| is_recent);
+    let Some(report) = &status.report else { return in_d1() };
+    let mut fields = if let Some(Value::Object(fields)) = report.is_cut.then(in_d1).flatten() {
+        fields
+    } else {
+        Default::default()
+    };
+    fields.extend(serde_json::from_str::<serde_json::Map<_, _>>(&report.json).ok()?);
+    Some(fields.into())
 }
 
 impl ShopSummary {
-    fn from_row(row: &Row) -> Option<Self> {
-        let (report, has_config) = (row.json::<Value>("report"), row.number("has_config") == Some(1));
-        let mut drift = Vec::new();
-        if let Some(reported) = report
-            .as_ref()
-            .and_then(|report| report.get("protections"))
-            .filter(|reported| has_config && !reported.is_null())
-        {
-            compare("protections", reported, &row.json("protections").unwrap_or_default(), &mut drift);
-        }
+    fn new(row: &Row, status: Option<&Status>) -> Option<Self> {
+        let report = status.map_or_else(|| row.json("report"), |status| last_report(status, row));
+        let last_seen = status.map_or(row.number("last_seen"), |status| status.seen_at);
+        // A report from before the config changed says nothing against it.
+        let current = report.as_ref().filter(|_| status.is_some_and(|status| status.is_report_of_served));
+        let configured = || row.json("protections").unwrap_or_default();
         let ip_blocking = row.text("ip_blocking").and_then(|text| json::parse(text.as_bytes()).ok());
         Some(Self {
             shop: row.string("shop")?,
+            state: status.map(|status| status.state),
+            silent_from: status.and_then(|status| status.silent_from),
+            last_error: status
+                .and_then(|status| status.error.clone())
+                .or_else(|| current.and_then(error_text::of_report).zip(last_seen)),
+            drift: current.map(|report| drift::between(report, &configured())).unwrap_or_default(),
             allowed_origins: row.json("allowed_origins").unwrap_or_default(),
-            last_seen: row.number("last_seen"),
             last_used: row.number("last_used"),
+            has_config: row.number("has_config") == Some(1),
             skipped_ip_rules: IpRules::compile(ip_blocking).skipped,
+            last_seen,
             report,
-            has_config,
-            drift,
         })
     }
 }
 
-/// A protection that is off on one side and absent on the other is no difference.
-fn compare(field: &str, reported: &Value, configured: &Value, drift: &mut Vec<Drift>) {
-    let is_off = |value: &Value| matches!(value, Value::Null | Value::Bool(false));
-    let has_fields = |value: &Value| value.is_object() || value.is_null();
-    if has_fields(reported) && has_fields(configured) {
-        let names = |value: &'_ Value| {
-            value.as_object().into_iter().flat_map(|object| object.keys()).cloned().collect::<Vec<_>>()
-        };
-        let unreported = names(configured).into_iter().filter(|name| reported.get(name).is_none());
-        for name in names(reported).into_iter().chain(unreported) {
-            let [reported, configured] =
-                [reported, configured].map(|side| side.get(&name).unwrap_or(&Value::Null));
-            compare(&format!("{field}.{name}"), reported, configured, drift);
-        }
-    } else if reported != configured
-        && !(is_off(reported) && is_off(configured))
-        && drift.len() < MOST_DIFFERENCES
-    {
-        drift.push(Drift {
-            field: field.to_owned(),
-            reported: reported.clone(),
-            configured: configured.clone(),
-        });
-    }
-}
-
-/// One page of the shops that `by` reaches and whose names hold `search`, and the name to go on from.
-/// A search looks at only so many names, so a page that is not the last can be short.
-pub async fn list(
+/// The summaries of these shops, in their order. Those that are not among `statuses` get no state.
+pub async fn summarise(
     backends: &Backends,
-    by: &Authority,
-    search: &str,
-    after: &str,
-    limit: u64,
-) -> Result<(Vec<ShopSummary>, Option<String>), Fault> {
-    let looked_at = if search.is_empty() && by.shops().is_none() { limit + 1 } else { MOST_SEARCHED };
-    let stretch = match by.shops() {
-        Some(_) => {
-            "SELECT shop FROM shops WHERE shop IN (SELECT value FROM json_each(?4)) AND shop > ?1 ORDER BY shop LIMIT ?2"
-        }
-        None => "SELECT shop FROM shops WHERE ?4 = 'null' AND shop > ?1 ORDER BY shop LIMIT ?2",
-    };
-    let sql = format!(
-        "SELECT json_group_array(shop) FILTER (WHERE instr(shop, ?3)) AS found, iif(count(*) = ?2, max(shop), NULL) AS last FROM ({stretch})"
-    );
-    let find = Statement::new(sql).bind(after).bind(looked_at).bind(search).bind_json(&by.shops());
-    let results = backends.db().list(vec![find]).await?;
-    let row = Rows::of(&results, 0).first();
-    let mut names: Vec<String> = row.and_then(|row| row.json("found")).unwrap_or_default();
-    names.sort_unstable();
-    let has_more = names.len() as u64 > limit;
-    names.truncate(limit as usize);
-    let next = if has_more { names.last().cloned() } else { row.and_then(|row| row.string("last")) };
-
+    names: &[String],
+    statuses: &[Status],
+) -> Result<Vec<ShopSummary>, Fault> {
     let sql = format!(
         "SELECT shops.shop, allowed_origins, last_seen, report, {LAST_USED_OF_SHOP} AS last_used, records.id NOT NULL AS has_config,
            iif(encoding = 'text' AND json_valid(body), body -> '$.protections', NULL) AS protections,
@@ -126,22 +98,7 @@ pub async fn list(
          FROM json_each(?1) AS given CROSS JOIN shops ON shops.shop = given.value
          LEFT JOIN records ON collection = 'config' AND records.id = shops.shop"
     );
-    let results = backends.db().list(vec![Statement::new(sql).bind_json(&names)]).await?;
-    Ok((Rows::of(&results, 0).iter().filter_map(ShopSummary::from_row).collect(), next))
-}
-
-/// The shop need not be known yet, so that its list can be in place before its first read.
-pub async fn allow_origins(
-    backends: &Backends,
-    shop: &Shop,
-    origins: &[HostPattern],
-    by: &Authority,
-    now: Millis,
-) -> Result<(), Fault> {
-    let upsert = "INSERT INTO shops (shop, allowed_origins, origins_at) VALUES (?1, ?2, ?3)
-        ON CONFLICT (shop) DO UPDATE SET allowed_origins = ?2, origins_at = ?3";
-    let mut statements = vec![Statement::new(upsert).bind(shop.as_str()).bind_json(&origins).bind(now)];
-    statements.extend(log::purge(&[Tag::access(shop)], Mode::Expire, now));
-    let entry = Entry::new(Action::EditShop, by, now).about(shop.as_str(), Some(shop));
-    audit::commit(backends, Use::Change.rows(audit::ROWS_OF_A_CHANGE), statements, entry).await.map(drop)
+    let results = backends.db().read_patiently(vec![Statement::new(sql).bind_json(&names)]).await?;
+    let status_of = |row: &Row| statuses.iter().find(|status| Some(&*status.shop) == row.text("shop"));
+    Ok(Rows::of(&results, 0).iter().filter_map(|row| ShopSummary::new(row, status_of(row))).collect())
 }

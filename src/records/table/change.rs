@@ -12,6 +12,7 @@ use crate::names::{Shop, Tag};
 use crate::purge::Mode;
 use crate::purge::log::MODE_OF_RECORD;
 use crate::records::record::Record;
+use crate::records::value::view::edition_of_value;
 use crate::settings::Collection;
 use crate::sql::Statement;
 use crate::time::Millis;
@@ -157,13 +158,13 @@ fn upserts(
     let sql = format!(
         "INSERT INTO records (collection, id, shop, tags, aliases, etag, content_type, size, version, pushed,
            origin_etag, origin_modified, cache_version, stamp, purged, checked_at, pushed_at, origin_aliases,
-           revision, revised_at, revised_by, committed_at, origin_labels, rollback_of, restored_in, encoding, body)
+           revision, revised_at, revised_by, committed_at, origin_labels, rollback_of, restored_in, edition, encoding, body)
          SELECT ?1, value ->> 'id', value ->> 'shop', value ->> 'tags', value ->> 'aliases', value ->> 'etag',
            value ->> 'content_type', value ->> 'size', value ->> 'version', value ->> 'pushed', value ->> 'origin_etag',
            value ->> 'origin_modified', ?4, (SELECT head FROM purge_state), 0, coalesce(value ->> 'checked_at', ?5),
            coalesce(value ->> 'pushed_at', ?6), value ->> 'origin_aliases', iif(value ->> 'revised_at', {number}, NULL),
            value ->> 'revised_at', value ->> 'revised_by', value ->> 'committed_at', value ->> 'origin_labels',
-           value ->> 'rollback_of', value ->> 'restored_in', value ->> 'encoding',
+           value ->> 'rollback_of', value ->> 'restored_in', value ->> 'edition', value ->> 'encoding',
            coalesce(value ->> 'body', ?3)
          FROM json_each(?2) WHERE true
          ON CONFLICT (collection, id) DO UPDATE SET shop = excluded.shop, tags = excluded.tags, aliases = excluded.aliases,
@@ -178,7 +179,8 @@ fn upserts(
            rollback_of = iif({is_same_revision}, rollback_of, excluded.rollback_of),
            has_inherited_version = iif(?6 IS NULL, has_inherited_version, excluded.version IS NULL OR excluded.version = version),
            restored_in = iif(?6 IS NULL, restored_in, excluded.restored_in),
-           origin_aliases = excluded.origin_aliases, origin_labels = excluded.origin_labels, body = excluded.body"
+           origin_aliases = excluded.origin_aliases, origin_labels = excluded.origin_labels, edition = excluded.edition,
+           body = excluded.body"
     );
     let upsert = |rows: &[Box<RawValue>], lone_body: Option<&str>| {
         let statement = Statement::new(sql.clone()).bind(&*collection.name).bind_json(&rows).bind(lone_body);
@@ -188,7 +190,15 @@ fn upserts(
         let (encoding, body) = encode(&record.0.value);
         ((*record, encoding), body)
     }));
-    in_chunks(&encoded, |(record, encoding), body| json::to_raw(&NewRow::of(*record, encoding, body)), upsert)
+    in_chunks(
+        &encoded,
+        |(record, encoding), body| {
+            let mut row = NewRow::of(*record, encoding, body);
+            row.edition = collection.is_config().then(|| edition_of_value(&record.0.value, collection));
+            json::to_raw(&row)
+        },
+        upsert,
+    )
 }
 
 /// Notes that the source still has `row`, whose validators are now `checked`'s. With `stamp`, the

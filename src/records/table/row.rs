@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use crate::cache::{Revision, Seq};
+use crate::fleet::Edition;
 use crate::names::{Shop, Tag};
 use crate::purge::Mode;
 use crate::records::labels::LabelKinds;
@@ -146,6 +147,8 @@ pub struct NewRow<'a> {
     provenance: Provenance<'a>,
     encoding: &'static str,
     body: Option<&'a str>,
+    /// Only for a config whose value is written.
+    pub edition: Option<Edition>,
 }
 
 impl<'a> NewRow<'a> {
@@ -177,6 +180,7 @@ impl<'a> NewRow<'a> {
             provenance,
             encoding,
             body,
+            edition: None,
         }
     }
 }

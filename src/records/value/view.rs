@@ -7,9 +7,10 @@ use std::rc::Rc;
 use bytes::Bytes;
 use xxhash_rust::xxh64::xxh64;
 
-use super::{encoded_twice, private};
+use super::{Value, encoded_twice, private};
 use crate::access::IpRules;
 use crate::cache::Entry;
+use crate::fleet::Edition;
 use crate::json;
 use crate::settings::Collection;
 use crate::text::to_utf8;
@@ -30,6 +31,10 @@ fn derived(entry: &Entry) -> Rc<Derived> {
     entry.derived.get_or_init(|| Rc::new(Derived::default())).clone().downcast().unwrap_or_default()
 }
 
+fn etag_of_public(body: &[u8]) -> String {
+    format!("\"{:x}\"", xxh64(body, 0))
+}
+
 impl View {
     pub fn whole(entry: &Entry) -> Self {
         Self { body: entry.body.clone(), etag: entry.head.etag.clone() }
@@ -40,22 +45,47 @@ impl View {
         if collection.private_fields.is_empty() {
             return Some(Self::whole(entry));
         }
-        let filter = || {
-            let text = to_utf8(entry.body.clone(), "").ok()?;
-            let pointers: Vec<&[String]> = collection.private_fields.iter().map(Vec::as_slice).collect();
-            let value = json::parse_any_depth(&text)
-                .ok()
-                .filter(|_| !encoded_twice::hides_private(collection, &text));
-            Some(match private::without(value?, &pointers)? {
-                Cow::Borrowed(_) => Self::whole(entry),
-                Cow::Owned(body) => Self {
-                    etag: format!("\"{:x}\"", xxh64(body.as_bytes(), 0)),
-                    body: body.into_boxed_str().into_boxed_bytes().into(),
-                },
-            })
-        };
-        derived(entry).public.get_or_init(filter).clone()
+        derived(entry).public.get_or_init(|| Self::whole(entry).without_private(collection)).clone()
     }
+
+    fn without_private(self, collection: &Collection) -> Option<Self> {
+        let text = to_utf8(self.body.clone(), "").ok()?;
+        let pointers: Vec<&[String]> = collection.private_fields.iter().map(Vec::as_slice).collect();
+        let value =
+            json::parse_any_depth(&text).ok().filter(|_| !encoded_twice::hides_private(collection, &text));
+        Some(match private::without(value?, &pointers)? {
+            Cow::Borrowed(_) => self,
+            Cow::Owned(body) => Self {
+                etag: etag_of_public(body.as_bytes()),
+                body: body.into_boxed_str().into_boxed_bytes().into(),
+            },
+        })
+    }
+}
+
+/// A few characters that change with a collection's private fields.
+pub fn privacy_mark(collection: &Collection) -> String {
+    format!("{:04x}", xxh64(json::to_string(&collection.private_fields).as_bytes(), 0) as u16)
+}
+
+/// It goes by the public bytes and not by their ETag, which is of another kind while there is no private field to remove.
+fn edition(etag: &str, public: Option<View>, collection: &Collection) -> Edition {
+    // A value in R2 has no body here.
+    let digest = public.filter(|view| !view.body.is_empty()).map(|view| etag_of_public(&view.body));
+    Edition::new(etag, &privacy_mark(collection), digest.as_deref())
+}
+
+/// The edition of a config's copy.
+pub fn edition_of_copy(entry: &Entry, collection: &Collection) -> Edition {
+    edition(&entry.head.etag, View::public(entry, collection), collection)
+}
+
+/// The edition of a config that is about to be written.
+pub fn edition_of_value(value: &Value, collection: &Collection) -> Edition {
+    let whole = View { body: value.body.clone(), etag: value.etag.clone() };
+    let public =
+        if collection.private_fields.is_empty() { Some(whole) } else { whole.without_private(collection) };
+    edition(&value.etag, public, collection)
 }
 
 /// `None` for a config that is too large to be read here, or has its rules inside a string. `on_compile` is told of each new set of rules.

@@ -9,12 +9,12 @@ use crate::failure::Fault;
 use crate::names::{Shop, Tag};
 use crate::purge::{Mode, log};
 use crate::quota::Use;
-use crate::records::shops::Heartbeats;
+use crate::records::shops::States;
 use crate::records::table::{change, erasures, remove, trim};
 use crate::records::value::large::LargeValues;
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
-use crate::time::{Millis, day_of};
+use crate::time::{Millis, NEVER, day_of};
 
 /// Leaves most of an invocation's subrequests for other work. A Meter left behind holds only counts.
 const MOST_METERS_CLEARED: usize = 30;
@@ -32,7 +32,7 @@ pub enum Erasure {
 pub struct Eraser {
     backends: Rc<Backends>,
     keys: Rc<KeyAdmin>,
-    heartbeats: Rc<Heartbeats>,
+    states: Rc<States>,
     large: Rc<LargeValues>,
 }
 
@@ -40,10 +40,10 @@ impl Eraser {
     pub fn new(
         backends: Rc<Backends>,
         keys: Rc<KeyAdmin>,
-        heartbeats: Rc<Heartbeats>,
+        states: Rc<States>,
         large: Rc<LargeValues>,
     ) -> Self {
-        Self { backends, keys, heartbeats, large }
+        Self { backends, keys, states, large }
     }
 
     /// About how many rows D1 will count as written. A shop can have more records than a day has rows.
@@ -99,7 +99,9 @@ impl Eraser {
             before,
         ));
         let delete_shop = "DELETE FROM shops WHERE shop = ?1 AND coalesce(origins_at, 0) < ?2
-            AND NOT EXISTS (SELECT 1 FROM api_keys WHERE shop = ?1) AND NOT EXISTS (SELECT 1 FROM records WHERE shop = ?1)";
+            AND NOT EXISTS (SELECT 1 FROM api_keys WHERE shop = ?1) AND NOT EXISTS (SELECT 1 FROM records WHERE shop = ?1)
+            RETURNING shop";
+        let deleted_shop = statements.len();
         statements.push(of_shop(delete_shop, before));
         if erasure == Erasure::Redact {
             let delete_usage = "DELETE FROM usage WHERE shop = ?1 AND (day < ?2 OR NOT EXISTS (SELECT 1 FROM shops WHERE shop = ?1))";
@@ -109,7 +111,15 @@ impl Eraser {
             statements.extend(token_admin::forget_shop(shop, before));
         }
         let synced = audit::commit(&self.backends, Use::Purge.rows(rows), statements, entry).await?;
-        self.heartbeats.forget(shop);
+        // With `NEVER` nothing is spared, so a repeat reaches heartbeats that the first try left.
+        if (before == NEVER || !Rows::of(&synced.results, deleted_shop).is_empty())
+            && let Err(fault) = self.states.erase(shop, NEVER).await
+        {
+            self.backends.warn(
+                "heartbeats-left",
+                &format!("a deleted shop's last heartbeat is still in the Meter: {fault}"),
+            );
+        }
         // Cron repeats this if it fails.
         drop(self.large.remove_orphans().await);
         let keys = Rows::of(&synced.results, deleted_keys).iter();

@@ -1,4 +1,4 @@
-//! An isolate's tally, and its way to the buffer. No request waits for it, but a report may ride on a
+//! An isolate's tally and heartbeats, and their way to the buffer. No request waits for it, but a report may ride on a
 //! key's charge, for which one waits anyway.
 
 use std::cell::{Cell, RefCell};
@@ -7,13 +7,15 @@ use std::rc::Rc;
 
 use super::doubts::Doubts;
 use super::repeats::Repeats;
-use super::schedule::{Due, LONG_DELAY, MOST_HELD_LINES, Schedule, Unreported};
+use super::schedule::{Due, LONG_DELAY, MOST_HELD_LINES, Patience, Schedule, Unreported};
 use super::webhook::post_alert;
 use crate::cache::Outcome;
 use crate::failure::Fault;
+use crate::fleet::{Presence, Unsent, shop_key};
 use crate::quota::Use;
 use crate::stores::{Backends, Counter, Lease, Leases, Turn};
 use crate::time::{Millis, SECOND, day_of, is_within};
+use crate::usage::object::buffer::MOST_LINES;
 use crate::usage::protocol::{Advance, Call, Cover, DOUBTS, Receipt, Report, ask};
 use crate::usage::tally::{Counted, Tally};
 use crate::watch::{OpenTrouble, Signs};
@@ -27,11 +29,14 @@ const MOST_LINES_ON_A_CHARGE: usize = 64;
 /// An isolate that dies while its report waits takes one request's counts of the quotas with it. After so
 /// many charges, that is a small part of what it has reported.
 const CHARGES_BEFORE_RIDING: u64 = 4;
+/// A backlog of heartbeats goes in several reports, and one request sends no more than this many.
+const MOST_REPORTS_AT_ONCE: usize = 5;
 
 pub struct Reporter {
     backends: Rc<Backends>,
     name: String,
     tally: RefCell<Tally>,
+    heartbeats: RefCell<Unsent>,
     repeats: RefCell<Vec<Rc<Repeats>>>,
     charges_made: Cell<u64>,
     /// The advances that the tally takes the place of.
@@ -65,6 +70,7 @@ impl Reporter {
             name: backends.random_hex::<8>().unwrap_or_else(|_| backends.now().to_string()),
             backends,
             tally: RefCell::default(),
+            heartbeats: RefCell::default(),
             repeats: RefCell::default(),
             charges_made: Cell::new(0),
             covers: RefCell::default(),
@@ -98,6 +104,22 @@ impl Reporter {
                 Counted::Refused => line.refused += 1,
             }
         }
+    }
+
+    /// Keeps a heartbeat for the next report. Says whether there was room for it.
+    pub fn note_heartbeat(&self, shop: &str, presence: Presence) -> bool {
+        self.heartbeats.borrow_mut().add(shop_key(shop), presence)
+    }
+
+    /// Whether there are heartbeats that the Meter may lack.
+    pub fn has_heartbeats(&self) -> bool {
+        self.heartbeats.borrow().shops() > 0
+            || self.unconfirmed.borrow().as_ref().is_some_and(|(report, _)| !report.heartbeats.is_empty())
+    }
+
+    /// The lines of usage and the shops with heartbeats that are in no report yet.
+    fn lines(&self) -> usize {
+        self.tally.borrow().lines.len() + self.heartbeats.borrow().shops()
     }
 
     /// A count for hits that do not come through `count` and `after_request`. There is none unless a
@@ -136,9 +158,10 @@ impl Reporter {
         self.opened_at.set(Some(since));
         let unreported = Unreported {
             since,
-            lines: self.tally.borrow().lines.len(),
+            lines: self.lines(),
             has_unconfirmed_report: self.unconfirmed.borrow().is_some(),
-            may_wait_long: || self.may_wait_long(now),
+            has_heartbeats: self.has_heartbeats(),
+            patience: || self.patience(now),
         };
         let this = self.clone();
         match self.schedule.after_request(unreported, now) {
@@ -156,11 +179,14 @@ impl Reporter {
             }
             Due::After(delay) => self.backends.spawn(async move {
                 this.backends.ports.runtime.sleep(delay).await;
-                this.schedule.note_timer_rang();
+                if !this.schedule.note_timer_rang(now + delay) {
+                    return;
+                }
                 // A charge may have taken the report along meanwhile.
                 let now = this.backends.now();
-                if !(this.can_ride(now)
-                    && this.opened_at.get().is_none_or(|at| is_within(at, LONG_DELAY, now)))
+                if this.has_heartbeats()
+                    || !(this.can_ride(now)
+                        && this.opened_at.get().is_none_or(|at| is_within(at, LONG_DELAY, now)))
                 {
                     drop(this.send().await);
                 }
@@ -168,10 +194,15 @@ impl Reporter {
         }
     }
 
-    fn may_wait_long(&self, now: Millis) -> bool {
+    fn patience(&self, now: Millis) -> Patience {
         let is_keyless = || self.tally.borrow().lines.iter().all(|line| line.key.is_empty());
-        self.can_ride(now)
-            || (!self.backends.has_room(Use::KeylessReport) && is_keyless() && !self.has_news())
+        let would_wait = self.can_ride(now)
+            || (!self.backends.has_room(Use::KeylessReport) && is_keyless() && !self.has_news());
+        match would_wait {
+            false => Patience::None,
+            true if self.has_heartbeats() && self.backends.has_room(Use::HeartbeatReport) => Patience::Short,
+            true => Patience::Long,
+        }
     }
 
     /// Whether this isolate has seen a trouble that the Meter does not know of.
@@ -215,6 +246,7 @@ impl Reporter {
             spending: allowances.take_spending(now),
             signs: Signs { database_bytes: allowances.take_database_bytes(), ..signs.take() },
             covers: self.covers.take(),
+            heartbeats: self.heartbeats.borrow_mut().take(MOST_LINES),
         };
         self.unconfirmed.replace(Some((report, now)));
     }
@@ -230,12 +262,19 @@ impl Reporter {
             }
         };
         self.deliver().await?;
-        if self.unconfirmed.borrow().is_none()
-            && (self.opened_at.get().is_some() || !self.tally.borrow().is_empty() || self.doubts.are_open())
-        {
-            self.prepare_report();
+        for _ in 0..MOST_REPORTS_AT_ONCE {
+            let waiting = self.heartbeats.borrow().shops();
+            let has_counts =
+                self.opened_at.get().is_some() || !self.tally.borrow().is_empty() || self.doubts.are_open();
+            if self.unconfirmed.borrow().is_none() && (has_counts || waiting > 0) {
+                self.prepare_report();
+            }
+            self.deliver().await?;
+            if waiting <= MOST_LINES {
+                break;
+            }
         }
-        self.deliver().await
+        Ok(())
     }
 
     /// The same for work that no request stands behind, which would otherwise never be reported.
@@ -276,12 +315,11 @@ impl Reporter {
     /// Begins a charge of `key`. Gives what it is to carry: the report, if none is under way, and the request's advance.
     pub fn board(&self, shop: &str, key: &str) -> (Ride, Option<Report>, Advance) {
         let now = self.backends.now();
-        let is_small = self
-            .unconfirmed
-            .borrow()
-            .as_ref()
-            .map_or_else(|| self.tally.borrow().lines.len(), |(report, _)| report.tally.lines.len())
-            <= MOST_LINES_ON_A_CHARGE;
+        let is_small =
+            self.unconfirmed.borrow().as_ref().map_or_else(
+                || self.lines(),
+                |(report, _)| report.tally.lines.len() + report.heartbeats.len(),
+            ) <= MOST_LINES_ON_A_CHARGE;
         let lease = self.sending.try_lead("", now).filter(|_| is_small);
         if lease.is_some() && self.unconfirmed.borrow().is_none() {
             self.prepare_report();
@@ -348,6 +386,11 @@ impl Reporter {
             backends.allowances.hear(pressure, now);
             if confirmed.is_some() {
                 backends.allowances.note_report_confirmed();
+            }
+        } else {
+            // The Meter still runs a release, which ignores heartbeats. They go again with a later report.
+            for (key, presence) in confirmed.into_iter().flat_map(|(report, _)| report.heartbeats) {
+                self.heartbeats.borrow_mut().add(key, presence);
             }
         }
         async move {

@@ -4,6 +4,7 @@
 
 mod postgres;
 mod short_days;
+mod storefronts;
 mod tenants;
 mod timeline;
 mod traffic;
@@ -98,8 +99,13 @@ fn keeps_the_last_rows_for_the_way_back_under_faults() {
 }
 
 #[test]
+fn says_of_each_shop_only_what_its_storefronts_said_under_faults() {
+    run_seeds(storefronts::run, &["live", "pending", "failing", "silent", "never"]);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
-    for run in [traffic::run, tenants::run, postgres::run, way_back::run, short_days::run] {
+    for run in [traffic::run, tenants::run, postgres::run, way_back::run, short_days::run, storefronts::run] {
         assert_eq!(run(7), run(7));
     }
 }

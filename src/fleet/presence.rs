@@ -1,0 +1,207 @@
+//! What heartbeats have said of one shop. It has a fixed size, so no number of them can crowd out another shop's.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::edition::Edition;
+use crate::hashes::hash64;
+use crate::time::{DAY, Millis};
+
+/// The latest so many clients decide whether a config works, so one alone never outweighs two.
+const MOST_VOTES: usize = 3;
+/// A vote says nothing against one that came this much later.
+const VOTE_LIFE: Millis = DAY;
+
+/// The name under which a shop's presence is sent and stored. A note of its erasure then does not name it.
+pub fn shop_key(shop: &str) -> String {
+    format!("{:016x}", hash64(shop))
+}
+
+/// Tells visitors apart by their networks, in too few bits to say who any of them is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Client(u16);
+
+impl Client {
+    /// Every visitor under `wrangler dev`, and none on Cloudflare.
+    pub const LOCAL: Self = Self(0);
+
+    pub fn of(network: Option<IpAddr>) -> Self {
+        let remote = network.filter(|network| !network.is_loopback() && !network.is_unspecified());
+        remote.map_or(Self::LOCAL, |network| Self((hash64(&network.to_string()) as u16).max(1)))
+    }
+}
+
+/// A heartbeat's body, as JSON.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AppReport {
+    pub json: String,
+    /// Whether it was too long to keep here, and has only some of its fields.
+    pub is_cut: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Vote {
+    client: Client,
+    has_failed: bool,
+    at: Millis,
+}
+
+/// How storefronts have fared with one edition of the config.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Trial {
+    pub edition: Edition,
+    /// When a storefront last reported on it.
+    pub at: Millis,
+    /// Oldest first, and one for each client.
+    votes: Vec<Vote>,
+    /// The latest error with it, and its time.
+    pub error: Option<(String, Millis)>,
+}
+
+impl Trial {
+    /// For a heartbeat that does not say how applying the config went, as those of the released script do not.
+    pub fn without_result(edition: Edition, at: Millis) -> Self {
+        Self { edition, at, votes: Vec::new(), error: None }
+    }
+
+    pub fn new(edition: Edition, client: Client, error: Option<String>, at: Millis) -> Self {
+        let votes = vec![Vote { client, has_failed: error.is_some(), at }];
+        Self { edition, at, votes, error: error.map(|text| (text, at)) }
+    }
+
+    /// The client whose error came last, if most votes are errors. In a tie the later vote decides.
+    pub fn failing_for(&self) -> Option<Client> {
+        let errors = || self.votes.iter().filter(|vote| vote.has_failed);
+        let latest = usize::from(self.votes.last()?.has_failed);
+        errors()
+            .next_back()
+            .filter(|_| 2 * errors().count() + latest > self.votes.len())
+            .map(|vote| vote.client)
+    }
+
+    fn merge(&mut self, other: Self) {
+        if !self.edition.looks_like(&other.edition) {
+            if other.at >= self.at {
+                *self = other;
+            }
+            return;
+        }
+        if other.at >= self.at {
+            (self.edition, self.at) = (other.edition, other.at);
+        }
+        self.votes.retain(|vote| vote.at + VOTE_LIFE >= self.at);
+        other.votes.into_iter().for_each(|vote| self.count(vote));
+        self.error = self.error.take().into_iter().chain(other.error).max_by_key(|(_, at)| *at);
+    }
+
+    fn count(&mut self, vote: Vote) {
+        // An error that is only repeated keeps its place, or a broken browser would always have the last word.
+        let stays = |own: &Vote| own.at > vote.at || (own.has_failed && vote.has_failed);
+        if self.votes.iter().any(|own| own.client == vote.client && stays(own)) {
+            return;
+        }
+        self.votes.retain(|own| own.client != vote.client);
+        self.votes.insert(self.votes.partition_point(|own| own.at <= vote.at), vote);
+        self.votes.drain(..self.votes.len().saturating_sub(MOST_VOTES));
+    }
+}
+
+/// One heartbeat of a shop, or any number of them merged.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Presence {
+    pub seen_at: Millis,
+    /// Of the last heartbeat.
+    pub report: Option<AppReport>,
+    /// Of the edition that was last reported on while it was served. A browser that still has an
+    /// older one shows that the script runs, and nothing about what is served.
+    pub trial: Option<Trial>,
+}
+
+impl Presence {
+    /// Reports arrive in any order, so all of this goes by the heartbeats' own times.
+    pub fn merge(&mut self, other: Self) {
+        if other.seen_at >= self.seen_at {
+            (self.seen_at, self.report) = (other.seen_at, other.report);
+        }
+        match (&mut self.trial, other.trial) {
+            (Some(trial), Some(other)) => trial.merge(other),
+            (trial @ None, other) => *trial = other,
+            (Some(_), None) => {}
+        }
+    }
+
+    pub fn failing_for(&self) -> Option<Client> {
+        self.trial.as_ref()?.failing_for()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each word is a client's letter, a capital if it failed, and then the edition if that is not 1.
+    fn heartbeats(words: &str, step: Millis) -> Vec<Presence> {
+        let heartbeat = |(place, word): (usize, &str)| {
+            let (letter, at) = (word.as_bytes()[0], place as u64 * step);
+            let edition = Edition::new(word.get(1..2).unwrap_or("1"), "", None);
+            let error = letter.is_ascii_uppercase().then(|| word.to_owned());
+            let trial = Trial::new(edition, Client(letter.to_ascii_lowercase().into()), error, at);
+            Presence { seen_at: at, report: None, trial: Some(trial) }
+        };
+        words.split(' ').enumerate().map(heartbeat).collect()
+    }
+
+    fn merged(presences: impl IntoIterator<Item = Presence>) -> Presence {
+        let merge = |mut all: Presence, next| {
+            all.merge(next);
+            all
+        };
+        presences.into_iter().reduce(merge).unwrap()
+    }
+
+    #[test]
+    fn the_latest_three_clients_decide_however_their_heartbeats_are_grouped() {
+        let cases = [
+            ("a", false),
+            ("A", true),
+            ("a A", true),
+            ("A a", false),
+            ("b A", true),
+            ("A b", false),
+            ("A b A A A", false),
+            ("b A b A", false),
+            ("b c A", false),
+            ("A b c d A", false),
+            ("b c d A E", true),
+            ("A B x x x x", true),
+            ("A B C x y", false),
+            ("a b c D2", true),
+            ("A B C d2", false),
+            ("a b C2 D2 e2", true),
+        ];
+        for (words, is_failing) in cases {
+            let all = heartbeats(words, 1);
+            for first_report in 1..=all.len() {
+                let reports = all.chunks(first_report).map(|report| merged(report.to_vec()));
+                assert_eq!(merged(reports).failing_for().is_some(), is_failing, "{words} {first_report}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_report_that_comes_late_undoes_nothing_newer() {
+        for (words, is_failing) in
+            [("A b", false), ("A a", false), ("a A", true), ("A b2", false), ("a B2", true)]
+        {
+            let presence = merged(heartbeats(words, 1).into_iter().rev());
+            assert_eq!((presence.failing_for().is_some(), presence.seen_at), (is_failing, 1), "{words}");
+        }
+    }
+
+    #[test]
+    fn votes_from_days_ago_do_not_outweigh_todays() {
+        assert!(merged(heartbeats("b c A", 2 * DAY)).failing_for().is_some());
+        assert!(merged(heartbeats("B C a", 2 * DAY)).failing_for().is_none());
+    }
+}

@@ -1,0 +1,78 @@
+//! What D1 knows of shops that bears on their states: which there are, and the config that each is served.
+
+use crate::fleet::Edition;
+use crate::names::Shop;
+use crate::purge::log::MODE_OF_RECORD;
+use crate::records::table::row::PUSHED_AT;
+use crate::records::value::view::privacy_mark;
+use crate::settings::Collection;
+use crate::sql::Statement;
+
+/// Some shops in the order of their names.
+#[derive(Clone, Copy)]
+pub struct Stretch<'a> {
+    /// `None` for all that D1 has.
+    pub among: Option<&'a [Shop]>,
+    pub after: &'a str,
+    /// How many names are looked at.
+    pub length: u64,
+    /// Of those, only the ones that hold this are taken.
+    pub search: &'a str,
+}
+
+impl<'a> Stretch<'a> {
+    pub fn of(shops: &'a [Shop]) -> Self {
+        Self { among: Some(shops), after: "", length: shops.len() as u64 + 1, search: "" }
+    }
+}
+
+/// Of the row `records`, with the privacy mark in `?1`: its `Edition`, its short ETag, and the digest of its public part.
+fn edition_sql() -> [String; 3] {
+    let whole = format!("substr(trim(etag, '\"'), 1, {})", Edition::ETAG_LENGTH);
+    let public = format!("iif(edition ->> 0 = {whole} || ?1, edition ->> 1, NULL)");
+    [format!("json_array({whole} || ?1, {public})"), whole, public]
+}
+
+/// A row if D1 knows the shop, with its config's `edition` and the `last_seen` of a heartbeat that D1 holds.
+pub fn of_one(config: &Collection, shop: &Shop) -> Statement {
+    let [edition, ..] = edition_sql();
+    let sql = format!(
+        "SELECT iif(etag IS NULL, NULL, {edition}) AS edition, last_seen FROM shops
+         LEFT JOIN records ON collection = 'config' AND records.id = shops.shop WHERE shops.shop = ?2"
+    );
+    Statement::new(sql).bind(privacy_mark(config)).bind(shop.as_str())
+}
+
+/// One row, whose `shops` is a JSON array of `Enrolled`, and whose `last` is the name to go on from.
+/// A row for each shop would take more CPU time to read than the free plan has.
+pub fn of_stretch(config: &Collection, stretch: Stretch) -> Statement {
+    let names = match stretch.among {
+        Some(_) => "shop IN (SELECT value FROM json_each(?5))",
+        None => "?5 = 'null'",
+    };
+    let [edition, whole, public] = edition_sql();
+    let as_json = |condition: String| format!("json(iif({condition}, 'true', 'false'))");
+    let reported = |field| format!("iif(json_valid(report), report ->> '$.weir.{field}', NULL)");
+    let (etag, error) = (reported("etag"), reported("error"));
+    // A fetched row does not say when it changed. One that has no edition has not changed since the upgrade.
+    let changed_at = format!("coalesce(revised_at, {PUSHED_AT}, iif(edition IS NULL, 0, checked_at))");
+    let is_of_served = as_json(format!(
+        "coalesce(instr({etag}, {whole}) OR instr({etag}, {public}), last_seen >= {changed_at})"
+    ));
+    let has_error = as_json(format!("coalesce({error}, '') NOT IN ('', 0)"));
+    let sql = format!(
+        "SELECT json_group_array(json_array(own.shop,
+             CASE WHEN etag IS NULL THEN NULL WHEN ?6 AND {MODE_OF_RECORD} THEN NULL ELSE {edition} END,
+             iif(last_seen IS NULL, NULL, json_array(last_seen, {is_of_served}, {has_error}))
+           )) FILTER (WHERE instr(own.shop, ?4)) AS shops, iif(count(*) = ?3, max(own.shop), NULL) AS last
+         FROM (SELECT shop, last_seen, report FROM shops WHERE {names} AND shop > ?2 ORDER BY shop LIMIT ?3) AS own
+         LEFT JOIN records ON collection = 'config' AND records.id = iif(instr(own.shop, ?4), own.shop, NULL)"
+    );
+    Statement::new(sql)
+        .bind(privacy_mark(config))
+        .bind(stretch.after)
+        .bind(stretch.length)
+        .bind(stretch.search)
+        .bind_json(&stretch.among)
+        .bind(config.has_source())
+}
