@@ -1,4 +1,5 @@
 // The fleet's traffic: 5,000 shops with a long tail, read from 30 locations, and what comes of it on a platform.
+import { createHash } from "node:crypto";
 import { Stop } from "../../scripts/lib/commands.js";
 import { random } from "../report.js";
 
@@ -22,6 +23,9 @@ const [REQUESTS_A_DAY, SHOPS, LOCATIONS] = [100_000, 5000, 30];
 const RECORDS_IN_A_BATCH = 20;
 const PROTECTIONS = { copy: true, rightClick: true, devTools: false };
 const CONFIG = { protections: PROTECTIONS, notice: "x".repeat(900) };
+const ETAG = `"${createHash("sha256").update(JSON.stringify(CONFIG)).digest("hex").slice(0, 32)}"`;
+/** After each of cron's periods, the shops of this many heartbeats are looked up. */
+const SPOT_CHECKS = 5;
 
 /** Each stretch's requests, in order. A third are heartbeats. @param {Run} run @returns {Arrival[][]} */
 function deal({ length, stretches, pace }) {
@@ -69,7 +73,13 @@ async function prepare(platform, { variant, pace }, shops) {
 /** A request as web/client.js sends it. @param {Arrival} arrival @param {string | undefined} key */
 function toVisit({ shop, isRead, ...visit }, key) {
   if (isRead) return { ...visit, path: `/api/config?${new URLSearchParams(key ? { shop, key } : { shop })}` };
-  const body = JSON.stringify({ shop, version: "1", protections: PROTECTIONS, timestamp: visit.at });
+  const body = JSON.stringify({
+    shop,
+    version: "1",
+    protections: PROTECTIONS,
+    weir: { etag: ETAG },
+    timestamp: visit.at,
+  });
   return { ...visit, path: "/api/heartbeat", body };
 }
 
@@ -102,13 +112,42 @@ async function usageOn(platform, at) {
   return { requests: sum("requests"), bytes: sum("bytes"), complete, requestsWithoutBytes };
 }
 
+/** @typedef {{ shop: string, state: string, lastSeen: string | null }} Status */
+/** The heartbeats that are at least a minute old, oldest first. @param {Arrival[]} arrivals @param {number} now */
+const heartbeatsDue = (arrivals, now) => arrivals.filter(({ at, isRead }) => !isRead && at + MINUTE <= now);
+/** Whether a shop's status lacks the heartbeat at `at`. @param {Status | undefined} status @param {number} at */
+const lacks = (status, at) => status?.state !== "live" || Date.parse(status.lastSeen ?? "") < at;
+
+/** How many of the heartbeats that have just become a minute old are missing. @param {Platform} platform @param {Arrival[]} due */
+async function spotCheck(platform, due) {
+  let late = 0;
+  for (const { shop, at } of due.slice(-SPOT_CHECKS)) {
+    const { text } = await platform.admin("GET", `/weir/shops/${shop}`);
+    if (lacks(JSON.parse(text), at)) late++;
+  }
+  return late;
+}
+
+/** How many shops have sent heartbeats, and how many lack their last. @param {Platform} platform @param {Arrival[]} due */
+async function checkAllShops(platform, due) {
+  /** @type {Map<string, Status>} */
+  const listed = new Map();
+  for (let after = ""; after !== null; ) {
+    const page = await admin(platform, "GET", `/shops?${new URLSearchParams({ limit: "500", after })}`);
+    for (const status of page.shops) listed.set(status.shop, status);
+    after = page.next;
+  }
+  const last = [...new Map(due.map(({ shop, at }) => [shop, at]))];
+  return { beating: last.length, behind: last.filter(([shop, at]) => lacks(listed.get(shop), at)).length };
+}
+
 /** @param {Platform} platform @param {Arrival[]} arrivals @param {Map<string, string>} keys @param {number} from @param {number} length */
 async function playStretch(platform, arrivals, keys, from, length) {
   const before = await platform.counts();
   /** @type {Record<string, number>} */
   const answers = {};
   const served = { requests: 0, bytes: 0 };
-  let [longestWait, healthHalfWay] = [0, ""];
+  let [longestWait, healthHalfWay, late] = [0, "", 0];
   for (let start = from; start < from + length; start += CRON_PERIOD) {
     const end = start + CRON_PERIOD;
     await platform.cron();
@@ -123,6 +162,7 @@ async function playStretch(platform, arrivals, keys, from, length) {
         Object.assign(served, { requests: served.requests + 1, bytes: served.bytes + bytes });
     }
     await platform.moveTo(end === from + length ? end - 1 : end);
+    late += await spotCheck(platform, heartbeatsDue(due, end - 1));
     // Usage goes to D1 oldest first, so all that is later than D1's newest is waiting.
     const newest = (await platform.number("SELECT max(last_at) AS newest FROM usage")) ?? MIDNIGHT;
     longestWait = Math.max(longestWait, end - newest);
@@ -134,8 +174,7 @@ async function playStretch(platform, arrivals, keys, from, length) {
     Object.fromEntries(names.map((name) => [name, (after[name] ?? 0) - (before[name] ?? 0)]))
   );
   const { stats } = await admin(platform, "GET", "/cache/stats");
-  const beating = new Set(arrivals.filter(({ isRead }) => !isRead).map(({ shop }) => shop)).size;
-  const recorded = await platform.number(`SELECT count(*) AS shops FROM shops WHERE last_seen >= ${from}`);
+  const shops = await checkAllShops(platform, heartbeatsDue(arrivals, from + length - 1));
   await platform.moveTo(from + length);
   return {
     requests: arrivals.length,
@@ -145,7 +184,7 @@ async function playStretch(platform, arrivals, keys, from, length) {
     longestWait,
     healthHalfWay,
     healthAtEnd,
-    shops: { beating, unrecorded: beating - (recorded ?? 0) },
+    shops: { ...shops, late },
     /** Of this stretch and those before it. */
     avoidable: /** @type {number} */ (stats.rechecks[0]?.avoidable ?? 0),
     /** @type {Record<string, number>} */
