@@ -20,18 +20,22 @@ const QUOTAS = {
 };
 
 /** @param {Explanation} answer */
-function explanationInWords({ cached, explanation, copies, tags }) {
+function explanationInWords({ cached, explanation, copies, tags, skippedIpRules = [], ipRuleDoubts = [] }) {
   const rows = copies.map(({ tier, age, stale, purged }) => [
     tier,
     age,
     purged ? `purged (${purged})` : stale ? "stale" : "fresh",
   ]);
   const own = tags.filter((tag) => tag.startsWith("tag:")).map((tag) => tag.slice("tag:".length));
+  const section = (/** @type {string} */ heading, /** @type {string[]} */ lines) =>
+    lines.length > 0 ? ["", heading, ...lines.map((line) => `  ${line}`)] : [];
   return [
     `${cached ? "Cached" : "Not cached"}. ${explanation}`,
     "",
     ...table(["Tier", "Age in s", "State"], rows, "No tier holds a copy."),
     ...(own.length > 0 ? ["", `Tags: ${own.join(", ")}`] : []),
+    ...section("Skipped IP rules:", skippedIpRules),
+    ...section("Doubts about IP rules:", ipRuleDoubts),
   ];
 }
 

@@ -1,6 +1,7 @@
 // A config's IP rules, and the visitor's address that they judge.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { weir } from "../rig/cli.js";
 import { inTurn } from "../rig/http.js";
 import { pseudoIpv4 } from "../rig/network.js";
 import { CONFIG, SECOND, SHOP, startRig } from "../rig/rig.js";
@@ -192,4 +193,51 @@ test("a pasted list applies, its bad line is named, and a doubt is not listed as
   assert.deepEqual([skippedIpRules, ipRuleDoubts], [[skipped], doubts]);
   assert.deepEqual((await rig.admin(0, "GET", "/shops")).json.shops[0].skippedIpRules, [skipped]);
   assert.equal((await rig.logs()).filter((line) => line.includes("ip-rule-doubtful")).length, 2);
+});
+
+/** Pushes a config, checks that all its warnings are doubts, and gives them. */
+async function doubtsOf(rig, config) {
+  const { warnings = [] } = (await push(rig, config)).json;
+  const { skippedIpRules, ipRuleDoubts = [] } = (await rig.admin(0, "GET", `/cache/explain?shop=${SHOP}`)).json;
+  const [listed] = (await rig.admin(0, "GET", "/shops")).json.shops;
+  assert.deepEqual([listed.skippedIpRules, skippedIpRules, ipRuleDoubts], [[], [], warnings]);
+  return warnings.join("\n");
+}
+
+test("a list whose line ends became spaces does not lose rules in silence", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  const lines = ["192.0.2.0/24 ; SBL1", "198.51.100.0/24 ; SBL2"];
+  const pasted = (blockedCidrs) => doubtsOf(rig, { ipBlocking: { blockedCidrs } });
+  assert.match(await pasted(lines.join(" ")), /^ipBlocking.blockedCidrs: "198.51.100.0\/24" comes after ; or #.*$/);
+  assert.match(await pasted(["; title", ...lines].join(" ")), /^ipBlocking.blockedCidrs: holds notes but no rule.*$/);
+  assert.equal(await pasted(["; title", "# 203.0.113.1", ...lines].join("\n")), "");
+});
+
+test("a note that could be a country is a doubt, and no skipped rule", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  const doubts = await doubtsOf(rig, { ipBlocking: { blockedCountries: ["KP ; no", "RU # IT"] } });
+  assert.match(doubts, /^.*"no" comes after .*\n.*"IT" comes after .*$/);
+});
+
+test("a misspelt ipBlocking is not applied, and the warning says whether it is hidden", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  for (const [key, isPublic] of [
+    ["ip_blocking", true],
+    ["IPBlocking", false],
+  ]) {
+    const doubts = await doubtsOf(rig, { [key]: { blockedIps: ["192.0.2.1"] } });
+    assert.match(doubts, new RegExp(`^"${key}" is not spelt ipBlocking, so its rules are not applied`));
+    assert.equal(doubts.includes("the private field /ipBlocking does not keep them out of public reads"), isPublic);
+    const { json, headers } = await rig.get(0, CHECKED, from("192.0.2.1"));
+    assert.deepEqual([key in json, JSON.parse(headers["weir-access"]).allowed], [isPublic, true]);
+  }
+});
+
+test("weir explain shows skipped rules and doubts", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  const [skipped, doubt] = (await push(rig, { ipBlocking: { blockedIps: ["x"], enabld: true } })).json.warnings;
+  const paragraphs = (await weir(rig, ["explain", SHOP])).text.trimEnd().split("\n\n");
+  assert.deepEqual(paragraphs.slice(-2), [`Skipped IP rules:\n  ${skipped}`, `Doubts about IP rules:\n  ${doubt}`]);
+  await push(rig, { ipBlocking: { blockedIps: ["192.0.2.1"] } });
+  assert.doesNotMatch((await weir(rig, ["explain", SHOP])).text, /IP rules/);
 });

@@ -1,5 +1,6 @@
 //! A config's `ipBlocking`: reading its keys and lists, and judging a visitor by them.
 
+mod notes;
 mod pasted;
 mod ranges;
 
@@ -14,6 +15,8 @@ use crate::http::ClientAddress;
 use crate::json;
 use crate::text::{self, quoted};
 
+/// The key of a config that holds its rules.
+const OUTER_KEY: &str = "ipBlocking";
 const MOST_REPORTED: usize = 20;
 const KEYS: [(&str, Option<List>); 5] = [
     ("enabled", None),
@@ -35,7 +38,7 @@ pub struct IpRules {
     blocked_countries: BTreeSet<String>,
     /// The first few rules that are not applied, each with its place.
     pub skipped: Vec<String>,
-    /// The first few things that look like mistakes, but are no skipped rule: unknown keys and countries.
+    /// The first few things that look like mistakes, but are no skipped rule, such as an unknown key or a rule in a note.
     pub doubts: Vec<String>,
     /// How many more of those two kinds there were.
     unreported: usize,
@@ -58,22 +61,20 @@ impl List {
             "an IP address or CIDR range"
         }
     }
-
-    /// Whether the text is nothing but what this list is for.
-    fn holds_only_rules(self, text: &str) -> bool {
-        if self == Self::BlockedCountries {
-            let is_code =
-                |word: &str| word.eq_ignore_ascii_case("UK") || is_country(&word.to_ascii_uppercase());
-            text.split_whitespace().all(is_code)
-        } else {
-            parse_range(text).is_some() || text.split_whitespace().all(|word| parse_range(word).is_some())
-        }
-    }
 }
 
 /// Whether Cloudflare may give this code, in capitals, as a visitor's country.
 fn is_country(code: &str) -> bool {
     CLOUDFLARE_COUNTRIES.contains(&code) || code.parse().is_ok_and(|code: Alpha2| !code.is_user_assigned())
+}
+
+/// What a list or a part of it holds, from least to most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Content {
+    Blank,
+    Notes,
+    /// Each of them was either applied or warned of.
+    Rules,
 }
 
 /// Where a rule stands. It is put into words only if something is wrong with the rule.
@@ -98,31 +99,62 @@ fn shown(value: &RawValue) -> String {
 }
 
 impl IpRules {
-    /// Reads as much as it can. What it cannot is in `skipped`.
+    /// The rules of a whole config, with a doubt for each key that is a misspelt `ipBlocking`.
+    pub fn of_config(config: &RawValue) -> Self {
+        let (mut rules, mut ip_blocking) = (Self::default(), None);
+        for (key, value) in json::members(config).unwrap_or_default() {
+            let key = json::string(key).unwrap_or_default();
+            if key == OUTER_KEY {
+                ip_blocking = Some(value);
+            } else if text::same_word(&key, OUTER_KEY) && value.get() != "null" {
+                rules.doubt_outer_key(&key);
+            }
+        }
+        rules.with(ip_blocking)
+    }
+
+    /// The rules of an `ipBlocking` alone.
     pub fn compile(ip_blocking: Option<&RawValue>) -> Self {
-        let mut rules = Self::default();
-        let Some(ip_blocking) = ip_blocking.filter(|value| value.get() != "null") else { return rules };
+        Self::default().with(ip_blocking)
+    }
+
+    fn doubt_outer_key(&mut self, key: &str) {
+        // A private field matches a key in any letter case.
+        let exposure = if key.eq_ignore_ascii_case(OUTER_KEY) {
+            ""
+        } else {
+            ", and the private field /ipBlocking does not keep them out of public reads"
+        };
+        self.doubt(format_args!(
+            "{} is not spelt ipBlocking, so its rules are not applied{exposure}",
+            quoted(key)
+        ));
+    }
+
+    /// Reads as much as it can. What it cannot is in `skipped`.
+    fn with(mut self, ip_blocking: Option<&RawValue>) -> Self {
+        let Some(ip_blocking) = ip_blocking.filter(|value| value.get() != "null") else { return self };
         let Some(members) = json::members(ip_blocking) else {
-            rules.skip(format_args!("ipBlocking: expected an object, got {}", shown(ip_blocking)));
-            return rules;
+            self.skip(format_args!("ipBlocking: expected an object, got {}", shown(ip_blocking)));
+            return self;
         };
         for (key, value) in members.into_iter().filter(|(_, value)| value.get() != "null") {
             let key = json::string(key).unwrap_or_default();
             match KEYS.iter().find(|(known, _)| text::same_word(known, &key)) {
-                Some((_, Some(list))) => rules.add_list(*list, &key, value),
-                Some((_, None)) => rules.set_enabled(value),
+                Some((_, Some(list))) => self.add_list(*list, &key, value),
+                Some((_, None)) => self.set_enabled(value),
                 None => {
                     let (key, known) = (quoted(&key), KEYS.map(|(known, _)| known).join(", "));
-                    rules.doubt(format_args!(
+                    self.doubt(format_args!(
                         "ipBlocking: unknown key {key} is ignored; the keys are {known}"
                     ));
                 }
             }
         }
-        for ranges in [&mut rules.allowed, &mut rules.blocked_ips, &mut rules.blocked_cidrs] {
+        for ranges in [&mut self.allowed, &mut self.blocked_ips, &mut self.blocked_cidrs] {
             ranges.merge();
         }
-        rules
+        self
     }
 
     fn set_enabled(&mut self, value: &RawValue) {
@@ -138,30 +170,58 @@ impl IpRules {
     fn add_list(&mut self, list: List, key: &str, value: &RawValue) {
         let items = json::items(value);
         let is_array = items.is_some();
+        let mut fullest = Content::Blank;
         for (index, item) in items.unwrap_or_else(|| vec![value]).into_iter().enumerate() {
             let place = Place { key, index: is_array.then_some(index), line: None };
-            match json::string(item) {
+            fullest = fullest.max(match json::string(item) {
                 Some(text) => self.add_pasted(list, &text, place),
-                None => self.skip(format_args!("{place}: expected {}, got {}", list.expected(), shown(item))),
-            }
+                None => {
+                    self.skip(format_args!("{place}: expected {}, got {}", list.expected(), shown(item)));
+                    Content::Rules
+                }
+            });
+        }
+        if fullest == Content::Notes {
+            self.doubt_only_notes(Place { key, index: None, line: None });
         }
     }
 
-    fn add_pasted(&mut self, list: List, text: &str, place: Place) {
+    fn add_pasted(&mut self, list: List, text: &str, place: Place) -> Content {
+        let mut fullest = Content::Blank;
         for line in pasted::lines(text) {
             let place = Place { line: line.number, ..place };
-            for rule in line.rules() {
-                if self.add(list, rule, place).is_none() {
-                    self.skip(format_args!("{place}: expected {}, got {}", list.expected(), quoted(rule)));
-                }
+            fullest = fullest.max(self.add_line(list, &line, place));
+        }
+        fullest
+    }
+
+    fn add_line(&mut self, list: List, line: &pasted::Line, place: Place) -> Content {
+        // A line that is only a note is how a rule is switched off, so its words raise no doubt.
+        if line.rules().next().is_none() {
+            if line.number.is_none() && notes::is_title_and_list(list, line.note) {
+                self.doubt_only_notes(place);
+                return Content::Rules;
             }
-            for piece in line.note_pieces().filter(|piece| list.holds_only_rules(piece)) {
-                self.skip(format_args!(
-                    "{place}: {} comes after ; or #, so it is read as a note. If it is a rule, give it its own line",
-                    quoted(piece)
-                ));
+            return if line.note.trim().is_empty() { Content::Blank } else { Content::Notes };
+        }
+        for rule in line.rules() {
+            if self.add(list, rule, place).is_none() {
+                self.skip(format_args!("{place}: expected {}, got {}", list.expected(), quoted(rule)));
             }
         }
+        for word in notes::rule_like_words(list, line.note) {
+            self.doubt(format_args!(
+                "{place}: {} comes after ; or #, so it is read as a note. If it is a rule, give it its own line",
+                quoted(word)
+            ));
+        }
+        Content::Rules
+    }
+
+    fn doubt_only_notes(&mut self, place: Place) {
+        self.doubt(format_args!(
+            "{place}: holds notes but no rule. From ; or # to the end of a line is a note, so give each rule its own line"
+        ));
     }
 
     /// `None` if the rule cannot be read.
@@ -255,7 +315,9 @@ mod tests {
             "; DROP List, 2030\n; Expires: Tue, 15 Jan\n192.0.2.1/32 ; SBL1\n192.0.2.3/32 ; SBL2\n",
             "\u{feff}# title\r\n192.0.2.1\t#\tspam, bots; more\r\n\t192.0.2.3;\r\n",
             "\u{feff}192.0.2.1 ; spam\r192.0.2.3#spam\r",
-            "192.0.2.1, 192.0.2.3 # both took over from 192.0.2.2",
+            "; Spamhaus DROP List 2030/01/15 - (c) 2030 The Spamhaus Project\n; https://example.org/drop.txt\n\
+             ; Last-Modified: Tue, 15 Jan 2030 10:20:30 GMT\n192.0.2.1/32 ; SBL256894\n192.0.2.3/32 ; SBL2\n; EOF",
+            "192.0.2.1, 192.0.2.3 # 15.01.2030 10:20:30 :: v1.2.3, Chrome/120.0.0.0, https://example.org/192.0.2.1",
             "192.0.2.1\n# 192.0.2.2, 192.0.2.4\n  ;192.0.2.2\n192.0.2.3\u{a0}",
         ];
         for list in lists {
@@ -290,16 +352,58 @@ mod tests {
     fn a_rule_in_a_note_is_not_lost_in_silence() {
         let cases = [
             ("blockedIps", "192.0.2.1; 192.0.2.2;192.0.2.3", vec!["192.0.2.2", "192.0.2.3"]),
-            ("blockedIps", "192.0.2.1 # spam, 192.0.2.2 / 32 # bots", vec!["192.0.2.2 / 32"]),
-            ("blockedIps", "192.0.2.1; 192.0.2.2 2001:db8::1", vec!["192.0.2.2 2001:db8::1"]),
+            ("blockedIps", "192.0.2.1 # spam, 192.0.2.2 / 32 # bots", vec!["192.0.2.2"]),
+            ("blockedIps", "192.0.2.1; 192.0.2.2 2001:db8::1", vec!["192.0.2.2", "2001:db8::1"]),
+            ("blockedIps", "192.0.2.0/24 ; SBL1 198.51.100.0/24 ; SBL2", vec!["198.51.100.0/24"]),
+            ("blockedIps", "192.0.2.1; 192.0.2.2 (bot)", vec!["192.0.2.2"]),
+            ("blockedIps", "192.0.2.1 # took over from 192.0.2.2.", vec!["192.0.2.2"]),
+            ("blockedIps", "192.0.2.1; 192.0.2.300 192.0.2.* ::1", vec!["192.0.2.300", "192.0.2.*", "::1"]),
+            ("allowedIps", "::1 # (192.0.2.2:80) [2001:db8::g]", vec!["192.0.2.2:80", "2001:db8::g"]),
+            ("blockedCountries", "KP ; North Korea IR ; Iran", vec!["IR"]),
             ("blockedCountries", "KP; ir; UK", vec!["ir", "UK"]),
             ("blockedCountries", "KP ; no sales, ok", vec![]),
         ];
         for (key, list, expected) in cases {
-            let skipped = compile(json!({ key: list })).skipped;
-            let named: Vec<&str> = skipped.iter().filter_map(|message| message.split('"').nth(1)).collect();
-            assert_eq!(named, expected, "{list}");
+            let IpRules { skipped, doubts, .. } = compile(json!({ key: list }));
+            let named: Vec<&str> = doubts.iter().filter_map(|message| message.split('"').nth(1)).collect();
+            assert_eq!((named, skipped), (expected, vec![]), "{list}");
         }
+    }
+
+    #[test]
+    fn a_list_of_nothing_but_notes_is_doubted() {
+        let joined = "; title 192.0.2.1 ; SBL1 192.0.2.2 ; SBL2";
+        let cases = [
+            (json!(joined), vec!["ipBlocking.blockedIps"]),
+            (json!(["# 192.0.2.1\n", "; title", ""]), vec!["ipBlocking.blockedIps"]),
+            (json!(["192.0.2.3", joined]), vec!["ipBlocking.blockedIps[1]"]),
+            (json!(["# 192.0.2.1 ; was 192.0.2.2", "192.0.2.3", "# old: 192.0.2.4"]), vec![]),
+            (json!(["", " \n"]), vec![]),
+            (json!([]), vec![]),
+        ];
+        for (list, expected) in cases {
+            let warnings = compile(json!({ "blockedIps": list })).into_warnings();
+            let places =
+                warnings.iter().filter_map(|warning| warning.split(": holds notes but no rule").next());
+            assert_eq!(Vec::from_iter(places), expected, "{list}");
+        }
+    }
+
+    #[test]
+    fn a_misspelt_outer_key_is_doubted_beside_the_right_one() {
+        let config = json!({
+            "ip-blocking": { "blockedIps": "192.0.2.1" },
+            "ipBlocking": { "blockedIps": "192.0.2.2" },
+            "ip_blocking": null,
+        });
+        let rules = IpRules::of_config(&json::to_raw(&config));
+        assert_eq!((blocked(&rules), rules.doubts.len()), (vec![2], 1));
+    }
+
+    #[test]
+    fn every_rule_of_a_mebibyte_on_one_line_is_counted() {
+        let warnings = compile(json!({ "blockedIps": "192.0.2.1 ; SBL ".repeat(1 << 16) })).into_warnings();
+        assert_eq!(warnings.last().unwrap(), "ipBlocking: 65515 more like these");
     }
 
     #[test]

@@ -1,13 +1,15 @@
 //! A list as people paste it into a text area: rules parted by commas or lines, with notes.
 
-const NOTE_MARKS: [char; 2] = [';', '#'];
+/// Each begins a note, which runs to the end of its line.
+pub const NOTE_MARKS: [char; 2] = [';', '#'];
 
 /// One line of a list, parted where its note begins.
 pub struct Line<'a> {
     /// Counted from 1, as an editor does. `None` if the list has no other line.
     pub number: Option<usize>,
     rules: &'a str,
-    note: &'a str,
+    /// What follows the first note mark.
+    pub note: &'a str,
 }
 
 /// The lines of a list, each ended by LF, CRLF or a lone CR.
@@ -29,12 +31,5 @@ impl<'a> Line<'a> {
     /// What stands before the note.
     pub fn rules(&self) -> impl Iterator<Item = &'a str> {
         trimmed(self.rules.split(','))
-    }
-
-    /// The pieces of the note that could have been meant as more rules, as in `a; b`. A line that is
-    /// only a note has none, since that is how a rule is switched off.
-    pub fn note_pieces(&self) -> impl Iterator<Item = &'a str> {
-        let note = if self.rules().next().is_some() { self.note } else { "" };
-        trimmed(note.split(|c| c == ',' || NOTE_MARKS.contains(&c)))
     }
 }

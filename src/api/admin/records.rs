@@ -74,8 +74,7 @@ pub fn conditions(request: &Request, query: &Query) -> Result<Conditions, Invali
 fn value_warnings(collection: &Collection, value: &Value) -> Vec<String> {
     let mut warnings = Vec::new();
     if collection.is_config() {
-        let ip_blocking = json::parse(&value.body).ok().and_then(|config| json::member(config, "ipBlocking"));
-        warnings = IpRules::compile(ip_blocking).into_warnings();
+        warnings = json::parse(&value.body).map(IpRules::of_config).unwrap_or_default().into_warnings();
         if encoded_twice::is_encoded_document(&value.body) {
             warnings.push("the config is a string that holds JSON; was it encoded twice?".to_owned());
         }

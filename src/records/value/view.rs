@@ -93,7 +93,7 @@ pub fn ip_rules(entry: &Entry, on_compile: impl FnOnce(&IpRules)) -> Option<Rc<I
     let compile = || {
         let config =
             json::parse_any_depth(&entry.body).ok().filter(|_| !encoded_twice::hides_ip_rules(&entry.body));
-        Some(Rc::new(IpRules::compile(json::member(config?, "ipBlocking"))))
+        Some(Rc::new(IpRules::of_config(config?)))
     };
     derived(entry).ip_rules.get_or_init(|| compile().inspect(|rules| on_compile(rules))).clone()
 }
