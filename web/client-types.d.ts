@@ -52,7 +52,7 @@ declare global {
       text: string | null;
       /** The IP verdict. Null if it is unknown, or was not asked for. */
       access: Access | null;
-      /** Gives what the first event gave, and never rejects. The heartbeat reports what a `then` callback throws. */
+      /** Gives what the latest event gave, or waits for the first. It never rejects. The heartbeat reports what a `then` callback throws. */
       ready: Promise<Loaded>;
       /** Fields for the heartbeat, such as the `protections` that the page really applied. */
       report: Record<string, unknown>;

@@ -5,6 +5,8 @@ import { SHOP } from "../rig/rig.js";
 import { first, push, rig, storefront, update, V1, V2 } from "../rig/storefront-tests.js";
 
 const typed = (status, type, body) => ({ status, headers: { "content-type": type }, body });
+const problem = (status, code, type = "about:blank") =>
+  JSON.stringify({ type, title: "No", status, code, detail: "No" });
 
 test("with storage full, a config that was replaced does not come back in an outage", async (t) => {
   const { relay, page, tag, visit, errors } = await storefront(t);
@@ -32,7 +34,10 @@ test("another server's refusal or page is an outage, and leaves the saved config
     ...[401, 403, 404, 200].map((status) => typed(status, "text/html", "<h1>Sign in</h1>")),
     typed(404, "application/json", '{"code":"not-found"}'),
     typed(403, "application/problem+json", '{"type":"about:blank","code":"forbidden"}'),
+    typed(403, "application/problem+json", '{"type":"about:blank","title":"Forbidden","status":403,"detail":"No"}'),
+    typed(403, "application/problem+json", problem(403, "forbidden", "https://gateway.test/problems/forbidden")),
     typed(403, "application/problem+json", "null"),
+    typed(429, "application/problem+json", problem(429, "rate-limited")),
     typed(503, "application/problem+json", '{"code":"key-unverifiable"}'),
   ]) {
     relay.faults.config = answer;
@@ -54,6 +59,9 @@ test("Weir's own 401, 403 and 404 wipe the saved config", async (t) => {
   await assertWipes(401, tag('data-key="wrong"'));
   await assertWipes(403, tag(), () => allow(["https://other.test"]));
   await allow(null);
+  await assertWipes(undefined, tag(), () => {
+    relay.faults.config = typed(403, "application/problem+json", problem(403, "of-a-later-release"));
+  });
   await assertWipes(404, tag(), () => rig.admin(0, "DELETE", `/records/config/${SHOP}`));
 });
 

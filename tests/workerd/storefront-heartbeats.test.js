@@ -72,6 +72,55 @@ test("failures of ready's callbacks, of tracked work and of late listeners are r
   assert.deepEqual(errors, ["ready", "tracked", "deferred"]);
 });
 
+test("a slow app script that always fails gets no healthy heartbeat first", async (t) => {
+  const { page, site, tag, open, visit, settled, heartbeats, advance } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  const rejecting = "new Promise((_, reject) => setTimeout(reject, 400, new Error('tracked')))";
+  for (const [loading, code] of [
+    ["defer", `weir.track(${rejecting})`],
+    ["async", "throw new Error('thrown')"],
+    ["async", `weir.track(new Promise((go) => setTimeout(go, 400))).then(() => weir.track(${rejecting}))`],
+  ]) {
+    await visit(tag(MAX_AGE));
+    await advance(6 * MINUTE);
+    const before = heartbeats().length;
+    site.on("/app.js", javascript(`addEventListener("weir:config", () => { ${code} })`));
+    const app = site.hold("/app.js");
+    await open(`${RECORDER}${tag(MAX_AGE)}<script ${loading} src="/app.js"></script>`, { waitUntil: "commit" });
+    await until(() => page.evaluate(() => window.events?.length));
+    await sleep(page, 500);
+    app.release();
+    await page.waitForLoadState();
+    await settled();
+    assert.deepEqual(errorsOf(heartbeats).slice(before).map(Boolean), [true], code);
+  }
+});
+
+test("another verdict with the same config does not end an error, nor disown tracked work", async (t) => {
+  const { relay, page, tag, open, visit, events, settled, heartbeats, hold } = await storefront(t);
+  await push({ ipBlocking: { blockedIps: ["203.0.113.7"] } });
+  const checked = tag('data-max-age="0" data-check-ip');
+  await visit(throwing("no banner") + checked);
+  relay.visitor = "203.0.113.7";
+  assert.equal((await visit(throwing("no banner") + checked)).length, 2);
+  assert.deepEqual(errorsOf(heartbeats), ["Error: no banner"]);
+
+  relay.visitor = "198.51.100.1";
+  const release = hold("config");
+  await open(RECORDER + on("config", "weir.track(new Promise((_, reject) => { window.reject = reject }))") + checked);
+  release();
+  await until(async () => (await events()).length === 2);
+  await page.evaluate(() => reject(new Error("late")));
+  await settled();
+  assert.deepEqual(errorsOf(heartbeats), ["Error: no banner", "Error: late"]);
+});
+
+test("a page that keeps tracking new work still reports", async (t) => {
+  const { tag, open, heartbeats } = await storefront(t);
+  await open(on("config", "setInterval(() => weir.track(new Promise((go) => setTimeout(go, 100))), 50)") + tag());
+  await until(() => heartbeats().length === 1);
+});
+
 test("work that never ends does not keep the heartbeat back for ever", async (t) => {
   const { tag, visit, heartbeats } = await storefront(t);
   await visit(on("config", "weir.track(new Promise(() => {}))") + tag());

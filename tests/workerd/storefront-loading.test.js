@@ -14,6 +14,37 @@ const BLOCKING = { ...V1, ipBlocking: { blockedIps: ["203.0.113.7"] } };
 const routes = (relay) => relay.requests.map(({ method, route }) => `${method} ${route}`);
 const verdicts = (events) => events.map(({ type, source, access }) => [type, source, access?.allowed, access?.reason]);
 
+/** Chromium keeps a request waiting while another for the same URL is under way. */
+const OTHER_URL = "data-check-ip";
+const RESTORABLE = '<script>addEventListener("pageshow", (event) => { isRestored = event.persisted })</script>';
+
+/** Returns to a page that has `RESTORABLE`, from the back/forward cache, and gives its events. */
+async function goBack({ page, settled }) {
+  await page.evaluate(() => history.back());
+  await until(() => page.evaluate(() => window.isRestored).catch(() => false));
+  return settled();
+}
+
+/** Opens a page whose check stays under way. Calling the result answers it with `V1`, or with the given fault. */
+async function openChecking({ relay, open, seen }, markup) {
+  const { promise, resolve } = Promise.withResolvers();
+  const before = seen("config").length;
+  relay.faults.config = () => promise;
+  await open(RECORDER + markup);
+  await until(() => seen("config").length > before);
+  relay.faults = {};
+  return (fault = { status: 200, body: JSON.stringify(V1) }) => resolve(fault);
+}
+
+/** Loads the markup in another tab of the same browser, until Weir's answer has been saved. */
+async function visitInOtherTab({ page, site }, markup) {
+  const tab = await page.context().newPage();
+  site.on("/other", { body: RECORDER + markup });
+  await tab.goto(`${site.url}/other`);
+  await until(() => tab.evaluate(() => events.length));
+  await tab.close();
+}
+
 test("a first view waits for one request, and ten pages with the IP check take two", async (t) => {
   const { relay, tag, visit } = await storefront(t);
   const views = await inTurn(10, () => visit(tag(`${MAX_AGE} data-check-ip`)));
@@ -58,7 +89,8 @@ test("an old config is checked behind, and only another one, or none, is an upda
   assert.deepEqual(await visit(tag(MAX_AGE)), [first(V1, "saved")], "the check made it fresh again");
   await advance(-MINUTE);
   assert.deepEqual(await visit(tag(MAX_AGE)), [first(V1, "saved"), update(V2, "network")], "saved in the future");
-  assert.deepEqual(await page.evaluate(async () => [weir.config, (await weir.ready).config]), [V2, V1]);
+  assert.deepEqual(await page.evaluate(async () => [weir.config, (await weir.ready).config]), [V2, V2]);
+  assert.deepEqual(await visit(tag(MAX_AGE)), [first(V2, "saved")], "which does not keep an answer from being saved");
 
   await rig.admin(0, "DELETE", `/records/config/${SHOP}`);
   assert.deepEqual(await visit(tag('data-max-age="0"')), [first(V2, "saved"), update(null, "none")]);
@@ -110,6 +142,18 @@ test("the verdict is saved with the config, and another one is an update even on
   assert.equal(await page.evaluate(() => weir.access.allowed), false);
 });
 
+test("after an update, ready gives the new verdict, and still reports its callbacks' errors", async (t) => {
+  const { relay, page, tag, visit, settled, heartbeats } = await storefront(t);
+  await push(BLOCKING);
+  await visit(tag(`${MAX_AGE} data-check-ip`));
+  relay.visitor = "203.0.113.7";
+  await visit(tag('data-max-age="0" data-check-ip'));
+  assert.equal(await page.evaluate(async () => (await weir.ready).access.allowed), false);
+  await page.evaluate(() => weir.ready.then(() => Promise.reject(new Error("late"))).catch(() => {}));
+  await settled();
+  assert.equal(heartbeats().at(-1).weir.error, "Error: late");
+});
+
 test("an older Weir gives no verdict, and is not asked again for one", async (t) => {
   const { relay, tag, visit, seen } = await storefront(t);
   relay.faults.config = { status: 200, body: JSON.stringify(V1) };
@@ -149,6 +193,55 @@ test("a listener that adds itself again, or always adds another, does not hang t
   assert.equal(await page.evaluate(() => calls), 1);
 });
 
+test("a page's own wrapper of addEventListener sees every call, whether it came before the tag or after", async (t) => {
+  const { page, tag, visit } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  const wrapper = `<script>
+    types = [];
+    const inner = addEventListener;
+    wrapper = Window.prototype.addEventListener = function (...given) { types.push(given[0]); inner.apply(this, given) };
+  </script>`;
+  const listen = 'addEventListener("weir:config", () => types.push("heard"))';
+  for (const markup of [wrapper + tag(MAX_AGE, ""), tag(MAX_AGE, "") + wrapper]) {
+    await visit(`${markup}<script>types = []; ${listen}</script>`);
+    await page.evaluate(listen);
+    assert.deepEqual(
+      await page.evaluate(() => [types.filter((type) => /weir|heard/.test(type)), addEventListener === wrapper]),
+      [["weir:config", "heard", "weir:config"], true],
+    );
+  }
+});
+
+test("with two tags, a late listener hears both, and neither stays in front of addEventListener", async (t) => {
+  const { page, tag, visit } = await storefront(t);
+  await rig.admin(0, "PUT", "/records/config/moss.test", V2);
+  const tags = tag(MAX_AGE, "") + tag(`${MAX_AGE} data-shop="moss.test"`, "");
+  await visit(tags);
+  const listen = 'addEventListener("weir:config", ({ detail }) => heard.push(detail.config))';
+  await visit(`${tags}<script>heard = []; ${listen}</script>`);
+  await page.evaluate(listen);
+  assert.deepEqual(await page.evaluate(() => heard), [V1, V2]);
+  assert.ok(await page.evaluate(() => addEventListener === EventTarget.prototype.addEventListener));
+});
+
+test("a late listener with once is called once", async (t) => {
+  const { page, tag, visit } = await storefront(t);
+  await visit(tag(MAX_AGE));
+  for (const [options, next, source] of [
+    ["{ once: true }", "", "saved"],
+    ["{ once: true, capture: true }", "", "saved"],
+    ["{ once: true }", "weir.preview({})", "preview"],
+  ]) {
+    await visit(`${tag(MAX_AGE, "")}<script>
+      heard = [];
+      addEventListener("weir:config", ({ detail }) => heard.push(detail.source), ${options});
+      ${next}
+    </script>`);
+    await page.evaluate(() => weir.preview({}));
+    assert.deepEqual(await page.evaluate(() => heard), [source], options);
+  }
+});
+
 test("a tab that is shown again checks an old config, once at a time, unless its tag has no max age", async (t) => {
   const { tag, visit, settled, seen, advance, hold, showTab } = await storefront(t);
   await visit(tag(MAX_AGE));
@@ -170,24 +263,89 @@ test("a tab that is shown again checks an old config, once at a time, unless its
 });
 
 test("a page from the back/forward cache checks an old config, or takes what a later page saved", async (t) => {
-  const { page, tag, visit, settled, seen, advance } = await storefront(t);
-  async function goBack() {
-    await page.evaluate(() => history.back());
-    await until(() => page.evaluate(() => window.isRestored).catch(() => false));
-    return settled();
-  }
-  const markup = `<script>addEventListener("pageshow", (event) => { isRestored = event.persisted })</script>${tag(MAX_AGE)}`;
+  const front = await storefront(t);
+  const { tag, visit, seen, advance } = front;
+  const markup = RESTORABLE + tag(MAX_AGE);
   await visit(markup);
   await push(V2);
   await visit(markup);
   await advance(6 * MINUTE);
-  assert.deepEqual(await goBack(), [first(V1, "network"), update(V2, "network")]);
+  assert.deepEqual(await goBack(front), [first(V1, "network"), update(V2, "network")]);
 
   await push(V1);
   await advance(6 * MINUTE);
   await visit(markup);
-  assert.deepEqual((await goBack()).slice(2), [update(V1, "saved")]);
+  assert.deepEqual((await goBack(front)).slice(2), [update(V1, "saved")]);
   assert.equal(seen("config").length, 3);
+});
+
+test("a page that was left during its check returns to what a later page saved, however that check ends", async (t) => {
+  for (const fault of [undefined, { status: 502 }]) {
+    const front = await storefront(t);
+    const { tag, visit, advance, heartbeats } = front;
+    await visit(tag(MAX_AGE));
+    await advance(6 * MINUTE);
+    const answer = await openChecking(front, RESTORABLE + tag(MAX_AGE));
+    const etag = await push(V2);
+    await visit(tag(`${MAX_AGE} ${OTHER_URL}`));
+    answer(fault);
+    assert.deepEqual(await goBack(front), [first(V1, "saved"), update(V2, "saved")]);
+    assert.deepEqual([await visit(tag(MAX_AGE)), heartbeats().at(-1).weir], [[first(V2, "saved")], { etag }]);
+  }
+});
+
+test("a page that was left during its check asks again if it returns after the max age", async (t) => {
+  const front = await storefront(t);
+  const answer = await openChecking(front, RESTORABLE + front.tag(MAX_AGE));
+  await front.open("");
+  answer();
+  await push(V2);
+  await front.advance(6 * MINUTE);
+  assert.deepEqual(await goBack(front), [first(V2, "network")]);
+});
+
+test("a page that returns in an outage takes a later saved config, though that is old too", async (t) => {
+  const front = await storefront(t);
+  const markup = RESTORABLE + front.tag('data-max-age="0"');
+  await front.visit(markup);
+  await push(V2);
+  await front.visit(markup);
+  front.relay.faults.config = { status: 502 };
+  assert.deepEqual(await goBack(front), [first(V1, "network"), update(V2, "saved")]);
+});
+
+test("a slow answer does not undo a config or a refusal that another tab got meanwhile", async (t) => {
+  const remove = () => rig.admin(0, "DELETE", `/records/config/${SHOP}`);
+  for (const [attributes, change, shown, saved] of [
+    [MAX_AGE, () => push(V2), first(V2, "saved"), first(V2, "saved")],
+    [MAX_AGE, remove, first(null, "none"), first(null, "none")],
+    ["", () => push(V2), first(V1, "network"), first(V2, "saved")],
+  ]) {
+    const front = await storefront(t);
+    const { relay, tag, visit, settled } = front;
+    const answer = await openChecking(front, tag(attributes));
+    await change();
+    await visitInOtherTab(front, tag(OTHER_URL));
+    answer();
+    assert.deepEqual(await settled(), [shown]);
+    relay.faults.config = { status: 502 };
+    assert.deepEqual(await visit(tag(MAX_AGE)), [saved]);
+  }
+});
+
+test("a later config that was saved without a verdict does not let a blocked visitor in", async (t) => {
+  const front = await storefront(t);
+  const { relay, tag, visit } = front;
+  relay.visitor = "203.0.113.7";
+  await push(BLOCKING);
+  await visit(RESTORABLE + tag(`${MAX_AGE} data-check-ip`));
+  await push({ ...BLOCKING, ...V2 });
+  await visit(tag());
+  relay.faults.config = { status: 502 };
+  assert.deepEqual(verdicts(await goBack(front)), [
+    ["weir:config", "network", false, "blocked-ip"],
+    ["weir:update", "saved", false, "blocked-ip"],
+  ]);
 });
 
 test("a draft is shown at once, outlasts the live config, and is neither saved nor reported", async (t) => {
@@ -265,6 +423,7 @@ test("the example extension applies, undoes, blocks and previews", async (t) => 
   await push({ ipBlocking: { blockedIps: [relay.visitor] } });
   await advance(6 * MINUTE);
   assert.deepEqual(await state(render()), { hasMenu: true, isShown: false });
+  assert.equal((await state(`<script>Shopify = { designMode: true }</script>${render()}`)).isShown, true);
   assert.equal((await state(render(true))).hasMenu, false);
   assert.deepEqual(errors, []);
 });

@@ -1,5 +1,5 @@
 // The storefront's client, behind both the tag and the module: it chooses the config that the page shows, and announces it.
-import { fetchCopy, isSameConfig, saveCopy, savedCopy } from "./copies.js";
+import { fetchCopy, isSameConfig, laterOf, saveCopy, savedCopy } from "./copies.js";
 import { beat, describe } from "./heartbeat.js";
 import { PATIENCE } from "./request.js";
 import { openStorage } from "./storage.js";
@@ -7,7 +7,7 @@ import { openStorage } from "./storage.js";
 /** @import { Options } from "../client-types.js" */
 /** @import { Copy } from "./copies.js" */
 
-/** How long after an event the heartbeat goes, in ms, so that the page can first say what it applied. */
+/** How long after an event, and the work on it, the heartbeat goes, in ms, so that the page can first say what it applied. */
 const REPORT_DELAY = 200;
 
 /** The API's address, ending in a slash. One that is no URL fails later, as a request. @param {string | URL} url */
@@ -19,6 +19,9 @@ function apiAt(url) {
     return folder;
   }
 }
+
+/** @param {number} ms */
+const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 const isInThemeEditor = () => /** @type {{ designMode?: boolean } | undefined} */ (window.Shopify)?.designMode;
 
@@ -37,12 +40,16 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
   let shown = { text: null };
   /** What the latest event gave. @type {Weir.Loaded | undefined} */
   let loaded;
-  /** The first thing that was thrown since that event. @type {string | undefined} */
+  /** How many configs the page has been given. Another verdict alone does not count. */
+  let configCount = 0;
+  /** The first thing that was thrown since the latest of them. @type {string | undefined} */
   let error;
   /** Settles when all the work that the page asked to be tracked has. @type {unknown} */
   let tracked;
-  let isChecking = false;
-  let reportTimer = 0;
+  /** The check that is under way. @type {Promise<Copy | undefined> | undefined} */
+  let checking;
+  /** Counts the calls of `reportSoon`, of which only the latest sends. */
+  let reportCount = 0;
   /** @type {(loaded: Weir.Loaded) => void} */
   let resolveReady;
 
@@ -56,16 +63,23 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
   }
 
   /** Sends the heartbeat once the page has had its say, unless a check is under way: that one ends with its own. */
-  function reportSoon() {
-    clearTimeout(reportTimer);
-    const timer = setTimeout(async () => {
-      await Promise.race([tracked, new Promise((resolve) => setTimeout(resolve, PATIENCE))]);
-      const config = loaded?.config;
-      if (timer !== reportTimer || !config || isChecking || isPreviewing() || isInThemeEditor()) return;
-      const page = { protections: config.protections, ...weir.report };
-      beat(`${api}heartbeat`, store, { shop, version }, page, { etag: shown.etag, error });
-    }, REPORT_DELAY);
-    reportTimer = timer;
+  async function reportSoon() {
+    const turn = ++reportCount;
+    let isOverdue = false;
+    const patience = sleep(PATIENCE).then(() => {
+      isOverdue = true;
+    });
+    // Work may lead to more work, as when a script that was waited for adds a listener that tracks its own.
+    let awaited;
+    do {
+      awaited = tracked;
+      await Promise.race([awaited, patience]);
+      await sleep(REPORT_DELAY);
+    } while (awaited !== tracked && !isOverdue);
+    const config = loaded?.config;
+    if (turn !== reportCount || !config || checking || isPreviewing() || isInThemeEditor()) return;
+    const page = { protections: config.protections, ...weir.report };
+    beat(`${api}heartbeat`, store, { shop, version }, page, { etag: shown.etag, error });
   }
 
   /** @param {unknown} thrown */
@@ -77,11 +91,11 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
 
   /** @type {Weir.Client["track"]} */
   function track(work) {
-    const about = loaded;
+    const about = configCount;
     tracked = Promise.allSettled([tracked, work]);
     return Promise.resolve(work).catch((thrown) => {
       // Work on an earlier config says nothing of the one that replaced it.
-      if (!about || about === loaded) fail(thrown);
+      if (!about || about === configCount) fail(thrown);
       throw thrown;
     });
   }
@@ -102,8 +116,11 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
   function show(copy, source) {
     const isDraft = source === "preview";
     if (isPreviewing() && !isDraft) return;
-    const access = (checkIp && copy.access) || null;
-    const isSame = isSameConfig(shown, copy) && JSON.stringify(access) === JSON.stringify(weir.access);
+    // A tag without the IP check may have saved this copy. The page then keeps the verdict that it has.
+    const { access: verdict = weir.access } = copy;
+    const access = (checkIp && verdict) || null;
+    const isNewConfig = !loaded || !isSameConfig(shown, copy);
+    const isSame = !isNewConfig && JSON.stringify(access) === JSON.stringify(weir.access);
     const type = loaded && !isDraft ? "weir:update" : "weir:config";
     shown = copy;
     weir.text = copy.text;
@@ -111,41 +128,51 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
     weir.config = JSON.parse(copy.text ?? "null");
     weir.access = access;
     loaded = { config: weir.config, source: copy.text ? source : "none", ...(checkIp && { access }) };
-    error = undefined;
+    if (isNewConfig) {
+      configCount++;
+      error = undefined;
+    }
+    // Those who wait get the first config, and those who ask later get the latest.
     resolveReady(loaded);
+    weir.ready = withTrackedCallbacks(Promise.resolve(loaded));
     announce(target, type);
   }
 
-  /** Asks Weir. If that fails, the page keeps what it shows, or else gets the saved copy. */
+  /** Asks Weir, and shows the latest of its answer, the saved copy and the one that is shown. */
   async function check() {
-    isChecking = true;
-    const copy = await fetchCopy(`${api}config?${query}`, checkIp);
-    isChecking = false;
+    const own = fetchCopy(`${api}config?${query}`, checkIp);
+    checking = own;
+    const answer = await own;
+    if (checking !== own) return;
+    checking = undefined;
     if (isPreviewing()) return;
-    if (copy) {
-      saveCopy(store, copy);
-      show(copy, "network");
-    } else if (!loaded) show(savedCopy(store) ?? shown, "saved");
+    if (answer) saveCopy(store, answer);
+    const known = laterOf(shown, savedCopy(store));
+    // Without a max age, a page gets its own answer whatever other pages have saved.
+    if (answer && (maxAge === undefined || laterOf(known, answer) === answer)) show(answer, "network");
+    else show({ access: answer?.access, ...known }, "saved");
     reportSoon();
   }
 
   /** Shows the saved copy, and checks it if it is old. On a page that is shown again, another may have saved a later one. */
   function refresh() {
-    if (isChecking || isPreviewing()) return;
-    const saved = savedCopy(store);
-    if (saved && (!loaded || isFresh(saved))) show(saved, "saved");
+    if (isPreviewing()) return;
+    const known = laterOf(shown, savedCopy(store));
+    // A new page does not take a saved refusal's word: it asks.
+    if (loaded || known.text) show(known, "saved");
+    if (checking) return;
     if (isFresh(shown)) reportSoon();
     else check();
   }
 
-  /** @type {Promise<Weir.Loaded>} */
-  const ready = new Promise((resolve) => {
-    resolveReady = resolve;
-  });
-  const then = ready.then.bind(ready);
-  // biome-ignore lint/suspicious/noThenProperty: it is a promise already, and this has its callbacks tracked
-  ready.then = (apply, otherwise) =>
-    then(apply && ((first) => track(new Promise((resolve) => resolve(apply(first))))), otherwise);
+  /** Has the heartbeat wait for the promise's `then` callbacks, and report what they throw. @param {Promise<Weir.Loaded>} promise */
+  function withTrackedCallbacks(promise) {
+    const then = promise.then.bind(promise);
+    // biome-ignore lint/suspicious/noThenProperty: it is a promise already
+    promise.then = (apply, otherwise) =>
+      then(apply && ((given) => track(new Promise((resolve) => resolve(apply(given))))), otherwise);
+    return promise;
+  }
 
   /** @type {Weir.Client} */
   const weir = {
@@ -153,7 +180,11 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
     text: null,
     access: null,
     report: {},
-    ready,
+    ready: withTrackedCallbacks(
+      new Promise((resolve) => {
+        resolveReady = resolve;
+      }),
+    ),
     fail,
     track,
     preview: (draft) => show({ text: JSON.stringify(draft ?? null), access: weir.access }, "preview"),
@@ -163,11 +194,20 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
   else {
     // Not before the caller has the client, which its listeners may use.
     queueMicrotask(refresh);
+    // The page may come back much later. That check's answer would be old by then, or its time would have run out.
+    addEventListener("pagehide", () => {
+      checking = undefined;
+    });
     addEventListener("pageshow", (event) => event.persisted && refresh());
     document.addEventListener("visibilitychange", () => document.hidden || refresh());
   }
 
   /** Fires `weir:config` for a listener that has missed it. @param {EventTarget} late */
-  const repeatFor = (late) => loaded && queueMicrotask(() => announce(late, "weir:config"));
+  function repeatFor(late) {
+    const missed = loaded;
+    // If a draft is shown meanwhile, the listener hears that instead.
+    if (missed) queueMicrotask(() => missed === loaded && announce(late, "weir:config"));
+  }
+
   return { weir, repeatFor };
 }

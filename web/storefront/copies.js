@@ -7,12 +7,20 @@ import { request } from "./request.js";
  * @property {string | null} text The config's JSON. Null if Weir refused, or nothing is known.
  * @property {string} [etag]
  * @property {Weir.Access | null} [access] Left out if it was not asked for.
- * @property {number} [at] When Weir gave it.
+ * @property {number} [at] When Weir was asked for it. An answer may be read long after it was given.
  */
 
-/** The codes with which Weir says that the shop is gone, or that this page may not read it. */
-const REFUSALS =
-  /^(not-(found|filterable)|key-(required|unknown|revoked|expired)|wrong-shop|bad-signature|origin-not-allowed)$/;
+/**
+ * Whether Weir itself says that the shop is gone, or that this page may not read it.
+ * Its errors are RFC 9457 problems that have no type of their own, and a `code` instead.
+ * @param {Response} response @param {Record<string, unknown>} body
+ */
+const isRefusal = ({ status, headers }, body) =>
+  [401, 403, 404].includes(status) &&
+  headers.get("content-type")?.includes("problem+json") &&
+  body.type === "about:blank" &&
+  body.status === status &&
+  typeof body.code === "string";
 
 /**
  * Asks Weir. Gives undefined for anything but a config or Weir's own refusal: an outage, a proxy's 403, a captive portal.
@@ -20,32 +28,42 @@ const REFUSALS =
  */
 export async function fetchCopy(url, checkIp) {
   try {
+    const at = Date.now();
     const response = await request(url);
     const { ok, headers } = response;
     const text = await response.text();
     const body = JSON.parse(text);
-    const at = Date.now();
     const access = checkIp ? JSON.parse(headers.get("weir-access") ?? "null") : undefined;
     if (ok) return { text, etag: headers.get("etag") ?? undefined, access, at };
-    if (headers.get("content-type")?.includes("problem+json") && REFUSALS.test(body.code))
-      return { text: null, access, at };
+    if (isRefusal(response, body)) return { text: null, access, at };
   } catch {}
 }
 
-/** The saved copy, if there is a sound one. @param {Store} store @returns {Copy | undefined} */
+/** The saved copy or refusal, if there is a sound one. @param {Store} store @returns {Copy | undefined} */
 export function savedCopy(store) {
   // Earlier scripts saved the bare config. Every save removes that, so if it is there, it is the later of the two.
   const bare = store.read("config");
   const copy = bare === undefined ? store.read("copy") : { text: JSON.stringify(bare) };
   try {
-    if (typeof copy.text === "string" && JSON.parse(copy.text) !== null) return copy;
+    if (copy.text === null || (typeof copy.text === "string" && JSON.parse(copy.text) !== null)) return copy;
   } catch {}
 }
 
-/** Saves Weir's answer. A refusal leaves nothing saved. @param {Store} store @param {Copy} copy */
+/** A time in the future counts as the oldest, or a clock that was once wrong would keep its copy for ever. @param {Copy} copy */
+const timeOf = ({ at = 0 }) => (at <= Date.now() ? at : 0);
+
+/** The copy that was asked for later, or `other` if neither was. @param {Copy} copy @param {Copy | undefined} other */
+export const laterOf = (copy, other) => (other && timeOf(other) >= timeOf(copy) ? other : copy);
+
+/**
+ * Saves Weir's answer, unless another page has saved a later one.
+ * A refusal takes the config's place, so that an earlier answer cannot undo it.
+ * @param {Store} store @param {Copy} copy
+ */
 export function saveCopy(store, copy) {
+  if (laterOf(savedCopy(store) ?? copy, copy) !== copy) return;
   store.write("config");
-  store.write("copy", copy.text && copy);
+  store.write("copy", copy);
 }
 
 /** Whether two copies hold the same config. @param {Copy} old @param {Copy} copy */

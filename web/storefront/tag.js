@@ -17,11 +17,6 @@ window.weir = weir;
 
 if (maxAge !== undefined && document.readyState !== "complete") {
   serveLateListeners(repeatFor);
-  // The heartbeat waits for deferred scripts, which may be the ones that apply the config.
-  weir.track(
-    new Promise((resolve) => {
-      addEventListener("DOMContentLoaded", resolve);
-      addEventListener("load", resolve);
-    }),
-  );
+  // The heartbeat waits for deferred and async scripts, which may be the ones that apply the config.
+  weir.track(new Promise((resolve) => addEventListener("load", resolve)));
 }
