@@ -1,6 +1,6 @@
 // `weir client`: the storefront script, for an app that carries it itself.
-import { existsSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { root, Stop } from "../lib/commands.js";
 import { print } from "./print.js";
 
@@ -25,6 +25,7 @@ export function addClientCommand(program) {
       }
       if (existsSync(file) && !options.force && !readFileSync(file, "utf8").startsWith(CLIENT_MARK))
         throw new Stop(`${file} exists, and is not Weir's script; --force replaces it`);
+      mkdirSync(dirname(file), { recursive: true });
       writeFileSync(file, script);
       print(options, { file }, () => [`Wrote ${file}. Its tag needs data-url, the address of Weir's API.`]);
     });

@@ -26,7 +26,7 @@ function versionOf({ report }) {
 function shopInWords(shop) {
   const { state, lastSeen, silentFrom, lastError, drift } = shop;
   return [
-    `${shop.shop} is ${state}: its storefronts ${state && MEANINGS[state]}.`,
+    `${shop.shop}: ${state}. Its storefronts ${state && MEANINGS[state]}.`,
     ...(shop.hasConfig ? [] : ["Weir holds no config for it."]),
     ...(lastSeen ? [`Last seen: ${moment(lastSeen)} UTC, version ${versionOf(shop) ?? "not given"}`] : []),
     ...(silentFrom && state !== "silent" ? [`Silent from: ${moment(silentFrom)} UTC, if no heartbeat comes`] : []),
@@ -35,6 +35,7 @@ function shopInWords(shop) {
       ({ field, reported, configured }) =>
         `Drift: ${field} is ${JSON.stringify(reported)}, but configured as ${JSON.stringify(configured)}`,
     ),
+    ...shop.skippedIpRules.map((rule) => `Skipped: ${rule}`),
   ];
 }
 

@@ -3,18 +3,20 @@
 use crate::api::public::webhooks::DELIVERY_MEMORY;
 use crate::failure::Fault;
 use crate::quota::Use;
+use crate::records::shops::States;
 use crate::records::{LargeValues, history, write};
 use crate::sql::{Rows, Statement};
 use crate::stores::Backends;
 use crate::time::day_of;
 use crate::usage::{self, Flushed, Reporter};
+use crate::watch::Trouble;
 
 /// What a day's expiry deletes besides usage: mostly the tombstones, of which it takes a bounded number.
 const ROWS_OF_AN_EXPIRY: u64 = 7000;
 /// A row of usage, and its two indexes.
 const ROWS_OF_A_LINE: u64 = 3;
 
-pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues) {
+pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues, states: &States) {
     let mut has_finished = true;
     let mut note = |job: &str, result: Result<(), Fault>| match result {
         // A job that there are no rows for waits until there are.
@@ -27,6 +29,10 @@ pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues) 
     drop(backends.db().read(Vec::new()).await);
     // The answer says how the quotas stand, which a new isolate does not know.
     drop(reporter.send_counters().await);
+    if reporter.findings().iter().any(|open| open.trouble == Trouble::ShopsFailing) {
+        // A census shows the Meter which of them have been given another config, and so ends the alert.
+        drop(states.count(None).await);
+    }
     let flushed = usage::flush(backends, reporter, Use::Usage).await;
     note("flush-usage", flushed.clone().map(drop));
     if backends.has_room(Use::Chore) {

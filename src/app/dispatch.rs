@@ -38,8 +38,8 @@ impl Weir {
     }
 
     pub async fn run_cron(&self) {
-        let Services { backends, reporter, large, .. } = &self.services;
-        cron::run(backends, reporter, large).await;
+        let Services { backends, reporter, large, states, .. } = &self.services;
+        cron::run(backends, reporter, large, states).await;
     }
 
     /// Answers a request. A memory hit awaits nothing, so its future is ready at the first poll.

@@ -16,8 +16,7 @@ pub enum Call<Shops = Vec<Enrolled>> {
     /// Gives `Counted`.
     Census(Census<Shops>),
     /// Erases the presence with this `shop_key`, and what isolates have yet to report of it.
-    /// One that was seen from `spared_from` on stays.
-    Erase { key: String, spared_from: Millis },
+    Erase(String),
 }
 
 /// Asks for the states of some shops.
@@ -44,6 +43,8 @@ pub struct Recorded {
     pub at: Millis,
     pub is_of_served: bool,
     pub has_error: bool,
+    /// Only from a backup that was made while the shop was silent.
+    pub silent_from: Option<Millis>,
 }
 
 /// How a shop's storefronts are doing.
@@ -144,7 +145,10 @@ impl Status {
                 recorded.filter(|in_d1| in_d1.is_of_served).map(|in_d1| in_d1.has_error),
             ),
         };
-        let silent_from = seen_at.map(|at| at.saturating_add(pace.allowance()));
+        let known_silent = recorded.and_then(|in_d1| in_d1.silent_from).filter(|from| Some(*from) > seen_at);
+        let silent_from = known_silent
+            .filter(|_| presence.is_none())
+            .or(seen_at.map(|at| at.saturating_add(pace.allowance())));
         let state = match (silent_from, has_failed) {
             (None, _) => ShopState::Never,
             (Some(from), _) if now >= from => ShopState::Silent,
@@ -174,9 +178,10 @@ mod tests {
         let edition = |name| Edition::new(name, "", None);
         let heard = |name: Option<&'static str>, error: Option<&str>| {
             let trial = name.map(|name| Trial::new(edition(name), Client::LOCAL, error.map(Into::into), DAY));
-            Some(Presence { seen_at: DAY, report: None, trial })
+            Some(Presence { seen_at: DAY, report: None, trial, is_confirmed: true })
         };
-        let in_d1 = |at, is_of_served, has_error| Some(Recorded { at, is_of_served, has_error });
+        let in_d1 =
+            |at, is_of_served, has_error| Some(Recorded { at, is_of_served, has_error, silent_from: None });
         let cases = [
             (Some("1"), None, None, 2, Never),
             (Some("1"), heard(Some("1"), None), None, 2, Live),

@@ -10,8 +10,8 @@ use crate::time::{DAY, Millis};
 
 /// The latest so many clients decide whether a config works, so one alone never outweighs two.
 const MOST_VOTES: usize = 3;
-/// A vote says nothing against one that came this much later.
-const VOTE_LIFE: Millis = DAY;
+/// An error says nothing against a success that came this much later, since a quiet shop would stay failing long after its mend.
+const ERROR_LIFE: Millis = DAY;
 
 /// The name under which a shop's presence is sent and stored. A note of its erasure then does not name it.
 pub fn shop_key(shop: &str) -> String {
@@ -26,9 +26,14 @@ impl Client {
     /// Every visitor under `wrangler dev`, and none on Cloudflare.
     pub const LOCAL: Self = Self(0);
 
-    pub fn of(network: Option<IpAddr>) -> Self {
-        let remote = network.filter(|network| !network.is_loopback() && !network.is_unspecified());
-        remote.map_or(Self::LOCAL, |network| Self((hash64(&network.to_string()) as u16).max(1)))
+    /// Of an IPv6 address it takes the /48, since one subscriber may have that many.
+    pub fn of(address: Option<IpAddr>) -> Self {
+        let network = match address.filter(|address| !address.is_loopback()) {
+            Some(IpAddr::V4(address)) => address.to_string(),
+            Some(IpAddr::V6(address)) => (address.to_bits() >> 80).to_string(),
+            None => return Self::LOCAL,
+        };
+        Self((hash64(&network) as u16).max(1))
     }
 }
 
@@ -60,11 +65,6 @@ pub struct Trial {
 }
 
 impl Trial {
-    /// For a heartbeat that does not say how applying the config went, as those of the released script do not.
-    pub fn without_result(edition: Edition, at: Millis) -> Self {
-        Self { edition, at, votes: Vec::new(), error: None }
-    }
-
     pub fn new(edition: Edition, client: Client, error: Option<String>, at: Millis) -> Self {
         let votes = vec![Vote { client, has_failed: error.is_some(), at }];
         Self { edition, at, votes, error: error.map(|text| (text, at)) }
@@ -90,7 +90,6 @@ impl Trial {
         if other.at >= self.at {
             (self.edition, self.at) = (other.edition, other.at);
         }
-        self.votes.retain(|vote| vote.at + VOTE_LIFE >= self.at);
         other.votes.into_iter().for_each(|vote| self.count(vote));
         self.error = self.error.take().into_iter().chain(other.error).max_by_key(|(_, at)| *at);
     }
@@ -101,7 +100,8 @@ impl Trial {
         if self.votes.iter().any(|own| own.client == vote.client && stays(own)) {
             return;
         }
-        self.votes.retain(|own| own.client != vote.client);
+        let is_outlived = |own: &Vote| own.has_failed && !vote.has_failed && own.at + ERROR_LIFE < vote.at;
+        self.votes.retain(|own| own.client != vote.client && !is_outlived(own));
         self.votes.insert(self.votes.partition_point(|own| own.at <= vote.at), vote);
         self.votes.drain(..self.votes.len().saturating_sub(MOST_VOTES));
     }
@@ -116,13 +116,16 @@ pub struct Presence {
     /// Of the edition that was last reported on while it was served. A browser that still has an
     /// older one shows that the script runs, and nothing about what is served.
     pub trial: Option<Trial>,
+    /// Whether D1 was asked, and still had the shop. Otherwise it may have been erased a moment before.
+    pub is_confirmed: bool,
 }
 
 impl Presence {
     /// Reports arrive in any order, so all of this goes by the heartbeats' own times.
     pub fn merge(&mut self, other: Self) {
         if other.seen_at >= self.seen_at {
-            (self.seen_at, self.report) = (other.seen_at, other.report);
+            (self.seen_at, self.report, self.is_confirmed) =
+                (other.seen_at, other.report, other.is_confirmed);
         }
         match (&mut self.trial, other.trial) {
             (Some(trial), Some(other)) => trial.merge(other),
@@ -133,6 +136,10 @@ impl Presence {
 
     pub fn failing_for(&self) -> Option<Client> {
         self.trial.as_ref()?.failing_for()
+    }
+
+    pub fn failing_edition(&self) -> Option<&Edition> {
+        self.failing_for().and(self.trial.as_ref()).map(|trial| &trial.edition)
     }
 }
 
@@ -147,7 +154,7 @@ mod tests {
             let edition = Edition::new(word.get(1..2).unwrap_or("1"), "", None);
             let error = letter.is_ascii_uppercase().then(|| word.to_owned());
             let trial = Trial::new(edition, Client(letter.to_ascii_lowercase().into()), error, at);
-            Presence { seen_at: at, report: None, trial: Some(trial) }
+            Presence { seen_at: at, report: None, trial: Some(trial), is_confirmed: true }
         };
         words.split(' ').enumerate().map(heartbeat).collect()
     }
@@ -200,8 +207,17 @@ mod tests {
     }
 
     #[test]
-    fn votes_from_days_ago_do_not_outweigh_todays() {
-        assert!(merged(heartbeats("b c A", 2 * DAY)).failing_for().is_some());
+    fn one_subscribers_addresses_are_one_client() {
+        let client = |address: &str| Client::of(address.parse().ok());
+        assert_eq!(client("2001:db8:1:1::1"), client("2001:db8:1:ff00::2"));
+        assert_ne!(client("2001:db8:1::1"), client("2001:db8:2::1"));
+        assert_eq!(["::1", "127.0.0.1", ""].map(client), [Client::LOCAL; 3]);
+    }
+
+    #[test]
+    fn on_a_quiet_shop_earlier_successes_count_and_errors_from_days_ago_do_not() {
+        assert!(merged(heartbeats("b c A", 2 * DAY)).failing_for().is_none());
+        assert!(merged(heartbeats("b c A D", 2 * DAY)).failing_for().is_some());
         assert!(merged(heartbeats("B C a", 2 * DAY)).failing_for().is_none());
     }
 }

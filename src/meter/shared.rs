@@ -139,6 +139,7 @@ impl SharedMeter {
             }
             Call::Forget(shop) => {
                 self.buffer.forget(&shop, storage, now)?;
+                self.shops.erase(&fleet::shop_key(&shop), &mut self.watch.shops, storage, now)?;
                 self.saved(&(), context)
             }
             Call::Posted(up_to) => {
@@ -151,11 +152,17 @@ impl SharedMeter {
     fn handle_shops(&mut self, call: fleet::Call, context: &Context) -> Result<String, Fault> {
         let Context { storage, now, .. } = *context;
         match call {
-            fleet::Call::Census(census) => Ok(json::to_string(&self.shops.count(census, storage, now)?)),
-            fleet::Call::Erase { key, spared_from } => {
-                if self.shops.erase(&key, spared_from, storage, now)? {
-                    self.watch.shops.note_ended(&key);
+            fleet::Call::Census(census) => {
+                let watched = self.watch.shops.count();
+                let counted = self.shops.count(census, &mut self.watch.shops, storage, now)?;
+                if self.watch.shops.count() < watched {
+                    self.saved(&counted, context)
+                } else {
+                    Ok(json::to_string(&counted))
                 }
+            }
+            fleet::Call::Erase(key) => {
+                self.shops.erase(&key, &mut self.watch.shops, storage, now)?;
                 self.saved(&(), context)
             }
         }

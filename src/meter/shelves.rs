@@ -29,8 +29,8 @@ pub trait Shelved: Serialize + DeserializeOwned {
     /// For how long it is kept unchanged.
     fn life(&self) -> Millis;
 
-    /// Drops what it can do without, on a shelf that is too large.
-    fn shrink(&mut self) {}
+    /// Drops what it can do without, on a shelf that is too large; and more with each of `halvings`.
+    fn shrink(&mut self, _halvings: u32) {}
 }
 
 /// By key, the value and when it was last changed.
@@ -118,8 +118,9 @@ impl<T: Shelved> Shelves<T> {
             if text.len() <= LARGEST_SHELF {
                 return storage.put(&Self::row(number), text.as_bytes());
             }
-            shelf.values_mut().for_each(|(value, _)| value.shrink());
-            halvings = Some(halvings.map_or(0, |so_far| so_far + 1));
+            let next = halvings.map_or(0, |so_far| so_far + 1);
+            shelf.values_mut().for_each(|(value, _)| value.shrink(next));
+            halvings = Some(next);
         }
     }
 }

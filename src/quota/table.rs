@@ -37,7 +37,6 @@ pub enum Use {
     Change,
     PostgresChange,
     Listing,
-    Census,
     KvPermit,
     LongPurge,
     Fill,
@@ -48,6 +47,7 @@ pub enum Use {
     Timestamp,
     Usage,
     Chore,
+    Census,
     FrequentCheck,
     RenewalAhead,
     OlderMarkers,
@@ -123,8 +123,6 @@ impl Use {
             Self::PostgresChange => (NewWork,     POSTGRES, Whole(90), None,            ADMIN),
             // Lists, exports and backups.
             Self::Listing =>        (NewWork,     D1_READS, Whole(90), None,            ADMIN),
-            // Finding the state of every shop. It is paced, so that a monitor which polls it cannot spend the day by noon.
-            Self::Census =>         (NewWork,     D1_READS, Paced(90), None,            ADMIN),
             Self::KvPermit =>       (NewWork,     OBJECTS,  Whole(90), None,            VISITORS),
             // A purge of many names, each of them exactly. Without room it is made wider, and so shorter.
             Self::LongPurge =>      (NewWork,     D1,       Whole(85), None,            ADMIN),
@@ -144,6 +142,8 @@ impl Use {
             Self::Usage =>          (Bookkeeping, D1,       Whole(75), Some(Paced(25)), ADMIN),
             // Cron's cleaning, usage that has waited for 12 hours, and a backup's history.
             Self::Chore =>          (Bookkeeping, D1,       Whole(75), None,            ADMIN),
+            // Finding the state of every shop. A monitor that polls it must leave the reads that all the above need.
+            Self::Census =>         (Bookkeeping, D1_READS, Paced(70), None,            ADMIN),
             // A record's other checks. Without the row, another isolate asks the origin once more.
             // They would take every row by morning, so their line is paced too.
             Self::FrequentCheck =>  (Bookkeeping, D1,       Paced(60), Some(Paced(40)), VISITORS),

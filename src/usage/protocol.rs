@@ -40,7 +40,7 @@ pub enum Call {
     /// Settles the open bucket, and gives the oldest settled ones.
     Settle,
     Drop(Vec<String>),
-    /// Drops a shop's lines, and those that isolates have yet to report.
+    /// Drops a shop's lines and heartbeats, and those that isolates have yet to report.
     Forget(String),
     /// The alert with this `up_to` has reached the webhook.
     Posted(u64),

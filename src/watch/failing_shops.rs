@@ -1,6 +1,6 @@
 //! Notices when many shops begin to fail within a short time, as after a wrong push or a broken script.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
@@ -9,12 +9,12 @@ use crate::time::{HOUR, Millis};
 
 /// A rise is one in this many of the shops that report in an hour, within these bounds. A large fleet
 /// always has a few whose only recent visitor had a broken browser.
-const ONE_IN: u64 = 50;
+const ONE_IN: u64 = 20;
 const FEWEST: u64 = 3;
 const ALWAYS_ENOUGH: u64 = 25;
 /// The shops that are remembered, in all and on one client's word.
 const MOST_SHOPS: usize = 200;
-const MOST_OF_A_CLIENT: usize = 50;
+const MOST_OF_A_CLIENT: usize = ALWAYS_ENOUGH as usize;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -50,13 +50,22 @@ impl FailingShops {
         self.began.remove(key);
     }
 
-    /// Words the rise, if there is one. Anyone can send a heartbeat, so one client alone cannot cause it.
+    /// How many shops it remembers.
+    pub fn count(&self) -> usize {
+        self.began.len()
+    }
+
+    /// Words the rise, if there is one. Anyone can send a heartbeat, so one client counts for at most half of it.
     pub(super) fn rise(&mut self, now: Millis) -> Option<String> {
         self.began.retain(|_, (at, _)| now < *at + HOUR);
-        let clients = BTreeSet::from_iter(self.began.values().map(|(_, client)| *client));
+        let mut by_client = BTreeMap::<_, u64>::new();
+        self.began.values().for_each(|(_, client)| *by_client.entry(*client).or_default() += 1);
         let enough = (self.reporting.1.max(self.reporting.2) / ONE_IN).clamp(FEWEST, ALWAYS_ENOUGH);
-        let count = self.began.len();
-        (count as u64 >= enough && (clients.len() > 1 || clients.contains(&Client::LOCAL))).then(|| {
+        let weight = |(client, shops): (Client, u64)| {
+            if client == Client::LOCAL { shops } else { shops.min(enough / 2) }
+        };
+        let count = self.count();
+        (by_client.into_iter().map(weight).sum::<u64>() >= enough).then(|| {
             format!("at least {count} shops' storefronts have begun to report an error with their config in the last hour")
         })
     }
@@ -67,13 +76,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_rise_is_measured_by_the_shops_that_report_and_takes_two_clients() {
+    fn a_rise_is_measured_by_the_shops_that_report_and_no_client_decides_it() {
         let cases = [
             (10, 2, 2, false),
-            (10, 3, 2, true),
-            (10, 10, 1, false),
-            (700, 13, 13, false),
-            (700, 14, 14, true),
+            (10, 3, 3, true),
+            (10, 10, 2, false),
+            (300, 14, 14, false),
+            (300, 15, 15, true),
             (5000, 25, 25, true),
         ];
         for case @ (reporting, failing, clients, is_rise) in cases {

@@ -72,7 +72,7 @@ impl Trouble {
                 "check [triggers] in wrangler.toml, and look for cron-job-failed and usage-behind in the log"
             }
             Self::ShopsFailing => {
-                "read their errors with `weir shops --state failing`, and undo a wrong push with `weir rollback`"
+                "read their errors with `weir shops --state failing`, and undo a wrong push with `weir rollback`, or mend the config at its origin and purge it"
             }
         }
     }

@@ -1,6 +1,7 @@
 //! Heartbeats on their way to shops' states: none is lost, none is late, and none outlasts its shop.
 
 use serde_json::{Value, json};
+use weir::ports::ObjectClass;
 use weir::time::{DAY, HOUR, MINUTE, SECOND};
 
 use crate::fakes::{Cluster, MIDNIGHT, Part, Release, admin, get, json, request, webhook};
@@ -183,31 +184,47 @@ fn redaction_and_deletion_leave_nothing_on_a_shelf_or_on_its_way_and_spare_other
 }
 
 #[test]
-fn a_late_redaction_spares_a_shop_that_has_come_back_and_one_that_the_meter_misses_is_retried() {
+fn a_redaction_is_refused_without_the_meter_and_erases_heartbeats_even_if_a_release_takes_it() {
     let (cluster, _) = fleet(1, 1);
-    let triggered_at = cluster.world.clock.now();
-    cluster.world.clock.advance(HOUR);
-    cluster.send(0, admin("PUT", "/records/config/s0.test", "[]"));
-    beat(&cluster, 0, 1, json!({ "shop": "s0.test" }));
-    assert_eq!(cluster.send(0, webhook("shop/redact", "s0.test", Some(triggered_at))).status, 200);
-    assert_eq!(status(&cluster, "s0.test")["state"], "live");
-    cluster.world.chaos.set_rate(Part::Meter, 1.0);
+    let world = &cluster.world;
+    beat(&cluster, 0, 1, json!({ "shop": "s0.test", "note": "of-s0" }));
+    world.clock.advance(MINUTE);
+    assert!(is_stored(&cluster, "of-s0"));
+    // All that an isolate of a release says to the Meter.
+    world.call_object(ObjectClass::Meter, "usage", r#"{"Forget":"s0.test"}"#).unwrap();
+    assert!(!is_stored(&cluster, "of-s0"));
+    world.chaos.set_rate(Part::Meter, 1.0);
     assert_eq!(cluster.send(0, webhook("shop/redact", "s0.test", None)).status, 503);
+}
+
+#[test]
+fn a_flood_asks_d1_little_and_does_not_bring_back_a_shop_that_has_just_been_erased() {
+    let (cluster, etag) = fleet(2, 1);
+    let (world, report) =
+        (&cluster.world, json!({ "shop": "s0.test", "note": "of-s0", "weir": { "etag": etag } }));
+    let queries = world.queries.get();
+    (0..500).for_each(|_| assert_eq!(beat(&cluster, 1, 1, report.clone()), 200));
+    assert!(world.queries.get() - queries <= 15, "{}", world.queries.get() - queries);
+    assert_eq!(cluster.send(0, admin("DELETE", "/shops/s0.test", "")).status, 200);
+    world.clock.advance(1);
+    assert_eq!(beat(&cluster, 1, 1, report), 200, "this isolate has yet to hear of it");
+    world.clock.advance(MINUTE);
+    assert!(!is_stored(&cluster, "of-s0"));
 }
 
 #[test]
 fn counting_the_fleet_is_paced_and_one_shop_can_still_be_asked_for() {
     let (cluster, _) = fleet(1, 1);
     let today = weir::time::day_of(cluster.world.clock.now());
-    let tally = json!({ "lines": [], "stats": [[today, "quota.d1RowsRead", 3_000_000]] });
+    let tally = json!({ "lines": [], "stats": [[today, "quota.d1RowsRead", 2_250_000]] });
     let report = json!({ "Report": { "reporter": "others", "number": 1, "tally": tally } });
-    cluster.world.call_object(weir::ports::ObjectClass::Meter, "usage", &report.to_string()).unwrap();
+    cluster.world.call_object(ObjectClass::Meter, "usage", &report.to_string()).unwrap();
     let statuses = || {
         cluster.send(0, get("/api/health"));
         let paths = ["/weir/fleet", "/shops?state=live", "/shops", "/weir/shops/s0.test"];
         paths.map(|path| cluster.send(0, admin("GET", path, "")).status)
     };
-    assert_eq!(statuses(), [429, 429, 200, 200], "60% by noon");
+    assert_eq!(statuses(), [429, 429, 200, 200], "45% by noon");
     cluster.world.clock.advance(3 * HOUR);
     assert_eq!(statuses(), [200; 4]);
 }

@@ -1,5 +1,6 @@
 // Shops' states, as an app's backend and its owner see them.
 import assert from "node:assert/strict";
+import { createHmac } from "node:crypto";
 import { test } from "node:test";
 import { createAdmin } from "weir/admin";
 import { backUp, restoreUpTo } from "../rig/backups.js";
@@ -168,7 +169,7 @@ test("`weir shops` lists, filters, counts and shows, and an error cannot steer t
   assert.match(await run("--count"), /failing +1 .*\nsilent +0 .*\nnever +1 /);
   assert.match(
     await run(SHOP),
-    /^fern.myshopify.com is failing: .*\nLast seen: .*\nSilent from: .*\nLast error: .* bad \[2J\n$/,
+    /^fern.myshopify.com: failing\. .*\nLast seen: .*\nSilent from: .*\nLast error: .* bad \[2J\n$/,
   );
   assert.equal(JSON.parse(await run("moss.test", "--json")).state, "never");
   for (const args of [["none.test"], ["--state", "dead"], [SHOP, "--count"]])
@@ -189,27 +190,61 @@ test("an alert says when failing shops rise, not on one client's word, and when 
     await rig.advance(MINUTE);
     return (await rig.get(2, "/api/health")).json.notes.flatMap(({ trouble }) => trouble ?? []);
   };
-  for (const shop of shops) await push(rig, {}, shop);
-  for (const shop of shops.slice(1)) await fail(shop, 1);
+  const pushAll = (value) => inTurn(4, (index) => push(rig, value, shops[index]));
+  const failAll = () => inTurn(4, (index) => fail(shops[index], 3 + index));
+  await pushAll({ v: 1 });
+  for (const [index, shop] of shops.entries()) await fail(shop, index === 0 ? 2 : 1);
   assert.deepEqual([await troubles(), posts], [[], []]);
-  await fail("a.test", 2);
-  assert.deepEqual(await troubles(), ["shops-failing"]);
+  await pushAll({ v: 2 });
+  await failAll();
+  assert.deepEqual(await troubles(), ["shops-failing"], "though they failed with the config before it too");
   assert.match(posts.join(), /Trouble.* at least 4 shops.*weir shops --state failing/);
   assert.doesNotMatch(posts.join(), /secret|a\.test/);
 
   await rig.advance(HOUR);
   await rig.cron();
-  for (const shop of shops) await fail(shop, 3);
+  await failAll();
   assert.deepEqual(await troubles(), [], "shops that go on failing are no rise");
   assert.match(posts[1], /Over.*no longer rising/);
-  assert.equal(posts.length, 2);
+
+  await pushAll({ v: 3 });
+  await failAll();
+  assert.deepEqual(await troubles(), ["shops-failing"]);
+  await pushAll({ v: 0 });
+  await rig.cron();
+  assert.deepEqual([await troubles(), posts.length], [[], 4], "a mend ends it, with no visitor");
+});
+
+test("through Shopify's app proxy, the votes are the shoppers'", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  const etag = await etagOf(rig);
+  const query = [`shop=${SHOP}`, `timestamp=${Math.floor(rig.now() / SECOND)}`];
+  const signature = createHmac("sha256", "hush").update(query.join("")).digest("hex");
+  const send = (path, shopper, error) =>
+    rig.get(0, path, {
+      method: "POST",
+      json: { shop: SHOP, weir: { etag, error } },
+      headers: { "cf-connecting-ip": "198.51.100.1", "x-forwarded-for": `192.0.2.${shopper}, 198.51.100.1` },
+    });
+  for (const [shopper, error] of [[1], [2], [3, "no"]])
+    assert.equal((await send(`/api/heartbeat?${query.join("&")}&signature=${signature}`, shopper, error)).status, 200);
+  assert.equal((await status(rig)).state, "live");
+  for (const shopper of [7, 8, 9]) await send("/api/heartbeat", shopper);
+  await send("/api/heartbeat", 10, "no");
+  assert.equal((await status(rig)).state, "failing", "without a signature, the header is not believed");
 });
 
 test("a backup has the last heartbeats, and a restore brings back each shop's state", async (t) => {
   const [rig, fresh] = [await startRig(t, PUSHED), await startRig(t, PUSHED)];
-  const shops = ["failing.test", "live.test", "never.test", "pending.test"];
+  const shops = ["failing.test", "live.test", "never.test", "pending.test", "silent.test"];
   for (const shop of shops) await push(rig, { v: 1, ipBlocking: {} }, shop);
   const etag = await etagOf(rig, "live.test");
+  for (let visit = 0; visit < 20; visit++) {
+    await beat(rig, 1, 1, { etag }, { shop: "silent.test" });
+    await rig.advance(2 * MINUTE);
+  }
+  await rig.advance(DAY);
+  await fresh.advance(DAY + HOUR);
   for (const client of [1, 2]) await beat(rig, 1, client, { etag }, { shop: "live.test" });
   for (const shop of ["failing.test", "live.test", "pending.test"])
     await beat(rig, 1, 3, { etag, error: "no" }, { shop, version: "7" });

@@ -10,7 +10,7 @@ use crate::api::shared::naming;
 use crate::api::shared::reply::{DONE, Done, Typed};
 use crate::api::shared::services::Services;
 use crate::fleet::Client;
-use crate::http::Response;
+use crate::http::{Request, Response};
 use crate::names::Shop;
 use crate::records::shops::NotKept;
 use crate::records::{Heartbeat, Wanted};
@@ -55,9 +55,16 @@ impl From<NotKept> for AppError {
     }
 }
 
+/// Through Shopify's app proxy the caller is Shopify, which names the shopper. A signature that is wrong is refused later.
+fn client_of(request: &Request) -> Client {
+    let shopper =
+        request.param("signature").and_then(|_| request.headers.list("x-forwarded-for").next()?.parse().ok());
+    Client::of(shopper.or(request.client_address().map(|address| address.real)))
+}
+
 pub async fn take(mut call: OpenCall<'_>) -> Answer<Typed<Done>> {
     let Services { backends, admission, heartbeats, .. } = call.services;
-    let client = Client::of(call.request.client_network());
+    let client = client_of(&call.request);
     let mut heartbeat = Heartbeat::parse(&call.body_up_to(HEARTBEAT_BYTES).await?, client)?;
     let wanted =
         Wanted { may_write_kv: false, ..naming::config(&backends.settings, heartbeat.shop.clone())? };

@@ -60,7 +60,7 @@ fn shop_in(body: &[u8], erasure: Erasure) -> Result<Shop, Invalid> {
 }
 
 pub async fn shopify(Call { services, mut request, .. }: OpenCall<'_>) -> Answer<Acknowledged> {
-    let Services { backends, ledger, eraser, states, .. } = services;
+    let Services { backends, ledger, eraser, .. } = services;
     let secret =
         backends.settings.secrets.shopify.as_deref().ok_or_else(|| AppError::unset("SHOPIFY_API_SECRET"))?;
     let body = raw_body(backends, &mut request, ADMIN_BODY_BYTES).await?;
@@ -105,7 +105,6 @@ pub async fn shopify(Call { services, mut request, .. }: OpenCall<'_>) -> Answer
             AppError::new(503, "meter-unavailable", "the Meter did not answer, so nothing in D1 was erased")
         };
         ledger.forget(&shop).await.map_err(unavailable)?;
-        states.erase(&shop, before).await.map_err(unavailable)?;
     }
     let entry = match erasure {
         Erasure::Redact => Entry::of_shopify(Action::RedactShop, now).about("a shop", None),

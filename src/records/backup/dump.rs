@@ -117,10 +117,7 @@ async fn with_heartbeats(mut page: Dumped, states: &States) -> Dumped {
         return Dumped { is_complete: false, ..page };
     };
     for (fields, heartbeat) in page.rows.iter_mut().zip(heartbeats) {
-        if let Some((at, report)) = heartbeat {
-            fields.insert("last_seen".to_owned(), at.into());
-            fields.insert("report".to_owned(), report.map(|report| report.to_string()).into());
-        }
+        fields.extend(heartbeat.into_iter().flatten().map(|(column, value)| (column.to_owned(), value)));
     }
     page
 }

@@ -35,7 +35,7 @@ impl Table {
         match part {
             Part::Shops => table(
                 "shops",
-                "shop allowed_origins origins_at last_seen fingerprint report",
+                "shop allowed_origins origins_at last_seen fingerprint report silent_from",
                 "DO UPDATE SET allowed_origins = excluded.allowed_origins, origins_at = excluded.origins_at
                    WHERE allowed_origins = '[]' AND origins_at IS NULL AND excluded.allowed_origins != '[]'",
                 "shop",

@@ -18,15 +18,17 @@ pub fn of_report(report: &Value) -> Option<String> {
     let is_gap = |c: char| {
         c.is_whitespace() || c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     };
-    let words = Vec::from_iter(text.split(is_gap).filter(|word| !word.is_empty()).map(without_query));
+    let words = Vec::from_iter(
+        clip(&text, 10 * LONGEST).split(is_gap).filter(|word| !word.is_empty()).map(without_query),
+    );
     Some(clip(&words.join(" "), LONGEST).to_owned()).filter(|line| !line.is_empty())
 }
 
 /// Cuts a URL, absolute or not, at its query or fragment. `a?.b`, `'?'` and `'#cart'` are no URLs.
 fn without_query(word: &str) -> String {
-    let starts_query = |(place, mark): &(usize, &str)| {
-        let (before, after) = word.split_at_checked(*place).unwrap_or_default();
-        before.contains('/') || (*mark == "?" && after.contains('='))
+    let (first_slash, last_equals) = (word.find('/'), word.rfind('='));
+    let starts_query = |&(place, mark): &(usize, &str)| {
+        first_slash.is_some_and(|slash| slash < place) || (mark == "?" && last_equals > Some(place))
     };
     let Some((place, _)) = word.match_indices(['?', '#']).find(starts_query) else { return word.to_owned() };
     let end = word.trim_end_matches([')', ']', '}', '>', '"', '\'', '`', ',', '.', ':', ';']).len();

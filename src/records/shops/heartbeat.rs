@@ -1,5 +1,6 @@
 //! A storefront's word on how its config went. Anyone can send one, so it changes nothing but its own shop's presence.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use serde_json::Value;
@@ -15,7 +16,7 @@ use crate::records::value::view::edition_of_copy;
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
 use crate::stores::{Backends, Counter};
-use crate::time::{MINUTE, Millis};
+use crate::time::{MINUTE, Millis, SECOND};
 use crate::usage::Reporter;
 
 /// The Meter keeps reports of up to this many bytes. Of a longer one it keeps the fields that Weir knows, if they fit.
@@ -23,6 +24,9 @@ const LONGEST_REPORT: usize = 1536;
 const KNOWN_FIELDS: [&str; 5] = ["shop", "timestamp", "version", "weir", "protections"];
 /// D1 takes a shop's long report whole, but only this often.
 pub(super) const LONG_REPORT_PAUSE: Millis = 5 * MINUTE;
+/// The most that an isolate asks D1 in a second: about heartbeats that agree with its copy, and about any.
+const MOST_CONFIRMATIONS: u32 = 10;
+const MOST_QUESTIONS: u32 = 100;
 
 pub struct Heartbeat {
     pub shop: Shop,
@@ -49,13 +53,14 @@ impl Heartbeat {
         Ok(Self { shop, client, etag, error, report })
     }
 
-    /// What it says of the edition that is `served`. One that names no ETag is taken to be about that.
+    /// What it says of the edition that is `served`.
     fn trial(&self, served: Edition, now: Millis) -> Option<Trial> {
-        match (&self.etag, &self.error) {
-            (Some(etag), _) if !served.is_served_as(etag) => None,
-            (None, None) => Some(Trial::without_result(served, now)),
-            (_, error) => Some(Trial::new(served, self.client, error.clone(), now)),
-        }
+        self.is_about(&served).then(|| Trial::new(served, self.client, self.error.clone(), now))
+    }
+
+    /// One that names no ETag is taken to be about whatever is served.
+    fn is_about(&self, edition: &Edition) -> bool {
+        self.etag.as_ref().is_none_or(|etag| edition.is_served_as(etag))
     }
 
     fn short_report(&self, whole: &str) -> AppReport {
@@ -86,23 +91,39 @@ pub enum NotKept {
 pub struct Heartbeats {
     backends: Rc<Backends>,
     reporter: Rc<Reporter>,
+    /// A second of the clock, and the questions to D1 in it.
+    asked: Cell<(u64, u32)>,
 }
 
 impl Heartbeats {
     pub fn new(backends: Rc<Backends>, reporter: Rc<Reporter>) -> Self {
-        Self { backends, reporter }
+        Self { backends, reporter, asked: Cell::default() }
+    }
+
+    /// Counts a question to D1, unless there have been `most` in this second.
+    fn may_ask(&self, most: u32) -> bool {
+        let (second, (counted_second, count)) = (self.backends.now() / SECOND, self.asked.get());
+        let count = if second == counted_second { count } else { 0 };
+        self.asked.set((second, count + u32::from(count < most)));
+        count < most
     }
 
     /// Keeps a heartbeat for the next report. `copy` is the shop's config, if that could be had.
     ///
     /// D1 is asked what is served, since the copy may be a few seconds behind what the storefront got.
+    /// In a flood, or without an answer, the copy decides.
     pub async fn note(
         &self,
         heartbeat: &Heartbeat,
         config: &Collection,
         copy: Option<&Entry>,
     ) -> Result<(), NotKept> {
-        let answer = self.backends.db().read(vec![roll::of_one(config, &heartbeat.shop)]).await.ok();
+        let held = copy.map(|copy| edition_of_copy(copy, config));
+        let is_plain = held.as_ref().is_some_and(|held| heartbeat.is_about(held));
+        let answer = match self.may_ask(if is_plain { MOST_CONFIRMATIONS } else { MOST_QUESTIONS }) {
+            true => self.backends.db().read(vec![roll::of_one(config, &heartbeat.shop)]).await.ok(),
+            false => None,
+        };
         let row = answer.as_ref().and_then(|results| Rows::of(results, 0).first());
         let is_ahead_of_d1 = copy
             .and_then(|copy| copy.head.record.as_ref())
@@ -111,7 +132,7 @@ impl Heartbeats {
             return Err(NotKept::UnknownShop);
         }
         let in_d1 = row.and_then(|row| row.json::<Edition>("edition"));
-        let served = match (copy.map(|copy| edition_of_copy(copy, config)), in_d1) {
+        let served = match (held, in_d1) {
             // A row that an earlier release wrote lacks the ETag that storefronts get, which the copy has.
             (Some(held), Some(in_d1)) if is_ahead_of_d1 || held.has_basis_of(&in_d1) => Some(held),
             (held, in_d1) => in_d1.or(held),
@@ -122,10 +143,10 @@ impl Heartbeats {
         let is_due_in_d1 = report.is_cut
             && row.is_some_and(|row| row.number("last_seen").is_none_or(|at| now >= at + LONG_REPORT_PAUSE));
         let trial = served.and_then(|served| heartbeat.trial(served, now));
-        if !self
-            .reporter
-            .note_heartbeat(heartbeat.shop.as_str(), Presence { seen_at: now, report: Some(report), trial })
-        {
+        if !self.reporter.note_heartbeat(
+            heartbeat.shop.as_str(),
+            Presence { seen_at: now, report: Some(report), trial, is_confirmed: row.is_some() },
+        ) {
             self.backends.counters.add(Counter("errors", "heartbeat-refused"), 1);
             return Err(NotKept::NoRoom);
         }

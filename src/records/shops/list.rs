@@ -10,12 +10,13 @@ use crate::failure::Fault;
 use crate::fleet::{ShopState, Status};
 use crate::json;
 use crate::names::{HostPattern, Shop};
+use crate::records::value::LARGEST_INLINE;
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
 use crate::usage::LAST_USED_OF_SHOP;
 
-/// Longer rule lists are checked by the explain route, one shop at a time.
+/// Longer rule lists are checked only if one shop is asked for.
 const LONGEST_LISTED_RULES: u64 = 16_384;
 
 /// Which shops a page is to have.
@@ -94,11 +95,13 @@ pub async fn summarise(
     let sql = format!(
         "SELECT shops.shop, allowed_origins, last_seen, report, {LAST_USED_OF_SHOP} AS last_used, records.id NOT NULL AS has_config,
            iif(encoding = 'text' AND json_valid(body), body -> '$.protections', NULL) AS protections,
-           iif(encoding = 'text' AND json_valid(body), substr(body -> '$.ipBlocking', 1, {LONGEST_LISTED_RULES}), NULL) AS ip_blocking
+           iif(encoding = 'text' AND json_valid(body), substr(body -> '$.ipBlocking', 1, ?2), NULL) AS ip_blocking
          FROM json_each(?1) AS given CROSS JOIN shops ON shops.shop = given.value
          LEFT JOIN records ON collection = 'config' AND records.id = shops.shop"
     );
-    let results = backends.db().read_patiently(vec![Statement::new(sql).bind_json(&names)]).await?;
+    let longest_rules = if names.len() == 1 { LARGEST_INLINE as u64 } else { LONGEST_LISTED_RULES };
+    let results =
+        backends.db().read_patiently(vec![Statement::new(sql).bind_json(&names).bind(longest_rules)]).await?;
     let status_of = |row: &Row| statuses.iter().find(|status| Some(&*status.shop) == row.text("shop"));
     Ok(Rows::of(&results, 0).iter().filter_map(|row| ShopSummary::new(row, status_of(row))).collect())
 }

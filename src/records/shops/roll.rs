@@ -63,9 +63,9 @@ pub fn of_stretch(config: &Collection, stretch: Stretch) -> Statement {
     let sql = format!(
         "SELECT json_group_array(json_array(own.shop,
              CASE WHEN etag IS NULL THEN NULL WHEN ?6 AND {MODE_OF_RECORD} THEN NULL ELSE {edition} END,
-             iif(last_seen IS NULL, NULL, json_array(last_seen, {is_of_served}, {has_error}))
+             iif(last_seen IS NULL, NULL, json_array(last_seen, {is_of_served}, {has_error}, silent_from))
            )) FILTER (WHERE instr(own.shop, ?4)) AS shops, iif(count(*) = ?3, max(own.shop), NULL) AS last
-         FROM (SELECT shop, last_seen, report FROM shops WHERE {names} AND shop > ?2 ORDER BY shop LIMIT ?3) AS own
+         FROM (SELECT shop, last_seen, report, silent_from FROM shops WHERE {names} AND shop > ?2 ORDER BY shop LIMIT ?3) AS own
          LEFT JOIN records ON collection = 'config' AND records.id = iif(instr(own.shop, ?4), own.shop, NULL)"
     );
     Statement::new(sql)

@@ -16,9 +16,8 @@ use crate::ports::ObjectClass;
 use crate::quota::Use;
 use crate::records::read::{Wanted, Waterfall};
 use crate::settings::{CONFIG, Collection};
-use crate::sql::{Row, Rows};
+use crate::sql::{self, Row, Rows};
 use crate::stores::{Backends, SHARED_METER};
-use crate::time::Millis;
 use crate::usage::Reporter;
 
 /// The names that one search looks at, and those that one page of a state does.
@@ -158,12 +157,12 @@ impl States {
         Ok((list::summarise(&self.backends, &names, &statuses).await?, next))
     }
 
-    /// For each of these rows of `shops`, the time and report of its last heartbeat. The report has an error
+    /// For each of these rows of `shops`, the columns that say how it was last heard from. The report has an error
     /// only if the shop is failing, since a restored shop's state goes by that one report.
     pub async fn last_heartbeats(
         &self,
         rows: &[Row],
-    ) -> Result<Vec<Option<(Millis, Option<Value>)>>, StateError> {
+    ) -> Result<Vec<Option<[(&str, sql::Value); 3]>>, StateError> {
         let shops = Vec::from_iter(rows.iter().filter_map(|row| row.text("shop")).map(Shop::stored));
         let statuses = self.census(&self.roll(Stretch::of(&shops)).await?, shops.len(), None).await?.statuses;
         let of_row = |row: &Row| {
@@ -177,18 +176,18 @@ impl States {
                     (status.state == ShopState::Failing).then(|| text.clone()).into(),
                 );
             }
-            Some((status.seen_at?, report))
+            Some([
+                ("last_seen", status.seen_at?.into()),
+                ("report", report.map(|report| report.to_string()).into()),
+                ("silent_from", status.silent_from.filter(|_| status.state == ShopState::Silent).into()),
+            ])
         };
         Ok(rows.iter().map(of_row).collect())
     }
 
-    /// Erases a shop's heartbeats, unless one has come from `spared_from` on.
-    pub async fn erase(&self, shop: &Shop, spared_from: Millis) -> Result<(), Fault> {
-        match self.ask(Call::Erase { key: shop_key(shop.as_str()), spared_from }).await {
-            // The Meter still runs a release, which keeps none.
-            Err(Fault::UnknownCall) => Ok(()),
-            erased => erased,
-        }
+    /// Erases a shop's heartbeats.
+    pub async fn erase(&self, shop: &Shop) -> Result<(), Fault> {
+        self.ask(Call::Erase(shop_key(shop.as_str()))).await
     }
 }
 

@@ -113,7 +113,7 @@ impl Eraser {
         let synced = audit::commit(&self.backends, Use::Purge.rows(rows), statements, entry).await?;
         // With `NEVER` nothing is spared, so a repeat reaches heartbeats that the first try left.
         if (before == NEVER || !Rows::of(&synced.results, deleted_shop).is_empty())
-            && let Err(fault) = self.states.erase(shop, NEVER).await
+            && let Err(fault) = self.states.erase(shop).await
         {
             self.backends.warn(
                 "heartbeats-left",

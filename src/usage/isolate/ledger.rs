@@ -147,7 +147,7 @@ impl Ledger {
         LastUses(uses)
     }
 
-    /// Removes a shop's usage from the buffer.
+    /// Removes a shop's usage and heartbeats from the shared Meter.
     pub async fn forget(&self, shop: &Shop) -> Result<(), Fault> {
         drop(self.reporter.send().await);
         ask(&self.backends, Call::Forget(shop.to_string())).await
