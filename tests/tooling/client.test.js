@@ -33,7 +33,8 @@ test("weir client prints the script, or writes it over nothing but an earlier co
   assert.deepEqual([refused.code, readFileSync(path, "utf8")], [1, "mine"]);
   assert.match(refused.errors, /--force/);
   assert.deepEqual([(await client(folder, "weir.js", "--force")).code, readFileSync(path, "utf8")], [0, SCRIPT]);
-  assert.match((await client(folder, "nowhere/weir.js")).errors, /^weir: ENOENT.*nowhere/);
+  await client(folder, "assets/weir.js");
+  assert.equal(readFileSync(join(folder, "assets/weir.js"), "utf8"), SCRIPT);
 });
 
 /** An app whose `weir` has the package's published files from web/, and no others. */
