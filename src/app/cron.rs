@@ -31,7 +31,7 @@ pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues, 
     drop(reporter.send_counters().await);
     if reporter.findings().iter().any(|open| open.trouble == Trouble::ShopsFailing) {
         // A census shows the Meter which of them have been given another config, and so ends the alert.
-        drop(states.count(None).await);
+        drop(states.count(None, Use::Listing).await);
     }
     let flushed = usage::flush(backends, reporter, Use::Usage).await;
     note("flush-usage", flushed.clone().map(drop));

@@ -43,6 +43,8 @@ pub struct Recorded {
     pub at: Millis,
     pub is_of_served: bool,
     pub has_error: bool,
+    /// Whether it is there only for its long report, and the Meter has it or is about to.
+    pub is_long_report: bool,
     /// Only from a backup that was made while the shop was silent.
     pub silent_from: Option<Millis>,
 }
@@ -132,8 +134,10 @@ pub struct Status {
 impl Status {
     pub fn of(shop: Enrolled, presence: Option<&Presence>, pace: Pace, now: Millis) -> Self {
         let Enrolled { shop, served, recorded } = shop;
-        // D1's is the later one only if an earlier release has been running since.
-        let presence = presence.filter(|own| recorded.is_none_or(|in_d1| in_d1.at <= own.seen_at + MINUTE));
+        // D1's takes the place of the Meter's only if an earlier release has been running since.
+        let presence = presence.filter(|own| {
+            recorded.is_none_or(|in_d1| in_d1.is_long_report || in_d1.at <= own.seen_at + MINUTE)
+        });
         let recorded =
             recorded.map(|in_d1| Recorded { is_of_served: in_d1.is_of_served && served.is_some(), ..in_d1 });
         let trial = presence.and_then(|presence| presence.trial.as_ref());
@@ -180,8 +184,11 @@ mod tests {
             let trial = name.map(|name| Trial::new(edition(name), Client::LOCAL, error.map(Into::into), DAY));
             Some(Presence { seen_at: DAY, report: None, trial, is_confirmed: true })
         };
-        let in_d1 =
-            |at, is_of_served, has_error| Some(Recorded { at, is_of_served, has_error, silent_from: None });
+        let in_d1 = |at, is_of_served, has_error| {
+            Some(Recorded { at, is_of_served, has_error, is_long_report: false, silent_from: None })
+        };
+        let long_report =
+            in_d1(DAY + HOUR, true, false).map(|in_d1| Recorded { is_long_report: true, ..in_d1 });
         let cases = [
             (Some("1"), None, None, 2, Never),
             (Some("1"), heard(Some("1"), None), None, 2, Live),
@@ -198,6 +205,7 @@ mod tests {
             (Some("1"), None, in_d1(DAY, true, false), 8, Silent),
             (Some("1"), heard(Some("1"), None), in_d1(DAY, true, true), 2, Live),
             (Some("1"), heard(Some("1"), Some("x")), in_d1(DAY + HOUR, true, false), 2, Live),
+            (Some("1"), heard(Some("1"), Some("x")), long_report, 2, Failing),
         ];
         for (index, (served, presence, recorded, day, state)) in cases.into_iter().enumerate() {
             let shop = Enrolled { shop: String::new(), served: served.map(edition), recorded };

@@ -48,8 +48,9 @@ pub struct AppReport {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Vote {
     client: Client,
-    has_failed: bool,
     at: Millis,
+    /// For an error: when it was last reported.
+    failed_at: Option<Millis>,
 }
 
 /// How storefronts have fared with one edition of the config.
@@ -66,14 +67,14 @@ pub struct Trial {
 
 impl Trial {
     pub fn new(edition: Edition, client: Client, error: Option<String>, at: Millis) -> Self {
-        let votes = vec![Vote { client, has_failed: error.is_some(), at }];
+        let votes = vec![Vote { client, at, failed_at: error.as_ref().map(|_| at) }];
         Self { edition, at, votes, error: error.map(|text| (text, at)) }
     }
 
     /// The client whose error came last, if most votes are errors. In a tie the later vote decides.
     pub fn failing_for(&self) -> Option<Client> {
-        let errors = || self.votes.iter().filter(|vote| vote.has_failed);
-        let latest = usize::from(self.votes.last()?.has_failed);
+        let errors = || self.votes.iter().filter(|vote| vote.failed_at.is_some());
+        let latest = usize::from(self.votes.last()?.failed_at.is_some());
         errors()
             .next_back()
             .filter(|_| 2 * errors().count() + latest > self.votes.len())
@@ -95,12 +96,19 @@ impl Trial {
     }
 
     fn count(&mut self, vote: Vote) {
-        // An error that is only repeated keeps its place, or a broken browser would always have the last word.
-        let stays = |own: &Vote| own.at > vote.at || (own.has_failed && vote.has_failed);
-        if self.votes.iter().any(|own| own.client == vote.client && stays(own)) {
-            return;
+        if let Some(own) = self.votes.iter_mut().find(|own| own.client == vote.client) {
+            // An error that is only repeated keeps its place, or a broken browser would always have the last word.
+            if own.failed_at.is_some() && vote.failed_at.is_some() {
+                own.failed_at = own.failed_at.max(vote.failed_at);
+                return;
+            }
+            if own.failed_at.unwrap_or(own.at) > vote.failed_at.unwrap_or(vote.at) {
+                return;
+            }
         }
-        let is_outlived = |own: &Vote| own.has_failed && !vote.has_failed && own.at + ERROR_LIFE < vote.at;
+        let is_outlived = |own: &Vote| {
+            vote.failed_at.is_none() && own.failed_at.is_some_and(|at| at + ERROR_LIFE < vote.at)
+        };
         self.votes.retain(|own| own.client != vote.client && !is_outlived(own));
         self.votes.insert(self.votes.partition_point(|own| own.at <= vote.at), vote);
         self.votes.drain(..self.votes.len().saturating_sub(MOST_VOTES));
@@ -219,5 +227,6 @@ mod tests {
         assert!(merged(heartbeats("b c A", 2 * DAY)).failing_for().is_none());
         assert!(merged(heartbeats("b c A D", 2 * DAY)).failing_for().is_some());
         assert!(merged(heartbeats("B C a", 2 * DAY)).failing_for().is_none());
+        assert!(merged(heartbeats("B C B C B C a", DAY / 3)).failing_for().is_some(), "they go on");
     }
 }

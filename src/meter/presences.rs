@@ -20,6 +20,9 @@ const UNCONFIRMED_DOUBT: Millis = HOUR;
 struct Kept {
     presence: Option<Presence>,
     pace: Pace,
+    /// When it began to fail with the edition that it last reported on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    failing_since: Option<Millis>,
     /// Heartbeats up to then belong to a shop that was erased, however late they are reported.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     erased_at: Option<Millis>,
@@ -27,7 +30,7 @@ struct Kept {
 
 impl Shelved for Kept {
     const ROWS: &str = "shops:1";
-    /// They hold about 35,000 shops with their reports, and 50,000 without.
+    /// They hold about 35,000 shops with reports of 200 bytes.
     const SHELVES: u64 = 16;
 
     fn life(&self) -> Millis {
@@ -70,12 +73,12 @@ impl Presences {
                 earlier.merge(presence);
                 presence = earlier;
             }
-            match presence.failing_for() {
-                Some(_)
-                    if failed_with
-                        .zip(presence.failing_edition())
-                        .is_some_and(|(old, new)| old.looks_like(new)) => {}
-                Some(client) => failing.note_began(&key, client, now),
+            let goes_on =
+                failed_with.zip(presence.failing_edition()).is_some_and(|(old, new)| old.looks_like(new));
+            kept.failing_since =
+                presence.failing_for().map(|_| kept.failing_since.filter(|_| goes_on).unwrap_or(now));
+            match presence.failing_for().zip(kept.failing_since) {
+                Some((client, since)) => failing.note_failing(&key, client, since, now),
                 None => failing.note_ended(&key),
             }
             changed.push((key, Kept { presence: Some(presence), ..kept }));

@@ -170,12 +170,13 @@ impl SharedMeter {
 
     fn accept(&mut self, mut report: Report, context: &Context) -> Result<(), Fault> {
         let Context { storage, now, .. } = *context;
+        // Unlike counts, heartbeats may be taken twice, so those of a report that may be a repeat are not lost.
+        self.shops.merge(std::mem::take(&mut report.heartbeats), &mut self.watch.shops, storage, now)?;
         if !self.buffer.is_new(&report, now) {
             return Ok(());
         }
         self.account.add(spent_in(&report.tally, now), std::mem::take(&mut report.spending), now);
         self.watch.add(std::mem::take(&mut report.signs), now);
-        self.shops.merge(std::mem::take(&mut report.heartbeats), &mut self.watch.shops, storage, now)?;
         let reported = self.account.reported();
         self.spent.stats = Resource::ALL
             .map(|resource| (reported.day, Counter::of(resource).name(), reported.spent(resource)))

@@ -35,11 +35,16 @@ impl FailingShops {
         self.reporting.1 += u64::from(last_seen_at.is_none_or(|at| at / HOUR < hour));
     }
 
-    pub fn note_began(&mut self, key: &str, client: Client, now: Millis) {
-        if self.began.values().filter(|(_, own)| *own == client).count() >= MOST_OF_A_CLIENT {
+    /// Notes a heartbeat of a shop that has been failing `since`, most lately for `client`.
+    pub fn note_failing(&mut self, key: &str, client: Client, since: Millis, now: Millis) {
+        let others_of =
+            |client| self.began.iter().filter(|(own, (_, by))| *own != key && *by == client).count();
+        // A shop goes to the client that has fewer, so that one who visits them all does not hide the other visitors.
+        let most = self.began.get(key).map_or(MOST_OF_A_CLIENT, |(_, earlier)| others_of(*earlier) + 1);
+        if now >= since + HOUR || others_of(client) >= most {
             return;
         }
-        self.began.insert(key.to_owned(), (now, client));
+        self.began.insert(key.to_owned(), (since, client));
         if self.began.len() > MOST_SHOPS {
             let oldest = self.began.iter().min_by_key(|(_, (at, _))| *at).map(|(key, _)| key.clone());
             self.began.remove(&oldest.unwrap_or_default());
@@ -76,6 +81,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_client_that_visits_every_shop_first_or_last_does_not_hide_a_rise() {
+        for rounds in [[true, false], [false, true]] {
+            let mut shops = FailingShops::default();
+            for (is_monitor, shop) in
+                rounds.into_iter().flat_map(|round| (1..=5).map(move |shop| (round, shop)))
+            {
+                let client = Client::of(Some([192, 0, 2, if is_monitor { 0 } else { shop }].into()));
+                shops.note_failing(&shop.to_string(), client, HOUR, HOUR);
+            }
+            assert!(shops.rise(HOUR).is_some(), "{rounds:?}");
+        }
+    }
+
+    #[test]
     fn a_rise_is_measured_by_the_shops_that_report_and_no_client_decides_it() {
         let cases = [
             (10, 2, 2, false),
@@ -91,7 +110,7 @@ mod tests {
             (0..1000).for_each(|_| shops.note_report(Some(HOUR), HOUR));
             for shop in 0..failing {
                 let client = Client::of(Some([192, 0, 2, shop % clients].into()));
-                shops.note_began(&shop.to_string(), client, HOUR);
+                shops.note_failing(&shop.to_string(), client, HOUR, HOUR);
             }
             assert_eq!(shops.rise(HOUR).is_some(), is_rise, "{case:?}");
             assert_eq!(shops.rise(2 * HOUR), None);

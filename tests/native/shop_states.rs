@@ -213,6 +213,19 @@ fn a_flood_asks_d1_little_and_does_not_bring_back_a_shop_that_has_just_been_eras
 }
 
 #[test]
+fn one_clients_flood_does_not_keep_anothers_heartbeat_from_being_judged_by_d1() {
+    let (cluster, _) = fleet(2, 2);
+    cluster.send(1, get("/api/config?shop=s1.test"));
+    (0..500).for_each(|_| {
+        assert_eq!(beat(&cluster, 1, 1, json!({ "shop": "s0.test", "weir": { "etag": "x" } })), 200)
+    });
+    let pushed = json(&cluster.send(0, admin("PUT", "/records/config/s1.test", "[]")));
+    beat(&cluster, 1, 2, json!({ "shop": "s1.test", "weir": { "etag": pushed["etag"], "error": "no" } }));
+    cluster.world.clock.advance(MINUTE);
+    assert_eq!(status(&cluster, "s1.test")["state"], "failing");
+}
+
+#[test]
 fn counting_the_fleet_is_paced_and_one_shop_can_still_be_asked_for() {
     let (cluster, _) = fleet(1, 1);
     let today = weir::time::day_of(cluster.world.clock.now());

@@ -7,6 +7,7 @@ import { backUp, restoreUpTo } from "../rig/backups.js";
 import { addressOf, weir } from "../rig/cli.js";
 import { inTurn } from "../rig/http.js";
 import { DAY, HOUR, MINUTE, SECOND, SHOP, startRig, TOKEN } from "../rig/rig.js";
+import { deliver } from "../rig/shopify.js";
 
 const PUSHED = { vars: { CONFIG_ORIGIN_URL: undefined } };
 const push = (rig, value, shop = SHOP) => rig.admin(0, "PUT", `/records/config/${shop}`, value);
@@ -267,4 +268,35 @@ test("a backup has the last heartbeats, and a restore brings back each shop's st
 
   await rig.fail({ "meter.Census": { mode: "fail" } });
   assert.equal((await rig.admin(0, "GET", "/weir/backup/shops")).json.complete, false);
+});
+
+test("a purge that mends nothing does not end the alert for good", async (t) => {
+  const rig = await startRig(t, { isolates: 1 });
+  const shops = ["a.test", "b.test", "c.test"];
+  for (const shop of shops) rig.origin.configs.set(shop, {});
+  const isOn = async () => {
+    await rig.advance(MINUTE);
+    return (await rig.get(0, "/api/health")).json.notes.some(({ trouble }) => trouble === "shops-failing");
+  };
+  const failAll = () => inTurn(3, (index) => beat(rig, 0, index, { error: "no" }, { shop: shops[index] }));
+  await failAll();
+  assert.equal(await isOn(), true);
+  await rig.admin(0, "POST", "/invalidate", { all: true });
+  await rig.cron();
+  assert.equal(await isOn(), false);
+  await failAll();
+  assert.equal(await isOn(), true);
+});
+
+test("a long report is one vote like any other, and a late redaction erases it", async (t) => {
+  const rig = await startRig(t, PUSHED);
+  const triggeredAt = new Date(rig.now() - HOUR).toISOString();
+  await push(rig, {});
+  for (const client of [1, 2]) await beat(rig, 1, client, {});
+  await rig.advance(10 * MINUTE);
+  await beat(rig, 1, 3, { error: "no" }, { notes: "secret".repeat(500) });
+  assert.equal((await rig.admin(0, "GET", `/weir/shops/${SHOP}`)).json.state, "live");
+  await deliver(rig, "shop/redact", { shop_domain: SHOP }, { "x-shopify-triggered-at": triggeredAt });
+  const { state, report, hasConfig } = await status(rig);
+  assert.deepEqual([state, report, hasConfig], ["never", null, true]);
 });

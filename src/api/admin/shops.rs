@@ -16,6 +16,7 @@ use crate::failure::Invalid;
 use crate::fleet::{ShopState, StateCounts};
 use crate::json::Fields;
 use crate::names::{HostPattern, Shop};
+use crate::quota::Use;
 use crate::records::shops;
 use crate::records::shops::{Drift, Query, ShopSummary, StateError};
 use crate::records::write::Erasure;
@@ -165,7 +166,8 @@ pub async fn get(call: Call<'_>) -> Answer<ShopStatus> {
 
 pub async fn fleet(call: Call<'_>) -> Answer<Fleet> {
     call.query()?;
-    let (states, complete) = call.services.states.count(call.by.shops()).await?;
+    let purpose = if call.by.shops().is_some() { Use::Listing } else { Use::Census };
+    let (states, complete) = call.services.states.count(call.by.shops(), purpose).await?;
     Ok(Fleet { states, complete })
 }
 

@@ -1,5 +1,7 @@
 //! The route that takes storefronts' heartbeats.
 
+use std::net::IpAddr;
+
 use schemars::JsonSchema;
 use serde_json::Value;
 
@@ -59,7 +61,11 @@ impl From<NotKept> for AppError {
 fn client_of(request: &Request) -> Client {
     let shopper =
         request.param("signature").and_then(|_| request.headers.list("x-forwarded-for").next()?.parse().ok());
-    Client::of(shopper.or(request.client_address().map(|address| address.real)))
+    Client::of(
+        shopper
+            .filter(|address: &IpAddr| !address.is_loopback())
+            .or(request.client_address().map(|address| address.real)),
+    )
 }
 
 pub async fn take(mut call: OpenCall<'_>) -> Answer<Typed<Done>> {

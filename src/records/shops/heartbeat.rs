@@ -1,12 +1,11 @@
 //! A storefront's word on how its config went. Anyone can send one, so it changes nothing but its own shop's presence.
 
-use std::cell::Cell;
 use std::rc::Rc;
 
 use serde_json::Value;
 
 use super::{error_text, roll};
-use crate::cache::{Backing, Entry};
+use crate::cache::{Backing, BoundedMap, Entry};
 use crate::failure::Invalid;
 use crate::fleet::{AppReport, Client, Edition, Presence, Trial};
 use crate::json;
@@ -24,7 +23,8 @@ const LONGEST_REPORT: usize = 1536;
 const KNOWN_FIELDS: [&str; 5] = ["shop", "timestamp", "version", "weir", "protections"];
 /// D1 takes a shop's long report whole, but only this often.
 pub(super) const LONG_REPORT_PAUSE: Millis = 5 * MINUTE;
-/// The most that an isolate asks D1 in a second: about heartbeats that agree with its copy, and about any.
+/// The most heartbeats in a second that an isolate asks D1 about: of one client or shop if they agree with its copy,
+/// and of one client if they do not.
 const MOST_CONFIRMATIONS: u32 = 10;
 const MOST_QUESTIONS: u32 = 100;
 
@@ -91,21 +91,26 @@ pub enum NotKept {
 pub struct Heartbeats {
     backends: Rc<Backends>,
     reporter: Rc<Reporter>,
-    /// A second of the clock, and the questions to D1 in it.
-    asked: Cell<(u64, u32)>,
+    /// For each client and each shop: a second of the clock, and its heartbeats in it.
+    counts: BoundedMap<(u64, u32)>,
 }
 
 impl Heartbeats {
     pub fn new(backends: Rc<Backends>, reporter: Rc<Reporter>) -> Self {
-        Self { backends, reporter, asked: Cell::default() }
+        Self { backends, reporter, counts: BoundedMap::new(4096) }
     }
 
-    /// Counts a question to D1, unless there have been `most` in this second.
-    fn may_ask(&self, most: u32) -> bool {
-        let (second, (counted_second, count)) = (self.backends.now() / SECOND, self.asked.get());
-        let count = if second == counted_second { count } else { 0 };
-        self.asked.set((second, count + u32::from(count < most)));
-        count < most
+    /// Counts a heartbeat, and says whether D1 may be asked about it.
+    fn may_ask(&self, heartbeat: &Heartbeat, is_plain: bool, now: Millis) -> bool {
+        let count = |name: &str| {
+            self.counts.update(name, |(second, count)| {
+                (*second, *count) = (now / SECOND, if *second == now / SECOND { *count + 1 } else { 1 });
+                *count
+            })
+        };
+        let (of_client, of_shop) =
+            (count(&format!("{:?}", heartbeat.client)), count(heartbeat.shop.as_str()));
+        if is_plain { of_client.max(of_shop) <= MOST_CONFIRMATIONS } else { of_client <= MOST_QUESTIONS }
     }
 
     /// Keeps a heartbeat for the next report. `copy` is the shop's config, if that could be had.
@@ -120,7 +125,9 @@ impl Heartbeats {
     ) -> Result<(), NotKept> {
         let held = copy.map(|copy| edition_of_copy(copy, config));
         let is_plain = held.as_ref().is_some_and(|held| heartbeat.is_about(held));
-        let answer = match self.may_ask(if is_plain { MOST_CONFIRMATIONS } else { MOST_QUESTIONS }) {
+        // From before D1 is asked, so that it is earlier than any erasure which the answer lacks.
+        let now = self.backends.now();
+        let answer = match self.may_ask(heartbeat, is_plain, now) {
             true => self.backends.db().read(vec![roll::of_one(config, &heartbeat.shop)]).await.ok(),
             false => None,
         };
@@ -138,7 +145,7 @@ impl Heartbeats {
             (held, in_d1) => in_d1.or(held),
         };
 
-        let (now, whole) = (self.backends.now(), json::to_string(&heartbeat.report));
+        let whole = json::to_string(&heartbeat.report);
         let report = heartbeat.short_report(&whole);
         let is_due_in_d1 = report.is_cut
             && row.is_some_and(|row| row.number("last_seen").is_none_or(|at| now >= at + LONG_REPORT_PAUSE));
@@ -151,12 +158,13 @@ impl Heartbeats {
             return Err(NotKept::NoRoom);
         }
         if is_due_in_d1 {
-            let sql = "UPDATE shops SET last_seen = ?2, report = ?3 WHERE shop = ?1 AND ?2 >= coalesce(last_seen, 0) + ?4";
+            let sql = "UPDATE shops SET last_seen = ?2, report = ?3, fingerprint = ?5 WHERE shop = ?1 AND ?2 >= coalesce(last_seen, 0) + ?4";
             let write = Statement::new(sql)
                 .bind(heartbeat.shop.as_str())
                 .bind(now)
                 .bind(whole)
-                .bind(LONG_REPORT_PAUSE);
+                .bind(LONG_REPORT_PAUSE)
+                .bind(roll::LONG_REPORT_MARK);
             // Without it the shop has its state all the same, and a shorter report.
             drop(self.backends.db().write(Use::Timestamp.rows(1), vec![write]).await);
         }

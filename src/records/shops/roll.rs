@@ -8,6 +8,9 @@ use crate::records::value::view::privacy_mark;
 use crate::settings::Collection;
 use crate::sql::Statement;
 
+/// In `shops.fingerprint`, where a release has a digest: the row holds only the long report of a heartbeat that the Meter gets too.
+pub const LONG_REPORT_MARK: &str = "long";
+
 /// Some shops in the order of their names.
 #[derive(Clone, Copy)]
 pub struct Stretch<'a> {
@@ -59,13 +62,14 @@ pub fn of_stretch(config: &Collection, stretch: Stretch) -> Statement {
     let is_of_served = as_json(format!(
         "coalesce(instr({etag}, {whole}) OR instr({etag}, {public}), last_seen >= {changed_at})"
     ));
+    let is_long_report = as_json(format!("fingerprint = '{LONG_REPORT_MARK}'"));
     let has_error = as_json(format!("coalesce({error}, '') NOT IN ('', 0)"));
     let sql = format!(
         "SELECT json_group_array(json_array(own.shop,
              CASE WHEN etag IS NULL THEN NULL WHEN ?6 AND {MODE_OF_RECORD} THEN NULL ELSE {edition} END,
-             iif(last_seen IS NULL, NULL, json_array(last_seen, {is_of_served}, {has_error}, silent_from))
+             iif(last_seen IS NULL, NULL, json_array(last_seen, {is_of_served}, {has_error}, {is_long_report}, silent_from))
            )) FILTER (WHERE instr(own.shop, ?4)) AS shops, iif(count(*) = ?3, max(own.shop), NULL) AS last
-         FROM (SELECT shop, last_seen, report, silent_from FROM shops WHERE {names} AND shop > ?2 ORDER BY shop LIMIT ?3) AS own
+         FROM (SELECT shop, last_seen, report, fingerprint, silent_from FROM shops WHERE {names} AND shop > ?2 ORDER BY shop LIMIT ?3) AS own
          LEFT JOIN records ON collection = 'config' AND records.id = iif(instr(own.shop, ?4), own.shop, NULL)"
     );
     Statement::new(sql)

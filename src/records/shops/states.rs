@@ -97,8 +97,12 @@ impl States {
     }
 
     /// How many of these shops, or of all, are in each state, and whether every one was counted.
-    pub async fn count(&self, among: Option<&[Shop]>) -> Result<(StateCounts, bool), StateError> {
-        self.backends.check_room(if among.is_some() { Use::Listing } else { Use::Census })?;
+    pub async fn count(
+        &self,
+        among: Option<&[Shop]>,
+        purpose: Use,
+    ) -> Result<(StateCounts, bool), StateError> {
+        self.backends.check_room(purpose)?;
         let (mut states, mut after) = (StateCounts::default(), String::new());
         for _ in 0..MOST_STRETCHES {
             let roll =

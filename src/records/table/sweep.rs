@@ -48,7 +48,7 @@ pub fn end_of_stretch(after: &Place, length: u64) -> Statement {
 }
 
 /// The stretch's records that are idle, or that have tags missing from the index. A shop's config is
-/// not idle while the shop sends heartbeats or has any record read.
+/// not idle while D1 holds a recent heartbeat of the shop, or it has any record read. Any other heartbeat reads the config.
 pub fn chores(after: &Place, last: &Place, idle_before: Millis, write_through: &[&str]) -> Statement {
     let sql = "SELECT * FROM (
           SELECT collection, id, shop, checked_at, json_array_length(aliases) AS aliases,

@@ -106,6 +106,8 @@ impl Eraser {
         if erasure == Erasure::Redact {
             let delete_usage = "DELETE FROM usage WHERE shop = ?1 AND (day < ?2 OR NOT EXISTS (SELECT 1 FROM shops WHERE shop = ?1))";
             statements.push(of_shop(delete_usage, day_of(before)));
+            let forget_heartbeat = "UPDATE shops SET last_seen = NULL, report = NULL, fingerprint = NULL, silent_from = NULL WHERE shop = ?1";
+            statements.push(Statement::new(forget_heartbeat).bind(shop.as_str()));
             statements.push(remove::forget_tombstones(shop, before));
             statements.push(audit::forget_shop(shop, before));
             statements.extend(token_admin::forget_shop(shop, before));

@@ -160,7 +160,7 @@ impl Reporter {
             since,
             lines: self.lines(),
             has_unconfirmed_report: self.unconfirmed.borrow().is_some(),
-            has_heartbeats: self.has_heartbeats(),
+            heartbeats_since: self.heartbeats.borrow().since,
             patience: || self.patience(now),
         };
         let this = self.clone();

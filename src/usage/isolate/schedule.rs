@@ -9,7 +9,7 @@ use crate::usage::object::buffer::MOST_LINES;
 const USUAL_DELAY: Millis = 20 * SECOND;
 /// For a report that may wait a little. With its one call, it fits those 30 s too.
 const SHORT_WAIT: Millis = 26 * SECOND;
-/// A later request sets that timer anew, but never so that anything waits longer than this.
+/// A later request sets that timer anew, but never so that a heartbeat waits longer than this.
 const LONGEST_SHORT_WAIT: Millis = 55 * SECOND;
 /// An isolate that has been quiet reports this soon, a few times running.
 const QUICK_DELAY: Millis = 2 * SECOND;
@@ -28,7 +28,8 @@ pub struct Unreported<F> {
     pub since: Millis,
     pub lines: usize,
     pub has_unconfirmed_report: bool,
-    pub has_heartbeats: bool,
+    /// When its oldest heartbeat came, if it has any.
+    pub heartbeats_since: Option<Millis>,
     /// Asked only if it matters, since most requests find a timer set.
     pub patience: F,
 }
@@ -80,9 +81,12 @@ impl Schedule {
         // A timer that should have rung was lost with its request.
         let timer = self.rings_at.get().filter(|at| now < at + 2 * SECOND && *at <= now + SHORT_WAIT);
         let may_put_off = |at: Millis| {
-            at + SECOND <= now + SHORT_WAIT && now + SHORT_WAIT <= unreported.since + LONGEST_SHORT_WAIT
+            at + SECOND <= now + SHORT_WAIT
+                && unreported
+                    .heartbeats_since
+                    .is_some_and(|since| now + SHORT_WAIT <= since + LONGEST_SHORT_WAIT)
         };
-        if timer.is_some_and(|at| !(unreported.has_heartbeats && may_put_off(at))) {
+        if timer.is_some_and(|at| !may_put_off(at)) {
             return Due::NotYet;
         }
         let delay = match (unreported.patience)() {
@@ -118,7 +122,7 @@ mod tests {
             since: DAY - age,
             lines,
             has_unconfirmed_report,
-            has_heartbeats: false,
+            heartbeats_since: None,
             patience: move || if may_wait { Patience::Long } else { Patience::None },
         }
     }
@@ -145,10 +149,10 @@ mod tests {
         let due = |seconds| {
             let patience = || Patience::Short;
             let unreported = Unreported {
-                since: DAY,
+                since: DAY + seconds * SECOND,
                 lines: 1,
                 has_unconfirmed_report: false,
-                has_heartbeats: true,
+                heartbeats_since: Some(DAY),
                 patience,
             };
             schedule.after_request(unreported, DAY + seconds * SECOND)
