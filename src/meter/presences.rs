@@ -68,6 +68,7 @@ impl Presences {
             }
             kept.pace.note(presence.seen_at);
             failing.note_report(kept.presence.as_ref().map(|earlier| earlier.seen_at), now);
+            let is_about_served = presence.trial.is_some();
             let failed_with = kept.presence.as_ref().and_then(Presence::failing_edition).cloned();
             if let Some(mut earlier) = kept.presence.take() {
                 earlier.merge(presence);
@@ -78,6 +79,8 @@ impl Presences {
             kept.failing_since =
                 presence.failing_for().map(|_| kept.failing_since.filter(|_| goes_on).unwrap_or(now));
             match presence.failing_for().zip(kept.failing_since) {
+                // A browser that still has a config which was rolled back says nothing of the one that is served.
+                Some(_) if !is_about_served => {}
                 Some((client, since)) => failing.note_failing(&key, client, since, now),
                 None => failing.note_ended(&key),
             }

@@ -209,11 +209,14 @@ test("an alert says when failing shops rise, not on one client's word, and when 
   assert.match(posts[1], /Over.*no longer rising/);
 
   await pushAll({ v: 3 });
+  const broken = await etagOf(rig, "a.test");
   await failAll();
   assert.deepEqual(await troubles(), ["shops-failing"]);
   await pushAll({ v: 0 });
   await rig.cron();
   assert.deepEqual([await troubles(), posts.length], [[], 4], "a mend ends it, with no visitor");
+  await inTurn(4, (index) => beat(rig, 1, 3 + index, { etag: broken, error: "still" }, { shop: shops[index] }));
+  assert.deepEqual(await troubles(), [], "browsers that still hold the old config do not bring it back");
 });
 
 test("through Shopify's app proxy, the votes are the shoppers'", async (t) => {
