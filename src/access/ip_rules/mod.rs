@@ -106,7 +106,7 @@ impl IpRules {
             let key = json::string(key).unwrap_or_default();
             if key == OUTER_KEY {
                 ip_blocking = Some(value);
-            } else if text::same_word(&key, OUTER_KEY) && value.get() != "null" {
+            } else if text::same_word(&key, OUTER_KEY) && value.get().starts_with('{') {
                 rules.doubt_outer_key(&key);
             }
         }
@@ -362,6 +362,7 @@ mod tests {
             ("blockedCountries", "KP ; North Korea IR ; Iran", vec!["IR"]),
             ("blockedCountries", "KP; ir; UK", vec!["ir", "UK"]),
             ("blockedCountries", "KP ; no sales, ok", vec![]),
+            ("blockedCountries", "IR ; US sanctions\nCN # AI crawlers", vec![]),
         ];
         for (key, list, expected) in cases {
             let IpRules { skipped, doubts, .. } = compile(json!({ key: list }));
@@ -395,6 +396,7 @@ mod tests {
             "ip-blocking": { "blockedIps": "192.0.2.1" },
             "ipBlocking": { "blockedIps": "192.0.2.2" },
             "ip_blocking": null,
+            "IP Blocking": "On",
         });
         let rules = IpRules::of_config(&json::to_raw(&config));
         assert_eq!((blocked(&rules), rules.doubts.len()), (vec![2], 1));

@@ -9,11 +9,18 @@ use super::{List, is_country};
 pub fn rule_like_words(list: List, note: &str) -> impl Iterator<Item = &str> {
     note.split(|c| c == ',' || NOTE_MARKS.contains(&c)).flat_map(move |phrase| {
         let is_countries = list == List::BlockedCountries;
-        // Many short words are some country's code, so one in small letters counts only among other codes.
+        // Many short words are some country's code, as in "US sanctions". So one counts only among other
+        // codes, or in capitals at the phrase's end, where the next line's rule would be.
         let is_all_codes = is_countries && words(phrase).all(|word| is_code(&word.to_ascii_uppercase()));
-        words(phrase).filter(move |word| {
-            if is_countries { is_all_codes || is_code(word) } else { looks_like_address(word) }
-        })
+        let count = words(phrase).count();
+        let is_rule_like = move |(place, word): &(usize, &str)| {
+            if is_countries {
+                is_all_codes || (place + 1 == count && is_code(word))
+            } else {
+                looks_like_address(word)
+            }
+        };
+        words(phrase).enumerate().filter(is_rule_like).map(|(_, word)| word)
     })
 }
 
