@@ -237,3 +237,16 @@ test("a visitor who leaves before a heartbeat is answered does not send it again
   await visit(tag(MAX_AGE));
   assert.equal(heartbeats().length, 1);
 });
+
+test("an error is reported without waiting for the page to load", async (t) => {
+  const { page, site, tag, open, heartbeats } = await storefront(t);
+  site.on("/slow.png", () => {});
+  // The script's own 5 s never run out, so only the error can end its wait.
+  await page.addInitScript(() => {
+    const { setTimeout } = window;
+    window.setTimeout = (job, ms) => (ms >= 5000 ? 0 : setTimeout(job, ms));
+  });
+  await open(`${throwing("early")}${tag(MAX_AGE)}<img src="/slow.png">`, { waitUntil: "domcontentloaded" });
+  await until(() => heartbeats().length > 0);
+  assert.deepEqual(errorsOf(heartbeats), ["Error: early"]);
+});

@@ -427,3 +427,12 @@ test("the example extension applies, undoes, blocks and previews", async (t) => 
   assert.equal((await state(render(true))).hasMenu, false);
   assert.deepEqual(errors, []);
 });
+
+test("a page that is shown again asks for itself, and does not take another tab's refusal", async (t) => {
+  const front = await storefront(t);
+  const { page, tag, visit, settled } = front;
+  await visit(tag(MAX_AGE));
+  await visitInOtherTab(front, tag(`${OTHER_URL} data-key="pk_${"0".repeat(32)}"`));
+  await page.evaluate(() => document.dispatchEvent(new Event("visibilitychange")));
+  assert.deepEqual(await settled(), [first(V1, "network")]);
+});

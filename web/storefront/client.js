@@ -73,9 +73,10 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
     let awaited;
     do {
       awaited = tracked;
-      await Promise.race([awaited, patience]);
+      // Only the first error is reported, so there is nothing to wait for after it.
+      if (!error) await Promise.race([awaited, patience]);
       await sleep(REPORT_DELAY);
-    } while (awaited !== tracked && !isOverdue);
+    } while (awaited !== tracked && !isOverdue && !error);
     const config = loaded?.config;
     if (turn !== reportCount || !config || checking || isPreviewing() || isInThemeEditor()) return;
     const page = { protections: config.protections, ...weir.report };
@@ -158,10 +159,10 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
   function refresh() {
     if (isPreviewing()) return;
     const known = laterOf(shown, savedCopy(store));
-    // A new page does not take a saved refusal's word: it asks.
-    if (loaded || known.text) show(known, "saved");
+    if (known.text) show(known, "saved");
     if (checking) return;
-    if (isFresh(shown)) reportSoon();
+    // A saved refusal may have been of another page's key, so this one asks for itself.
+    if (known === shown && isFresh(shown)) reportSoon();
     else check();
   }
 
