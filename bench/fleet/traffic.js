@@ -116,7 +116,8 @@ async function usageOn(platform, at) {
 /** The heartbeats that are at least a minute old, oldest first. @param {Arrival[]} arrivals @param {number} now */
 const heartbeatsDue = (arrivals, now) => arrivals.filter(({ at, isRead }) => !isRead && at + MINUTE <= now);
 /** Whether a shop's status lacks the heartbeat at `at`. @param {Status | undefined} status @param {number} at */
-const lacks = (status, at) => status?.state !== "live" || Date.parse(status.lastSeen ?? "") < at;
+const lacks = (status, at) =>
+  !["live", "silent"].includes(status?.state ?? "") || Date.parse(status?.lastSeen ?? "") < at;
 
 /** How many of the heartbeats that have just become a minute old are missing. @param {Platform} platform @param {Arrival[]} due */
 async function spotCheck(platform, due) {
@@ -128,7 +129,7 @@ async function spotCheck(platform, due) {
   return late;
 }
 
-/** How many shops have sent heartbeats, and how many lack their last. @param {Platform} platform @param {Arrival[]} due */
+/** How many shops have sent heartbeats, how many lack their last, and how many are taken for silent. @param {Platform} platform @param {Arrival[]} due */
 async function checkAllShops(platform, due) {
   /** @type {Map<string, Status>} */
   const listed = new Map();
@@ -138,7 +139,11 @@ async function checkAllShops(platform, due) {
     after = page.next;
   }
   const last = [...new Map(due.map(({ shop, at }) => [shop, at]))];
-  return { beating: last.length, behind: last.filter(([shop, at]) => lacks(listed.get(shop), at)).length };
+  return {
+    silent: [...listed.values()].filter(({ state }) => state === "silent").length,
+    beating: last.length,
+    behind: last.filter(([shop, at]) => lacks(listed.get(shop), at)).length,
+  };
 }
 
 /** @param {Platform} platform @param {Arrival[]} arrivals @param {Map<string, string>} keys @param {number} from @param {number} length */
