@@ -106,7 +106,7 @@ impl IpRules {
             let key = json::string(key).unwrap_or_default();
             if key == OUTER_KEY {
                 ip_blocking = Some(value);
-            } else if text::same_word(&key, OUTER_KEY) && value.get().starts_with('{') {
+            } else if text::same_word(&key, OUTER_KEY) && value.get().starts_with(['{', '[']) {
                 rules.doubt_outer_key(&key);
             }
         }
@@ -360,6 +360,7 @@ mod tests {
             ("blockedIps", "192.0.2.1; 192.0.2.300 192.0.2.* ::1", vec!["192.0.2.300", "192.0.2.*", "::1"]),
             ("allowedIps", "::1 # (192.0.2.2:80) [2001:db8::g]", vec!["192.0.2.2:80", "2001:db8::g"]),
             ("blockedCountries", "KP ; North Korea IR ; Iran", vec!["IR"]),
+            ("blockedCountries", "KP ; North Korea IR SY CU", vec!["IR", "SY", "CU"]),
             ("blockedCountries", "KP; ir; UK", vec!["ir", "UK"]),
             ("blockedCountries", "KP ; no sales, ok", vec![]),
             ("blockedCountries", "IR ; US sanctions\nCN # AI crawlers", vec![]),
@@ -397,9 +398,10 @@ mod tests {
             "ipBlocking": { "blockedIps": "192.0.2.2" },
             "ip_blocking": null,
             "IP Blocking": "On",
+            "IP_BLOCKING": ["192.0.2.3"],
         });
         let rules = IpRules::of_config(&json::to_raw(&config));
-        assert_eq!((blocked(&rules), rules.doubts.len()), (vec![2], 1));
+        assert_eq!((blocked(&rules), rules.doubts.len()), (vec![2], 2));
     }
 
     #[test]

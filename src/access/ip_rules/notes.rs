@@ -8,19 +8,15 @@ use super::{List, is_country};
 /// The words of a note that may have been meant as rules of this list.
 pub fn rule_like_words(list: List, note: &str) -> impl Iterator<Item = &str> {
     note.split(|c| c == ',' || NOTE_MARKS.contains(&c)).flat_map(move |phrase| {
-        let is_countries = list == List::BlockedCountries;
-        // Many short words are some country's code, as in "US sanctions". So one counts only among other
-        // codes, or in capitals at the phrase's end, where the next line's rule would be.
-        let is_all_codes = is_countries && words(phrase).all(|word| is_code(&word.to_ascii_uppercase()));
-        let count = words(phrase).count();
-        let is_rule_like = move |(place, word): &(usize, &str)| {
-            if is_countries {
-                is_all_codes || (place + 1 == count && is_code(word))
-            } else {
-                looks_like_address(word)
-            }
-        };
-        words(phrase).enumerate().filter(is_rule_like).map(|(_, word)| word)
+        let mut words = Vec::from_iter(words(phrase));
+        if list != List::BlockedCountries {
+            words.retain(|word| looks_like_address(word));
+        } else if !words.iter().all(|word| is_code(&word.to_ascii_uppercase())) {
+            // Many short words are some country's code, as in "US sanctions". So among other words, only those
+            // count that are in capitals at the phrase's end, where the next lines' rules would be.
+            words.drain(..words.iter().rposition(|word| !is_code(word)).map_or(0, |place| place + 1));
+        }
+        words
     })
 }
 
