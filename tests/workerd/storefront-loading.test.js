@@ -10,6 +10,7 @@ import { javascript, RECORDER } from "../rig/storefront.js";
 import { first, push, rig, storefront, update, V1, V2 } from "../rig/storefront-tests.js";
 
 const MAX_AGE = 'data-max-age="300"';
+const UNKNOWN_KEY = `data-key="pk_${"0".repeat(32)}"`;
 const BLOCKING = { ...V1, ipBlocking: { blockedIps: ["203.0.113.7"] } };
 const routes = (relay) => relay.requests.map(({ method, route }) => `${method} ${route}`);
 const verdicts = (events) => events.map(({ type, source, access }) => [type, source, access?.allowed, access?.reason]);
@@ -428,11 +429,26 @@ test("the example extension applies, undoes, blocks and previews", async (t) => 
   assert.deepEqual(errors, []);
 });
 
-test("a page that is shown again asks for itself, and does not take another tab's refusal", async (t) => {
-  const front = await storefront(t);
-  const { page, tag, visit, settled } = front;
-  await visit(tag(MAX_AGE));
-  await visitInOtherTab(front, tag(`${OTHER_URL} data-key="pk_${"0".repeat(32)}"`));
-  await page.evaluate(() => document.dispatchEvent(new Event("visibilitychange")));
-  assert.deepEqual(await settled(), [first(V1, "network")]);
+test("a page that is shown again does not take another tab's refusal, whether or not Weir answers", async (t) => {
+  for (const faults of [{}, { config: { status: 503 } }]) {
+    const front = await storefront(t);
+    const { relay, tag, visit, showTab, settled, seen } = front;
+    await visit(tag(MAX_AGE));
+    await visitInOtherTab(front, tag(`${OTHER_URL} ${UNKNOWN_KEY}`));
+    relay.faults = faults;
+    await showTab();
+    assert.deepEqual([await settled(), seen("config").length], [[first(V1, "network")], 3]);
+  }
+});
+
+test("a page that was refused asks once in its max age, however often it is shown", async (t) => {
+  const { tag, visit, showTab, settled, seen } = await storefront(t);
+  await visit(tag(`${MAX_AGE} ${UNKNOWN_KEY}`));
+  await inTurn(3, () => showTab().then(settled));
+  assert.equal(seen("config").length, 1);
+});
+
+test("a first view asks, however long the max age is", async (t) => {
+  const { tag, visit } = await storefront(t);
+  assert.deepEqual(await visit(tag('data-max-age="Infinity"')), [first(V1, "network")]);
 });

@@ -151,7 +151,8 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
     const known = laterOf(shown, savedCopy(store));
     // Without a max age, a page gets its own answer whatever other pages have saved.
     if (answer && (maxAge === undefined || laterOf(known, answer) === answer)) show(answer, "network");
-    else show({ access: answer?.access, ...known }, "saved");
+    // A saved refusal may have been of another page's key, so it does not stand in for an answer.
+    else show({ access: answer?.access, ...(answer || known.text ? known : shown) }, "saved");
     reportSoon();
   }
 
@@ -161,8 +162,8 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
     const known = laterOf(shown, savedCopy(store));
     if (known.text) show(known, "saved");
     if (checking) return;
-    // A saved refusal may have been of another page's key, so this one asks for itself.
-    if (known === shown && isFresh(shown)) reportSoon();
+    // After another page's refusal, this one asks for itself.
+    if (loaded && known.at === shown.at && isFresh(shown)) reportSoon();
     else check();
   }
 
