@@ -116,10 +116,13 @@ impl Eraser {
         // With `NEVER` nothing is spared, so a repeat reaches heartbeats that the first try left.
         if (before == NEVER || !Rows::of(&synced.results, deleted_shop).is_empty())
             && let Err(fault) = self.states.erase(shop).await
+            // A Meter that still runs a release has none, and none is on its way: Shopify redacts a shop two
+            // days after its uninstall.
+            && !(erasure == Erasure::Redact && matches!(fault, Fault::UnknownCall))
         {
             self.backends.warn(
                 "heartbeats-left",
-                &format!("a deleted shop's last heartbeat is still in the Meter: {fault}"),
+                &format!("a deleted shop's heartbeats were not erased from the Meter: {fault}"),
             );
         }
         // Cron repeats this if it fails.

@@ -81,6 +81,24 @@ fn no_call_is_refused_while_one_side_runs_the_second_release() {
 }
 
 #[test]
+fn a_deletion_says_that_it_may_have_left_heartbeats_and_a_repeat_takes_them() {
+    let cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
+    let push = || assert!(cluster.send(0, admin("PUT", "/records/config/a.test", "{}")).status < 300);
+    let delete = || assert!(cluster.send(0, admin("DELETE", "/shops/a.test", "")).status < 300);
+    push();
+    cluster.world.deploy_over(Some(Release::Second));
+    assert_eq!(cluster.send(0, request("POST", "/api/heartbeat", &[], r#"{"shop":"a.test"}"#)).status, 200);
+    delete();
+    let logs = cluster.world.logs.take();
+    assert_eq!(logs.iter().filter(|line| line.contains("heartbeats-left")).count(), 1, "{logs:?}");
+
+    cluster.world.deploy_over(None);
+    delete();
+    push();
+    assert_eq!(json(&cluster.send(0, admin("GET", "/weir/shops/a.test", "")))["state"], "never");
+}
+
+#[test]
 fn a_page_that_was_stored_with_an_unread_tag_header_is_purged_by_that_tag() {
     let mut cluster = Cluster::new(1, &[("MIN_VISITS_TO_CACHE", "1")], MIDNIGHT, 1);
     let world = cluster.world.clone();
