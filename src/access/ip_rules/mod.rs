@@ -1,5 +1,6 @@
 //! A config's `ipBlocking`: reading its keys and lists, and judging a visitor by them.
 
+mod lists;
 mod notes;
 mod pasted;
 mod ranges;
@@ -7,9 +8,9 @@ mod ranges;
 use std::collections::BTreeSet;
 use std::fmt::Arguments;
 
-use iso3166_static::Alpha2;
 use serde_json::value::RawValue;
 
+use self::lists::{List, is_country};
 use self::ranges::{Ranges, parse_range};
 use crate::http::ClientAddress;
 use crate::json;
@@ -25,8 +26,6 @@ const KEYS: [(&str, Option<List>); 5] = [
     ("blockedCidrs", Some(List::BlockedCidrs)),
     ("blockedCountries", Some(List::BlockedCountries)),
 ];
-/// What Cloudflare gives besides ISO 3166-1's codes: an unknown country, Tor and Kosovo.
-const CLOUDFLARE_COUNTRIES: [&str; 3] = ["XX", "T1", "XK"];
 
 /// One config's rules, ready to judge by.
 #[derive(Default)]
@@ -42,30 +41,6 @@ pub struct IpRules {
     pub doubts: Vec<String>,
     /// How many more of those two kinds there were.
     unreported: usize,
-}
-
-/// One of the lists in `ipBlocking`.
-#[derive(Clone, Copy, PartialEq)]
-enum List {
-    Allowed,
-    BlockedIps,
-    BlockedCidrs,
-    BlockedCountries,
-}
-
-impl List {
-    fn expected(self) -> &'static str {
-        if self == Self::BlockedCountries {
-            "a two-letter country code"
-        } else {
-            "an IP address or CIDR range"
-        }
-    }
-}
-
-/// Whether Cloudflare may give this code, in capitals, as a visitor's country.
-fn is_country(code: &str) -> bool {
-    CLOUDFLARE_COUNTRIES.contains(&code) || code.parse().is_ok_and(|code: Alpha2| !code.is_user_assigned())
 }
 
 /// What a list or a part of it holds, from least to most.

@@ -1,9 +1,9 @@
 //! Finds what looks like a rule inside a note. A one-line input turns a pasted list's line ends into
 //! spaces, and every rule after the first note is then part of that note.
 
+use super::lists::{List, is_country};
 use super::pasted::NOTE_MARKS;
 use super::ranges::parse_range;
-use super::{List, is_country};
 
 /// The words of a note that may have been meant as rules of this list.
 pub fn rule_like_words(list: List, note: &str) -> impl Iterator<Item = &str> {
