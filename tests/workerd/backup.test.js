@@ -197,7 +197,8 @@ test("10,000 records go out and back within the free plan's day, in less memory 
     }));
     assert.equal((await from.admin(0, "POST", "/records/config", { records })).status, 200);
   }
-  const node = ["--max-old-space-size=32"];
+  // 35 MB in all. Without the second limit, new objects get 192 MB more, and V8 may give up on moving them to the 32.
+  const node = ["--max-old-space-size=32", "--max-semi-space-size=1"];
   for (const [rig, command] of [
     [from, "backup"],
     [to, "restore"],
