@@ -1,14 +1,15 @@
 // `weir/admin`. types.d.ts says what each call takes and gives.
-import { historyPath, pathOf, segment } from "./paths.js";
+import { batchText, proposalText } from "./bodies.js";
+import { historyPath, layerHistoryPath, pathOf, segment } from "./paths.js";
 import { invalid, jsonIn, Transport, WeirError } from "./transport.js";
 
-/** @import { Admin, Call, Conditions, Health, Options, Pushed, PutOptions, Revision, Stats } from "./types.js" */
+/** @import { Admin, Call, Conditions, Health, LayerRevision, Options, Pushed, PutOptions, Revision, Stats } from "./types.js" */
 
 export { WeirError };
 
 /** A header takes bytes, and Weir reads them as UTF-8. @param {string[] | undefined} list */
 function listHeader(list) {
-  if (list?.some((item) => item.includes(","))) throw invalid("a tag or alias cannot hold a comma");
+  if (list?.some((item) => item.includes(","))) throw invalid("a tag, alias or layer cannot hold a comma");
   return list && Array.from(new TextEncoder().encode(list.join(", ")), (byte) => String.fromCharCode(byte)).join("");
 }
 
@@ -29,7 +30,7 @@ function write({ ifMatch, version, createOnly }) {
 
 /** @param {unknown} value @param {PutOptions} options @returns {Call} */
 function put(value, options) {
-  const { contentType, shop, tags, aliases, keepLabels } = options;
+  const { contentType, shop, tags, aliases, layers, keepLabels } = options;
   const isRaw = typeof value === "string" || value instanceof Uint8Array;
   const { query, headers, isRepeatable } = write(options);
   return {
@@ -44,10 +45,17 @@ function put(value, options) {
       "content-type": contentType ?? (isRaw ? undefined : "application/json"),
       "cache-tag": listHeader(tags),
       "x-cache-alias": listHeader(aliases),
+      "x-cache-layers": listHeader(layers),
     },
     isRepeatable,
   };
 }
+
+/** A layer's value or a schema. @param {unknown} value @param {Conditions} conditions */
+const putJson = (value, conditions) => put(value, { ...conditions, contentType: "application/json" });
+
+/** A repeatable call whose body is JSON already. @param {string} body @returns {Call} */
+const withText = (body) => ({ body, headers: { "content-type": "application/json" }, isRepeatable: true });
 
 /** @param {Options} options @returns {Admin} */
 export function createAdmin(options) {
@@ -82,21 +90,67 @@ export function createAdmin(options) {
     purge: (purge) => repeatable("POST", "/invalidate", purge),
     invalidateConfig: (shop, mode) => repeatable("POST", "/invalidate-config", { shop, mode }),
 
-    get: async (collection, id) => value(`/records/${pathOf(collection, id)}`),
+    get: async (collection, id, { merged } = {}) =>
+      value(`/records/${pathOf(collection, id)}`, { query: { merged: merged || undefined } }),
     put: async (collection, id, content, given = {}) =>
       json("PUT", `/records/${pathOf(collection, id)}`, put(content, given)),
     push: async (collection, records) =>
-      /** @type {{ records: Pushed[] }} */ (await repeatable("POST", `/records/${segment(collection)}`, { records }))
-        .records,
+      /** @type {{ records: Pushed[] }} */ (
+        await json("POST", `/records/${segment(collection)}`, withText(batchText(records)))
+      ).records,
     delete: async (collection, id, given = {}) =>
       /** @type {{ deleted: boolean }} */ (await json("DELETE", `/records/${pathOf(collection, id)}`, write(given)))
         .deleted,
+    async exportPage(collection, query) {
+      const answer = await transport.send("GET", `/records/${segment(collection)}`, { query });
+      const page = /** @type {{ records?: unknown } | undefined} */ (jsonIn(answer));
+      if (!Array.isArray(page?.records) || answer.headers.has("x-cache-tier")) throw transport.notWeir(answer);
+      return new TextDecoder().decode(answer.bytes);
+    },
 
     history: async (collection, id) =>
       /** @type {{ revisions: Revision[] }} */ (await json("GET", historyPath(collection, id))).revisions,
     revision: async (collection, id, revision) => value(historyPath(collection, id), { query: { revision } }),
     rollback: async (collection, id, revision, given = {}) =>
       json("POST", historyPath(collection, id), { ...write(given), json: { revision } }),
+    changes: async (collection, query) => json("GET", `/weir/changes/${segment(collection)}`, { query }),
+
+    collections: () => json("GET", "/weir/collections"),
+    layers: async (collection) => json("GET", `/weir/layers/${segment(collection)}`),
+    getLayer: async (collection, name) => value(`/weir/layers/${pathOf(collection, name)}`),
+    putLayer: async (collection, name, content, given = {}) =>
+      json("PUT", `/weir/layers/${pathOf(collection, name)}`, putJson(content, given)),
+    deleteLayer: async (collection, name, given = {}) =>
+      json("DELETE", `/weir/layers/${pathOf(collection, name)}`, write(given)),
+    layerHistory: async (collection, name) =>
+      /** @type {{ revisions: LayerRevision[] }} */ (await json("GET", layerHistoryPath(collection, name))).revisions,
+    layerRevision: async (collection, name, revision) =>
+      value(layerHistoryPath(collection, name), { query: { revision } }),
+    rollbackLayer: async (collection, name, revision, given = {}) =>
+      json("POST", layerHistoryPath(collection, name), { ...write(given), json: { revision } }),
+
+    async startRelease(collection, name, content, { percent, at, guard, ...given } = {}) {
+      // Weir would take it for a plain change, and give it to every shop at once.
+      if (percent === undefined && !at && !guard) throw invalid("a release needs percent, at or guard");
+      const query = { percent, at: at instanceof Date ? at.toISOString() : at, guard: guard || undefined };
+      const call = putJson(content, given);
+      // A repeat could start a release again that the guard has just taken back.
+      const isRepeatable = call.isRepeatable && !guard;
+      return json("PUT", `/weir/layers/${pathOf(collection, name)}`, { ...call, query, isRepeatable });
+    },
+    getRelease: async (collection, name) => value(`/weir/releases/${pathOf(collection, name)}`),
+    // At 100 the release ends, so a repeat would be told that there is none.
+    setRelease: async (collection, name, percent) =>
+      json("PATCH", `/weir/releases/${pathOf(collection, name)}`, { json: { percent }, isRepeatable: percent < 100 }),
+    takeBackRelease: async (collection, name) => repeatable("DELETE", `/weir/releases/${pathOf(collection, name)}`),
+
+    getSchema: async (collection) => value(`/weir/schemas/${segment(collection)}`),
+    putSchema: async (collection, schema, given = {}) =>
+      json("PUT", `/weir/schemas/${segment(collection)}`, putJson(schema, given)),
+    deleteSchema: async (collection, given = {}) =>
+      json("DELETE", `/weir/schemas/${segment(collection)}`, write(given)),
+    preview: async (collection, proposal, query) =>
+      json("POST", `/weir/preview/${segment(collection)}`, { ...withText(proposalText(proposal)), query }),
 
     keys: (query) => json("GET", "/keys", { query }),
     createKey: (key) => json("POST", "/keys", { json: key }),

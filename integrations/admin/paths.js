@@ -13,3 +13,6 @@ export const pathOf = (collection, id) => `${segment(collection)}/${segment(id)}
 
 /** @param {string} collection @param {string} id */
 export const historyPath = (collection, id) => `/weir/history/${pathOf(collection, id)}`;
+
+/** @param {string} collection @param {string} name a layer's, or `$schema` */
+export const layerHistoryPath = (collection, name) => `/weir/layer-history/${pathOf(collection, name)}`;

@@ -1,6 +1,6 @@
 // One call to the API: its address, its time-out and its retries.
 
-/** @import { Call, Options } from "./types.js" */
+/** @import { Call, Options, RecordViolation } from "./types.js" */
 /** @typedef {{ status: number, headers: Headers, bytes: Uint8Array<ArrayBuffer> }} Answer */
 
 const LONGEST_PAUSE_SECONDS = 5;
@@ -10,13 +10,17 @@ export const BYTES_A_MILLISECOND = 250;
 const LASTING = ["secret-not-set", "bad-setting"];
 
 export class WeirError extends Error {
-  /** @param {string} code @param {string} detail @param {number} [status] @param {number} [retryAfter] */
-  constructor(code, detail, status, retryAfter) {
+  /**
+   * @param {string} code @param {string} detail @param {number} [status] @param {number} [retryAfter]
+   * @param {RecordViolation[]} [errors]
+   */
+  constructor(code, detail, status, retryAfter, errors) {
     super(detail);
     this.name = "WeirError";
     this.code = code;
     this.status = status;
     this.retryAfter = retryAfter;
+    this.errors = errors;
   }
 }
 
@@ -84,10 +88,11 @@ export class Transport {
 
   /** @param {Answer} answer */
   #errorIn(answer) {
-    const problem = /** @type {{ code?: unknown, detail?: unknown } | undefined} */ (jsonIn(answer));
+    const problem = /** @type {{ code?: unknown, detail?: unknown, errors?: unknown } | undefined} */ (jsonIn(answer));
     if (typeof problem?.code !== "string" || typeof problem.detail !== "string") return this.notWeir(answer);
     const retryAfter = Number(answer.headers.get("retry-after")) || undefined;
-    return new WeirError(problem.code, problem.detail, answer.status, retryAfter);
+    const errors = Array.isArray(problem.errors) ? problem.errors : undefined;
+    return new WeirError(problem.code, problem.detail, answer.status, retryAfter, errors);
   }
 
   /**
