@@ -6,17 +6,24 @@ import { addBackupCommands } from "./cli/backup.js";
 import { addCacheCommands } from "./cli/cache.js";
 import { addClientCommand } from "./cli/client.js";
 import { addDoctor } from "./cli/doctor.js";
-import { plain } from "./cli/print.js";
+import { addApplyCommand } from "./cli/git/apply.js";
+import { addPullCommand } from "./cli/git/pull.js";
+import { addLayerCommands } from "./cli/layers/commands.js";
+import { addReleaseCommands } from "./cli/layers/releases.js";
+import { firstOf, plain, violationInWords } from "./cli/print.js";
 import { addRecordCommands } from "./cli/records.js";
+import { addTypesCommand } from "./cli/schema/types.js";
+import { addValidateCommand } from "./cli/schema/validate.js";
 import { addShopsCommand } from "./cli/shops.js";
+import { addUndoCommand } from "./cli/undo/command.js";
 import { addWordPressCommand } from "./cli/wordpress.js";
 import { deploy } from "./deploy.js";
 import { init } from "./init.js";
 import { main, Stop } from "./lib/commands.js";
 
-/** @param {string} code @param {number | null} status @param {string} detail */
-function printError(code, status, detail) {
-  if (process.argv.includes("--json")) console.log(JSON.stringify({ error: { code, status, detail } }));
+/** @param {string} code @param {number | null} status @param {string} detail @param {object[]} [errors] */
+function printError(code, status, detail, errors) {
+  if (process.argv.includes("--json")) console.log(JSON.stringify({ error: { code, status, detail, errors } }));
 }
 
 const program = new Command("weir")
@@ -46,6 +53,8 @@ projectCommand("deploy", "deploy, with secrets, migrations and a health check")
   .option("--dry-run", "work offline and change nothing")
   .action((options) => deploy(process.cwd(), options));
 for (const add of [addCacheCommands, addRecordCommands, addAccessCommands, addBackupCommands, addDoctor]) add(program);
+for (const add of [addLayerCommands, addReleaseCommands, addValidateCommand, addTypesCommand]) add(program);
+for (const add of [addApplyCommand, addPullCommand, addUndoCommand]) add(program);
 addClientCommand(program);
 addShopsCommand(program);
 addWordPressCommand(program);
@@ -62,8 +71,9 @@ await main(async () => {
   } catch (error) {
     const isOfAFile = error instanceof Error && "syscall" in error;
     if (!(error instanceof WeirError || error instanceof Stop || isOfAFile)) throw error;
-    const { code = "failed", status = null, message } = /** @type {Partial<WeirError> & Error} */ (error);
-    printError(code, status, message);
-    throw error instanceof Stop ? error : new Stop(plain(message));
+    const { code = "failed", status = null, message, errors } = /** @type {Partial<WeirError> & Error} */ (error);
+    printError(code, status, message, errors);
+    const faults = firstOf((errors ?? []).map(violationInWords), 50).map((line) => `\n  ${plain(line)}`);
+    throw new Stop((error instanceof Stop ? message : plain(message)) + faults.join(""));
   }
 });

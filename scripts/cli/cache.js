@@ -2,7 +2,7 @@
 import { Option } from "commander";
 import { Stop } from "../lib/commands.js";
 import { commaList, connect, recordName, remoteCommand, repeated, subjectOf, wholeNumber } from "./connection.js";
-import { moment, print, table } from "./print.js";
+import { moment, print, table, violationInWords } from "./print.js";
 
 /** @import { Command } from "commander" */
 /** @import { Explanation, Stats } from "weir/admin" */
@@ -20,7 +20,11 @@ const QUOTAS = {
 };
 
 /** @param {Explanation} answer */
-function explanationInWords({ cached, explanation, copies, tags, skippedIpRules = [], ipRuleDoubts = [] }) {
+function explanationInWords(answer) {
+  const { cached, explanation, copies, tags, skippedIpRules = [], ipRuleDoubts = [] } = answer;
+  const { layers, violations = [], refused = [] } = answer;
+  const applied = (layers?.applied ?? []).map(({ name, release }) => (release ? `${name} (its release)` : name));
+  const givers = (layers?.fields ?? []).map(({ pointer, layer }) => [pointer, layer ?? "(its own value)"]);
   const rows = copies.map(({ tier, age, stale, purged }) => [
     tier,
     age,
@@ -34,6 +38,11 @@ function explanationInWords({ cached, explanation, copies, tags, skippedIpRules 
     "",
     ...table(["Tier", "Age in s", "State"], rows, "No tier holds a copy."),
     ...(own.length > 0 ? ["", `Tags: ${own.join(", ")}`] : []),
+    ...(applied.length > 0 ? ["", `Layers: ${applied.join(", ")}`] : []),
+    ...(givers.length > 0 ? table(["Field", "From"], givers, "") : []),
+    ...section("Warnings:", layers?.warnings ?? []),
+    ...section("What is served breaks the schema:", violations.map(violationInWords)),
+    ...section("Its source's answer breaks the schema, and is not served:", refused.map(violationInWords)),
     ...section("Skipped IP rules:", skippedIpRules),
     ...section("Doubts about IP rules:", ipRuleDoubts),
   ];

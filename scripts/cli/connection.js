@@ -1,6 +1,7 @@
 // What every command that calls a Worker shares: its options, its token and its way of printing.
+import { createInterface } from "node:readline/promises";
 import { InvalidArgumentError, Option } from "commander";
-import { createAdmin } from "weir/admin";
+import { createAdmin, WeirError } from "weir/admin";
 import { isLoopback, parseAddress } from "../../integrations/admin/transport.js";
 import { Stop, say } from "../lib/commands.js";
 import { localSecret } from "../lib/project.js";
@@ -73,4 +74,24 @@ export async function allOf(name, load) {
     items.push(...page[name]);
     if (page.next === null) return items;
   }
+}
+
+/** Only a person at a terminal is asked. @param {string} question */
+export async function isConfirmed(question) {
+  if (!process.stdin.isTTY || !process.stderr.isTTY) return true;
+  const terminal = createInterface({ input: process.stdin, output: process.stderr });
+  // Ctrl-C and Ctrl-D are a no.
+  const answer = await terminal.question(`${question} [y/N] `).catch(() => "");
+  terminal.close();
+  return /^y(es)?$/i.test(answer.trim());
+}
+
+/** The Worker's collections, or only those with these names. @param {import("weir/admin").Admin} admin @param {string[]} [names] */
+export async function collectionsOf(admin, names) {
+  const all = await admin.collections();
+  const [declared, wanted] = [all.collections.map(({ name }) => name), names?.map((name) => name.toLowerCase())];
+  const unknown = wanted?.find((name) => !declared.includes(name));
+  if (unknown !== undefined)
+    throw new WeirError("not-found", `there is no collection "${unknown}". The Worker has: ${declared.join(", ")}`);
+  return { ...all, collections: all.collections.filter(({ name }) => wanted?.includes(name) ?? true) };
 }

@@ -1,16 +1,16 @@
 // `weir get`, `put`, `history` and `rollback`.
-import { isUtf8 } from "node:buffer";
 import { readFileSync } from "node:fs";
 import { extname } from "node:path";
-import { createInterface } from "node:readline/promises";
 import { buffer } from "node:stream/consumers";
+import { Option } from "commander";
 import { historyPath } from "../../integrations/admin/paths.js";
 import { Stop, say } from "../lib/commands.js";
-import { commaList, connect, recordName, remoteCommand, wholeNumber } from "./connection.js";
-import { moment, plain, print, table } from "./print.js";
+import { commaList, connect, isConfirmed, recordName, remoteCommand, wholeNumber } from "./connection.js";
+import { jsonText } from "./json/read.js";
+import { moment, print, printValue, table } from "./print.js";
 
 /** @import { Command } from "commander" */
-/** @import { Admin, Pushed, Revision, Value } from "weir/admin" */
+/** @import { Admin, Pushed, Revision } from "weir/admin" */
 
 const RECORD = "A record is collection/id, or a shop for its config.";
 
@@ -19,23 +19,6 @@ const pushedInWords = ({ id, result, warnings }) => [
   `${id}: ${result}`,
   ...warnings.map((warning) => `Warning: ${warning}`),
 ];
-
-/** A pipe or file gets the value byte for byte. @param {Value} value @param {boolean | undefined} asJson */
-function printValue({ bytes, contentType, etag, text }, asJson) {
-  if (asJson) {
-    const isJson = /[/+]json\b/i.test(contentType) && isUtf8(bytes);
-    // The value goes in as text, so that its numbers keep their digits.
-    const content = isJson ? `"value": ${text().trim()}` : `"base64": "${Buffer.from(bytes).toString("base64")}"`;
-    console.log(`{"etag": ${JSON.stringify(etag)}, "contentType": ${JSON.stringify(contentType)}, ${content}}`);
-  } else if (!process.stdout.isTTY) process.stdout.write(bytes);
-  else if (isUtf8(bytes))
-    console.log(
-      text()
-        .replaceAll(/[^\t\r\n]+/g, plain)
-        .trimEnd(),
-    );
-  else throw new Stop(`the value is ${contentType}, not text; redirect it to a file`);
-}
 
 const RESTORING = "a restore is unfinished, so some revisions may not be back yet";
 
@@ -65,24 +48,17 @@ function previous({ revisions, restoring }, name) {
   return { revision: found.revision, warning };
 }
 
-/** Only a person at a terminal is asked. @param {string} question */
-async function isConfirmed(question) {
-  if (!process.stdin.isTTY || !process.stderr.isTTY) return true;
-  const terminal = createInterface({ input: process.stdin, output: process.stderr });
-  // Ctrl-C and Ctrl-D are a no.
-  const answer = await terminal.question(`${question} [y/N] `).catch(() => "");
-  terminal.close();
-  return /^y(es)?$/i.test(answer.trim());
-}
-
 /** @param {Command} program */
 export function addRecordCommands(program) {
   remoteCommand(program, "get <record>", `print a record, with its private fields. ${RECORD}`)
     .option("--revision <number>", "an earlier value", wholeNumber)
+    .addOption(new Option("--merged", "with its layers, as it is served").conflicts("revision"))
     .action(async (record, options) => {
-      const [admin, name] = [connect(options), recordName(record)];
+      const [admin, name, { merged }] = [connect(options), recordName(record), options];
       printValue(
-        await (options.revision === undefined ? admin.get(...name) : admin.revision(...name, options.revision)),
+        await (options.revision === undefined
+          ? admin.get(...name, { merged })
+          : admin.revision(...name, options.revision)),
         options.json,
       );
     });
@@ -95,6 +71,7 @@ export function addRecordCommands(program) {
     .option("--shop <shop>", "its owner")
     .option("--tag <tags>", 'its tags; "" for none', commaList)
     .option("--alias <aliases>", 'its other names; "" for none', commaList)
+    .option("--layer <layers>", 'its layers, the lowest first; "" for none', commaList)
     .option("--type <content-type>", "needed for a value that is not JSON")
     .option("--record-version <number>", "must be higher than the stored one", wholeNumber)
     .option("--if-match <etag>", "only if the record still has this ETag")
@@ -106,10 +83,12 @@ export function addRecordCommands(program) {
       if (bytes.length === 0 && !options.type) throw new Stop("the value is empty. If that is meant, give --type");
       const [collection, id] = recordName(record);
       const isJson = collection.toLowerCase() === "config" || extname(file ?? "").toLowerCase() === ".json";
-      const { shop, tag: tags, alias: aliases, recordVersion: version, ifMatch } = options;
+      const { shop, tag: tags, alias: aliases, layer: layers, recordVersion: version, ifMatch } = options;
       const contentType = options.type ?? (isJson ? "application/json" : undefined);
-      const given = { contentType, shop, tags, aliases, version, ifMatch, keepLabels: true };
-      print(options, await admin.put(collection, id, bytes, given), pushedInWords);
+      const given = { contentType, shop, tags, aliases, layers, version, ifMatch, keepLabels: true };
+      // A type that names a charset is left for the Worker to decode.
+      const value = /[/+]json$/i.test(contentType ?? "") ? jsonText(bytes, isPiped ? "standard input" : file) : bytes;
+      print(options, await admin.put(collection, id, value, given), pushedInWords);
     });
 
   remoteCommand(program, "history <record>", "list a record's revisions, newest first").action(
