@@ -176,3 +176,14 @@ test("an apply that the day's quota stops says when to go on, and then sends onl
   assert.equal((await run("apply", "--json")).json.changes, 400 - sent);
   assert.equal((await listed("files")).length, 400);
 });
+
+test("defaults that the new schema forbids are deleted before the records are pushed", async (t) => {
+  const { admin, run, write } = await start(t);
+  await admin.putLayer("config", "defaults", { old: 1 });
+  write({
+    "config/schema.json": { properties: { old: false } },
+    "config/layers/pro.json": {},
+    "config/records/a.test.json": {},
+  });
+  assert.match((await run("apply", "--delete")).text, /Made 4 changes/);
+});

@@ -2,7 +2,7 @@
 import { recordText } from "../../../integrations/admin/bodies.js";
 import { say } from "../../lib/commands.js";
 import { unchangedSince } from "../layers/change.js";
-import { SCHEMA, titleOf } from "../layers/names.js";
+import { DEFAULTS, SCHEMA, titleOf } from "../layers/names.js";
 import { eachOf, progress } from "../progress.js";
 
 /** @import { Admin, BatchRecord } from "weir/admin" */
@@ -38,9 +38,11 @@ export class Sender {
     this.#limits = limits;
   }
 
-  /** The schema goes first, since it judges the rest. A layer is deleted last, when no record names it any more. @param {Plan} plan */
+  /** The schema goes first, since it judges the rest. A layer that the records give up is deleted after them. @param {Plan} plan */
   async send({ collection: { name: collection }, layers, records }) {
-    const isLast = (/** @type {LayerStep} */ { name, text }) => text === null && name !== SCHEMA;
+    // One that still applies to them goes first, since the Worker would check them with it.
+    const applying = new Set([SCHEMA, DEFAULTS, ...records.flatMap(({ record }) => record?.layers ?? [])]);
+    const isLast = (/** @type {LayerStep} */ { name, text }) => text === null && !applying.has(name);
     // An alias can go to another record only once its owner has given it up.
     const claimed = new Map(
       records.flatMap(({ name, record }) => (record?.aliases ?? []).map((alias) => [alias, name])),
