@@ -18,7 +18,7 @@ const REPEATS = 40;
  * Measures the time that V8's sampling profiler finds the isolate running.
  * @param {number} port @returns {Promise<(work: () => Promise<unknown>) => Promise<number>>}
  */
-async function profiler(port) {
+export async function profiler(port) {
   const socket = new WebSocket(`ws://127.0.0.1:${port}/core:user:weir`);
   await once(socket, "open", { signal: AbortSignal.timeout(30_000) });
   let lastId = 0;

@@ -5,6 +5,8 @@ import { parseArgs } from "node:util";
 import { main, Stop, say } from "../scripts/lib/commands.js";
 import { firstRun } from "./first-run.js";
 import { fleet } from "./fleet/tables.js";
+import { guard } from "./guard.js";
+import { layers } from "./layers.js";
 import { bundleSize, cpuTime, cpuTimeAtTheLimits, manyNames } from "./limits.js";
 import { hitShares, readTrace, sweep } from "./simulator.js";
 import { speed } from "./speed.js";
@@ -44,6 +46,8 @@ await main(async () => {
     workerd: async () => confirmOnWorkerd(await trace(), values.set),
     day: async () => mixedDay(await trace()),
     fleet: () => fleet(values.set),
+    guard,
+    layers,
     storefront,
     speed,
     cpu: cpuTime,

@@ -1,5 +1,6 @@
 // `npm start`, once the Worker is built: the demo shop, and `wrangler dev` in front of it.
 import { setTimeout as sleep } from "node:timers/promises";
+import { showBadRelease } from "../examples/demo-shop/release.js";
 import { createDemoShop } from "../examples/demo-shop/server.js";
 import { sendDemoTraffic } from "../examples/demo-shop/traffic.js";
 import { main, root, say, supervise } from "./lib/commands.js";
@@ -47,4 +48,5 @@ await main(async () => {
   while (!(await isUp())) await sleep(200);
   await sendDemoTraffic(base, token).catch((error) => say(`the demo traffic failed: ${error.message}`));
   printThingsToTry(port, token);
+  await showBadRelease(base, token).catch((error) => say(`the demo's release failed: ${error.message}`));
 });

@@ -70,6 +70,16 @@ pub fn scalar(value: &RawValue) -> Result<String, Invalid> {
     }
 }
 
+/// The JSON pointer to a field of the object at `pointer`.
+pub fn pointer_to(pointer: &str, name: &str) -> String {
+    [pointer, "/", &name.replace('~', "~0").replace('/', "~1")].concat()
+}
+
+/// The names that a JSON pointer goes by.
+pub fn pointer_steps(pointer: &str) -> impl Iterator<Item = String> {
+    pointer.split('/').skip(1).map(|step| step.replace("~1", "/").replace("~0", "~"))
+}
+
 pub fn to_string(value: &impl serde::Serialize) -> String {
     // Serialising fails only for maps whose keys are not text or numbers, and Weir has none.
     serde_json::to_string(value).unwrap_or_default()

@@ -24,6 +24,7 @@ pub mod gate;
 pub mod hashes;
 pub mod http;
 pub mod json;
+pub mod layers;
 pub mod meter;
 pub mod names;
 pub mod origins;

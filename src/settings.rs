@@ -17,8 +17,8 @@ pub use pages::PageSettings;
 pub use plan::Plan;
 pub use presets::Preset;
 pub use queries::Queries;
-pub use reader::Vars;
-use reader::{Reader, is_plain_word, parse_seconds};
+use reader::{Reader, parse_seconds};
+pub use reader::{Vars, is_plain_word};
 use url::Url;
 
 use crate::failure::Invalid;

@@ -4,10 +4,13 @@
 //!     replay <trace> <locations> <edge: true | false> [SETTING=value ...]       replays it
 //!     replay <trace> trips <set-up as JSON> [SETTING=value ...]                 counts far trips
 //!     replay steered <set-up as JSON> [SETTING=value ...]                       obeys orders on stdin
+//!     replay guard <worker | ballot> <set-up as JSON> <first seed> <count>      plays guarded releases
 
 #[expect(dead_code, unused_imports, reason = "the tests use more of the fakes than a replay does")]
 #[path = "../../tests/native/fakes/mod.rs"]
 mod fakes;
+#[path = "../../tests/native/guarded_fleet.rs"]
+mod guarded_fleet;
 mod steered;
 mod trace;
 mod trips;
@@ -63,6 +66,13 @@ fn run(args: &[String]) -> Result<Value, String> {
     if let ("steered", [setup, settings @ ..]) = (source.as_str(), rest) {
         let setup = serde_json::from_str(setup).map_err(|error| format!("the set-up: {error}"))?;
         return steered::obey(setup, &parse_settings(settings)?, SEED).map(|()| Value::Null);
+    }
+    if let ("guard", [level, setup, first, count]) = (source.as_str(), rest) {
+        let setup = serde_json::from_str(setup).map_err(|error| format!("the set-up: {error}"))?;
+        let (first, count): (u64, u64) =
+            first.parse().ok().zip(count.parse().ok()).ok_or("the seeds must be numbers")?;
+        let play = if level == "ballot" { guarded_fleet::play_ballot } else { guarded_fleet::play };
+        return Ok(json!(Vec::from_iter((first..first + count).map(|seed| play(setup, seed)))));
     }
     let trace = match source.parse() {
         Ok(requests @ 2..) => trace::generate(requests, SEED),

@@ -1,5 +1,6 @@
 // A small shop to try Weir against: a storefront with a few pages, and a backend with configs.
 import { createServer } from "node:http";
+import { FLEET } from "./fleet.js";
 
 /** @type {Record<string, string>} */
 export const PRODUCTS = {
@@ -44,6 +45,11 @@ function answer(path) {
   const [, section, name = ""] = path.split("/");
   if (section === "configs" && Object.hasOwn(CONFIGS, name))
     return [200, { "content-type": "application/json" }, JSON.stringify(CONFIGS[name])];
+  const plan = section === "configs" && FLEET.get(name);
+  if (plan) {
+    const own = { enabled: true, ...(plan === "pro" && { watermark: { text: name } }) };
+    return [200, { "content-type": "application/json", "x-cache-layers": plan }, JSON.stringify(own)];
+  }
   if (section === "products" && Object.hasOwn(PRODUCTS, name)) {
     return [
       200,

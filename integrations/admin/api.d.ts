@@ -8,6 +8,12 @@ export type Acknowledged = {
   success: true;
 };
 
+export type AppliedLayer = {
+  name: string;
+  /** Whether the record is in the share of its release. */
+  release: boolean;
+};
+
 /** One change that an admin, a token or Shopify made. */
 export type AuditEntry = {
   action: string;
@@ -35,7 +41,8 @@ export type BackupPage = {
   rows: { [name: string]: string | number | null }[];
 };
 
-export type BackupPart = "shops" | "keys" | "tokens" | "records" | "versions" | "history" | "usage" | "redactions";
+export type BackupPart =
+  "shops" | "keys" | "tokens" | "records" | "versions" | "history" | "usage" | "redactions" | "layers";
 
 export type BackupStarted = {
   format: number;
@@ -51,6 +58,13 @@ export type Batch = {
   large?: unknown;
   next?: unknown;
   records: Record[];
+};
+
+export type BrokenRecord = {
+  id: string;
+  /** False if it has each of these violations already. */
+  isNew: boolean;
+  violations: Violation[];
 };
 
 /** What one tier holds. */
@@ -70,6 +84,22 @@ export type ChangeFound = {
   record: string;
 };
 
+export type ChangePage = {
+  /** The `after` of the next page, if there is one. */
+  next: string | null;
+  records: ChangedRecord[];
+};
+
+/** A record that was changed. */
+export type ChangedRecord = {
+  /** Of its value now. Null if it is deleted. */
+  etag: string | null;
+  id: string;
+  /** The revision before the change, if it is `undoable`. */
+  revision: number | null;
+  state: UndoState;
+};
+
 /** One thing that the self-test tried. */
 export type Check = {
   detail: string;
@@ -78,6 +108,14 @@ export type Check = {
   ms: number | null;
   name: string;
   result: Verdict;
+};
+
+/** The declared collections. */
+export type Collections = {
+  batchBytes: number;
+  /** A batch of up to so many records and bytes fits the plan's CPU time. */
+  batchRecords: number;
+  collections: ListedCollection[];
 };
 
 export type ConfigPurge = {
@@ -115,6 +153,13 @@ export type Deleted = {
   warnings?: string[];
 };
 
+/** A place where two documents differ. Each side is JSON text, cut short if it is long, or null where there is no such field. */
+export type Difference = {
+  after: string | null;
+  before: string | null;
+  pointer: string;
+};
+
 /** An answer that has nothing more to say. */
 export type Done = {
   success: true;
@@ -138,17 +183,29 @@ export type Explanation = {
   /** For a config: what looks like a mistake in its `ipBlocking`, such as an unknown key. Absent if nothing does. */
   ipRuleDoubts?: string[];
   key: string | null;
+  /** For a record that has or names any. */
+  layers?: LayersExplained;
   /** For a page: the origin's status, if it was asked. */
   originStatus?: number | null;
   /** As `Cache-Status` names it. */
   reason: string;
+  /** The same of the value that its source gave just now, which is therefore not served. */
+  refused?: Violation[];
   /** For a record: the rules in its `ipBlocking` that could not be read. */
   skippedIpRules?: string[];
   tags: string[];
   /** For a page: the visits that KV needs just now. Null if it takes no pages. */
   threshold?: number | null;
+  /** For a record: where the value that is served breaks the schema. Absent if it does not. */
+  violations?: Violation[];
   /** For a page: its visits. Null if the Gate is not answering. */
   visits?: number | null;
+};
+
+export type FieldGiver = {
+  /** Null for the record's own value. */
+  layer: string | null;
+  pointer: string;
 };
 
 /** Something that is wrong, and how to mend it. */
@@ -164,6 +221,18 @@ export type Fleet = {
   /** False if there are over 150,000 shops, and the rest were not counted. */
   complete: boolean;
   states: StateCounts;
+};
+
+/** The shops that have voted on one side. */
+export type GuardSide = {
+  failing: number;
+  shops: number;
+};
+
+/** The votes on a guarded release, and on the value that it replaces. */
+export type GuardVotes = {
+  old: GuardSide;
+  release: GuardSide;
 };
 
 /** Whether Weir is set up and working. */
@@ -242,11 +311,90 @@ export type KvWrites = {
   used: number | null;
 };
 
-export type LabelKind = "shop" | "tags" | "aliases";
+export type LabelKind = "shop" | "tags" | "aliases" | "layers";
 
 export type LastError = {
   at: string;
   text: string;
+};
+
+/** What a revision did, as history and the audit log name it. */
+export type LayerAction = "put" | "release" | "widen" | "narrow" | "take-back" | "rollback" | "delete" | "complete";
+
+/** A layer or schema after a change. */
+export type LayerChanged = {
+  /** What was done. Null if it was so already. */
+  action: LayerAction | null;
+  /** Of the value in force. Null if there is none. */
+  etag: string | null;
+  name: string;
+  release: Release | null;
+  /** Its newest. Null if it does not exist, and nothing was changed. */
+  revision: number | null;
+  success: true;
+  warnings: string[];
+};
+
+/** A collection's layers and its schema. */
+export type LayerList = {
+  /** False if the Meter did not answer, so that `refusedAnswers` and releases' `votes` are not known. */
+  complete: boolean;
+  /** By name. One that was deleted is here while it has a history, with neither an `etag` nor a `release`. */
+  layers: ListedLayer[];
+  /** The latest records whose source gave a value that breaks the schema. */
+  refusedAnswers: RefusedAnswer[];
+  /** Null if it has never had one. */
+  schema: ListedLayer | null;
+};
+
+/** One past or present state of a layer or schema. */
+export type LayerRevision = {
+  action: LayerAction;
+  at: string;
+  /** A token's name, `admin` or `guard`. */
+  by: string;
+  /** Of the value that it left in force, which is what a rollback to it brings back. Null if there was none. */
+  etag: string | null;
+  /** Why the guard took a release back, or which revision a rollback brought back. */
+  note: string | null;
+  release: Release | null;
+  revision: number;
+};
+
+export type LayerRevisions = {
+  revisions: LayerRevision[];
+};
+
+/** How a record's layers make its value. */
+export type LayersExplained = {
+  /** The lowest first. The record's own value lies above all but the override. */
+  applied: AppliedLayer[];
+  /** Where the merged value's fields come from: the first 1,000. Private ones need the scope `read`. */
+  fields: FieldGiver[];
+  /** A layer that is missing, or why the value is not merged. */
+  warnings: string[];
+};
+
+export type ListedCollection = {
+  name: string;
+  /** As JSON pointers, in which `*` is any field or item. */
+  privateFields: string[];
+  /** Null if its records are only pushed. */
+  source: "origin" | "postgres" | null;
+  /** Whether a push writes to Postgres. */
+  writesSource: boolean;
+};
+
+export type ListedLayer = {
+  at: string;
+  by: string;
+  /** Of the value in force. Null if there is none. */
+  etag: string | null;
+  name: string;
+  release: Release | null;
+  /** Its newest, and when and by whom that was made. */
+  revision: number;
+  size: number;
 };
 
 /** A shop in a list. */
@@ -305,14 +453,56 @@ export type Period = {
   used: { [name: string]: number };
 };
 
+/** What the changes would do to one page of records. */
+export type Preview = {
+  /** All that would break the schema. */
+  broken: BrokenRecord[];
+  /** How many of them would be served another value. */
+  changed: number;
+  /** The `after` of the next page, if there is one. */
+  next: string | null;
+  /** How many records were looked at. One that has never been pushed or fetched is not among them. */
+  records: number;
+  /** The first few that change. */
+  samples: PreviewSample[];
+  /** How many are not merged, since they are no JSON object or are over 1 MiB. */
+  unmerged: number;
+};
+
+export type PreviewSample = {
+  differences: Difference[];
+  id: string;
+};
+
 /** An error's body, as RFC 9457 has it. */
 export type Problem = {
   /** Names the error for programs. */
   code: string;
   detail: string;
+  /** With `schema-violation`: each fault, up to 200. */
+  errors?: RecordViolation[];
   status: number;
   title: string;
   type: string;
+};
+
+/** Changes to judge together, as if they were made in this order. */
+export type Proposal = {
+  layers?: ProposedLayer[];
+  /** The next schema, or null for none. */
+  schema?: unknown;
+};
+
+/** With a `value` it stands for a PUT, and with `percent` alone for a PATCH of the release. */
+export type ProposedLayer = {
+  at?: string | number | null;
+  guard?: boolean;
+  name: string;
+  percent?: number;
+  /** Ends its release, before any `value` is put. With both, it stands for a rollback. */
+  takeBack?: boolean;
+  /** Null deletes the layer. */
+  value?: { [name: string]: unknown } | null;
 };
 
 /** What to purge. */
@@ -389,6 +579,8 @@ export type Record = {
   contentType?: string;
   etag?: string;
   id: string;
+  /** The names of its layers, the lowest first. */
+  layers?: string[];
   /** The labels that came from its origin, which may take them back. */
   originLabels?: LabelKind[];
   /** The purge that covers it. */
@@ -412,12 +604,47 @@ export type RecordPage = {
   records: Record[];
 };
 
+/** One place where a value breaks a schema. It repeats nothing of the value but its keys. */
+export type RecordViolation = {
+  /** What was expected there. */
+  detail: string;
+  /** The record's. Absent for a layer. */
+  id?: string;
+  /** The layer that gives the field, if one does. */
+  layer?: string;
+  /** A JSON pointer into the value as it is served. It is empty for the whole value. */
+  pointer: string;
+};
+
 export type Reencrypted = {
   next: number | null;
   reencrypted: number;
   success: true;
   /** The keys whose secrets neither encryption secret opens. */
   unreadable: string[];
+};
+
+export type RefusedAnswer = {
+  at: string;
+  id: string;
+};
+
+/** A layer's next value on its way out. */
+export type Release = {
+  /** When it starts or started. Null if that was at once. */
+  at: string | null;
+  /** Of its value. */
+  etag: string;
+  guard: boolean;
+  /** The share of the shops that get it. */
+  percent: number;
+  started: boolean;
+  /** In a list, for a guarded release: the shops that have reported on each side. Absent if the Meter did not answer. */
+  votes?: GuardVotes;
+};
+
+export type ReleaseFields = {
+  percent: number;
 };
 
 export type RestoreAbandoned = {
@@ -446,6 +673,8 @@ export type RestoreStart = {
   format: 1;
   hasLargeValues?: boolean;
   highestRevision?: number;
+  /** How many of the very first rows are layers. No record is served until they are in. */
+  layerRows?: number;
   merge?: boolean;
   /** How many of the first rows are all that storefronts need. */
   neededRows?: number;
@@ -654,6 +883,9 @@ export type TokenPage = {
   tokens: Token[];
 };
 
+/** What can be done about one record. */
+export type UndoState = "undoable" | "created" | "undone" | "changed-again" | "not-restorable";
+
 /** One UTC day's requests for a shop with one key, or with none. */
 export type Usage = {
   bytes: number;
@@ -685,6 +917,16 @@ export type ValueRestored = {
 
 /** How a check went. */
 export type Verdict = "ok" | "failed" | "skipped" | "warning";
+
+/** One place where a value breaks a schema. It repeats nothing of the value but its keys. */
+export type Violation = {
+  /** What was expected there. */
+  detail: string;
+  /** The layer that gives the field, if one does. */
+  layer?: string;
+  /** A JSON pointer into the value as it is served. It is empty for the whole value. */
+  pointer: string;
+};
 
 /** What a webhook caused. */
 export type WebhookAction = "none" | "repeat" | "uninstalled" | "erased";

@@ -40,7 +40,7 @@ async function* linesOf(admin, part, tally) {
     const page = await admin.json("GET", `/weir/backup/${part}`, { query: { after } });
     const rows = page.rows.filter((row) => !isLarge(row));
     // Redactions are Weir's own notes, and not worth a mention where there are none.
-    if (rows.length > 0 || part !== "redactions") tally.add(part, rows.length);
+    if (rows.length > 0 || !["redactions", "layers"].includes(part)) tally.add(part, rows.length);
     if (rows.length > 0) yield { part, rows };
     for (const row of page.rows.filter(isLarge)) yield* largeRecord(admin, row, tally);
     if (!page.complete && part === "shops")

@@ -11,9 +11,9 @@ import { Tally } from "./tally.js";
 
 /**
  * A stage is a part's rows, or the configs among the records. The file is read once for each.
- * Versions are needed, since they keep deleted ids from late pushes and other shops.
+ * Layers are first, since no record is served without them. Versions are needed, since they keep deleted ids from late pushes and other shops.
  */
-const NEEDED_STAGES = ["redactions", "shops", "keys", "tokens", "configs", "records", "versions"];
+const NEEDED_STAGES = ["layers", "redactions", "shops", "keys", "tokens", "configs", "records", "versions"];
 const LATER_STAGES = ["history", "usage"];
 
 /** @param {string} part @param {Row} row */
@@ -46,7 +46,8 @@ async function check(file) {
   }
   const rowsOf = (/** @type {string[]} */ names) => names.reduce((sum, stage) => sum + (stages.get(stage) ?? 0), 0);
   const outline = { hasLargeValues, collections: [...collections], neededRows: rowsOf(NEEDED_STAGES), highestRevision };
-  return { stages, owners, total: rowsOf([...stages.keys()]), outline };
+  const layerRows = stages.get("layers") || undefined;
+  return { stages, owners, total: rowsOf([...stages.keys()]), outline: { ...outline, layerRows } };
 }
 
 /** @param {Row[]} rows @param {Start} limits */

@@ -1,7 +1,8 @@
 //! Who changed what. An entry is written in its change's own transaction, and holds names alone.
 
-use super::tokens::token::{Authority, SHOPIFY};
+use super::tokens::token::{Authority, GUARD, SHOPIFY};
 use crate::failure::{Fault, Invalid};
+use crate::layers::Step;
 use crate::names::Shop;
 use crate::purge::Mode;
 use crate::quota::Cost;
@@ -23,7 +24,7 @@ const LONGEST_SUBJECT: usize = 300;
 pub enum Kind {
     Purge,
     Record,
-    /// Shops, keys, tokens and backups.
+    /// Shops, keys, tokens, backups, layers and schemas.
     Admin,
 }
 
@@ -64,11 +65,15 @@ pub enum Action {
     StartRestore,
     FinishRestore,
     AbandonRestore,
+    Layer(Step),
+    Schema(Step),
 }
 
 impl Action {
-    fn describe(self) -> (Kind, &'static str) {
-        match self {
+    fn describe(self) -> (Kind, String) {
+        let (kind, name) = match self {
+            Self::Layer(step) => return (Kind::Admin, ["layer.", step.name()].concat()),
+            Self::Schema(step) => return (Kind::Admin, ["schema.", step.name()].concat()),
             Self::Purge(Mode::Soft) => (Kind::Purge, "purge.soft"),
             Self::Purge(Mode::Expire) => (Kind::Purge, "purge.expire"),
             Self::Purge(Mode::Hard) => (Kind::Purge, "purge.hard"),
@@ -90,7 +95,8 @@ impl Action {
             Self::StartRestore => (Kind::Admin, "restore.start"),
             Self::FinishRestore => (Kind::Admin, "restore.finish"),
             Self::AbandonRestore => (Kind::Admin, "restore.abandon"),
-        }
+        };
+        (kind, name.to_owned())
     }
 }
 
@@ -114,6 +120,14 @@ impl Entry {
 
     pub fn of_shopify(action: Action, at: Millis) -> Self {
         Self { author: SHOPIFY.to_owned(), ..Self::new(action, &Authority::Admin, at) }
+    }
+
+    pub fn of_guard(action: Action, at: Millis) -> Self {
+        Self { author: GUARD.to_owned(), ..Self::new(action, &Authority::Admin, at) }
+    }
+
+    pub fn author(&self) -> &str {
+        &self.author
     }
 
     pub fn add(&mut self, subject: &str, shop: Option<&Shop>) {

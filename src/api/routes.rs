@@ -1,7 +1,10 @@
 //! The table of routes. Dispatch, `web/openapi.json` and the TypeScript types all come from it.
 //! A new route's path begins with `/weir/`, since any other path is the site's.
 
-use super::admin::{audit, backup, batch, history, invalidate, keys, records, shops, tokens, tool_purges};
+use super::admin::layers::{changes, lists, previews, revisions};
+use super::admin::{
+    audit, backup, batch, history, invalidate, keys, records, shops, tokens, tool_purges, undo,
+};
 #[cfg(not(target_arch = "wasm32"))]
 use super::describe::Operation;
 use super::ops::{explain, health, selftest, stats, usage};
@@ -73,6 +76,10 @@ const ID: Param =
     path::<shapes::RecordId>("id", "May hold slashes. A read of the record takes an alias too.");
 const IF_MATCH: Param = header("If-Match", "The ETag of the whole value");
 const KEY: Param = path::<shapes::PublicKey>("publicKey", "");
+const LAYER: Param = path::<shapes::LayerName>("name", "");
+const LAYER_OR_SCHEMA: Param = path::<shapes::LayerName>("name", "A layer's, or $schema");
+const MERGED: Param =
+    query::<bool>("merged", "With a token: whether to give the value with its layers").component();
 const PART: Param = path::<Part>("part", "");
 const SHOP: Param = path::<Shop>("shop", "");
 const SHOP_FILTER: Param = query::<Shop>("shop", "");
@@ -86,19 +93,19 @@ const WEIR_ACCESS: &str =
 
 routes! {
     /// Read a shop's config
-    getConfig: GET "/config", Readers => reads::read(naming::config_read), [CONFIG_SHOP, CHECK_IP, EXPIRES, SIG]
+    getConfig: GET "/config", Readers => reads::read(naming::config_read), [CONFIG_SHOP, CHECK_IP, MERGED, EXPIRES, SIG]
         .gives(200, "The config, less its private fields unless the admin asks").with_json::<serde_json::Value>()
         .with_header::<String>("Weir-Access", WEIR_ACCESS)
         .gives(304, "If-None-Match lists the ETag").with_header::<String>("Weir-Access", WEIR_ACCESS);
     /// The same as /config
     getProtectionConfig: GET "/protection-config", Readers => reads::read(naming::config_read),
-        [CONFIG_SHOP, CHECK_IP, EXPIRES, SIG]
+        [CONFIG_SHOP, CHECK_IP, MERGED, EXPIRES, SIG]
         .gives(200, "The config, less its private fields unless the admin asks").with_json::<serde_json::Value>()
         .with_header::<String>("Weir-Access", WEIR_ACCESS)
         .gives(304, "If-None-Match lists the ETag").with_header::<String>("Weir-Access", WEIR_ACCESS);
     /// Read a record
     getRecord: GET "/records/{collection}/{id}", Readers => reads::read(naming::record_read),
-        [COLLECTION, ID, EXPIRES, SIG]
+        [COLLECTION, ID, MERGED, EXPIRES, SIG]
         .gives(200, "The value, less its private fields unless the admin asks").with_type("*/*")
         .gives(304, "If-None-Match lists the ETag");
     /// Judge the caller by the config's ipBlocking
@@ -148,9 +155,10 @@ routes! {
     /// Push a record of up to 1 MiB, or 32 MiB with R2
     putRecord: PUT "/records/{collection}/{id}", Scoped(Write) => records::put, [
         COLLECTION, ID, query::<Shop>("shop", "The owner. Also X-Cache-Shop"), VERSION,
-        query::<bool>("keepLabels", "Keep those of the shop, tags and aliases that are not given"),
+        query::<bool>("keepLabels", "Keep those of the shop, tags, aliases and layers that are not given"),
         IF_MATCH, header("If-None-Match", "* to create only"), header("Cache-Groups", "Tags (RFC 9875)"),
-        header("Cache-Tag", "Comma-separated"), header("X-Cache-Alias", "Comma-separated")
+        header("Cache-Tag", "Comma-separated"), header("X-Cache-Alias", "Comma-separated"),
+        header("X-Cache-Layers", "Comma-separated, the lowest first")
     ]
         .takes::<serde_json::Value>().takes_as::<shapes::Binary>("application/octet-stream")
         .gives(200, "Updated or unchanged").gives(201, "Created").fails(&[409, 412, 422, 502, 504]);
@@ -173,6 +181,62 @@ routes! {
     rollback: POST "/weir/history/{collection}/{id}", Scoped(Write) => history::roll_back,
         [COLLECTION, ID, VERSION, IF_MATCH]
         .takes::<history::Rollback>().gives(200, "It is the record's value").fails(&[409, 412, 422, 502, 504]);
+
+    /// List the records that were changed from some time on, and how to undo each change
+    listChanges: GET "/weir/changes/{collection}", Scoped(Read) => undo::list,
+        [COLLECTION, query::<shapes::Time>("since", "").required(), query::<String>("by", "A token's name, or admin"), AFTER]
+        .gives(200, "A page, which may be empty though it is not the last");
+
+    /// List the collections
+    listCollections: GET "/weir/collections", Scoped(Read) => lists::list_collections, []
+        .gives(200, "All that are declared");
+    /// List a collection's layers, with their releases
+    listLayers: GET "/weir/layers/{collection}", Scoped(Read) => lists::list_layers, [COLLECTION]
+        .gives(200, "The layers and the schema");
+    /// Read a layer's value
+    getLayer: GET "/weir/layers/{collection}/{name}", Scoped(Read) => lists::get_layer, [COLLECTION, LAYER]
+        .gives(200, "The value in force").with_json::<serde_json::Map<_, _>>().fails(&[404]);
+    /// Set a layer's value, or with percent, at or guard, start a release
+    putLayer: PUT "/weir/layers/{collection}/{name}", Scoped(Write) => changes::put_layer, [
+        COLLECTION, LAYER, query::<shapes::Percent>("percent", "The share of the shops"),
+        query::<shapes::Time>("at", "When it starts"),
+        query::<bool>("guard", "Whether to take it back if it makes shops fail"), IF_MATCH
+    ]
+        .takes::<serde_json::Map<_, _>>().gives(200, "It holds").fails(&[412, 422]);
+    /// Delete a layer, with its release
+    deleteLayer: DELETE "/weir/layers/{collection}/{name}", Scoped(Write) => changes::delete_layer,
+        [COLLECTION, LAYER, IF_MATCH]
+        .gives(200, "It is gone").fails(&[412]);
+    /// Read a release's value
+    getRelease: GET "/weir/releases/{collection}/{name}", Scoped(Read) => lists::get_release, [COLLECTION, LAYER]
+        .gives(200, "The value").with_json::<serde_json::Map<_, _>>().fails(&[404]);
+    /// Change a release's share; at 100 it becomes the layer's value
+    patchRelease: PATCH "/weir/releases/{collection}/{name}", Scoped(Write) => changes::resize_release, [COLLECTION, LAYER]
+        .takes::<changes::ReleaseFields>().gives(200, "It holds").fails(&[404]);
+    /// Take a release back
+    deleteRelease: DELETE "/weir/releases/{collection}/{name}", Scoped(Write) => changes::take_back_release,
+        [COLLECTION, LAYER]
+        .gives(200, "The layer has no release now");
+    /// Read a collection's schema
+    getSchema: GET "/weir/schemas/{collection}", Scoped(Read) => lists::get_schema, [COLLECTION]
+        .gives(200, "The schema").with_json::<serde_json::Value>().fails(&[404]);
+    /// Set a collection's JSON Schema (2020-12)
+    putSchema: PUT "/weir/schemas/{collection}", Scoped(Write) => changes::put_schema, [COLLECTION, IF_MATCH]
+        .takes::<serde_json::Value>().gives(200, "It holds").fails(&[412]);
+    /// Delete a collection's schema
+    deleteSchema: DELETE "/weir/schemas/{collection}", Scoped(Write) => changes::delete_schema, [COLLECTION, IF_MATCH]
+        .gives(200, "It is gone").fails(&[412]);
+    /// List a layer's or a schema's revisions, or read one
+    layerHistory: GET "/weir/layer-history/{collection}/{name}", Scoped(Read) => revisions::read_revisions,
+        [COLLECTION, LAYER_OR_SCHEMA, query::<u64>("revision", "")]
+        .gives(200, "Newest first; with revision, that value").or_any_value();
+    /// Bring an earlier value of a layer or schema back, for every shop
+    rollBackLayer: POST "/weir/layer-history/{collection}/{name}", Scoped(Write) => revisions::roll_back_layer,
+        [COLLECTION, LAYER_OR_SCHEMA, IF_MATCH]
+        .takes::<history::Rollback>().gives(200, "It is the value").fails(&[404, 412]);
+    /// Say what changes of layers or of the schema would do
+    preview: POST "/weir/preview/{collection}", Scoped(Read) => previews::preview_changes, [COLLECTION, AFTER]
+        .takes::<previews::Proposal>().gives(200, "A page of the records").fails(&[404]);
 
     /// List shops with their state, last heartbeat and drift
     listShops: GET "/shops", Scoped(Stats) => shops::list,

@@ -15,6 +15,7 @@ use crate::pages::{Pages, SitePurges};
 use crate::ports::Ports;
 use crate::purge::{Purges, RenewAhead, SharedTagCache};
 use crate::records::backup::Restorer;
+use crate::records::layers::{self, Merger};
 use crate::records::postgres::Client;
 use crate::records::shops::States;
 use crate::records::write::{Eraser, Reach, Writer};
@@ -39,7 +40,10 @@ impl Weir {
         let purges = Rc::new(Purges::new(backends.clone(), tag_cache));
         let gate = Rc::new(GateClient::new(backends.clone(), purges.clone()));
         let renew_ahead = Rc::new(RenewAhead::new(backends.clone(), purges.clone()));
-        let reporter = Rc::new(Reporter::new(backends.clone()));
+        let reporter = Rc::new(Reporter::new(backends.clone(), |backends, verdict| {
+            Box::pin(layers::change::take_back(backends, verdict))
+        }));
+        let merger = Rc::new(Merger::new(backends.clone()));
         let key_admin = Rc::new(KeyAdmin::new(backends.clone()));
         let large = Rc::new(LargeValues::new(backends.clone()));
         let notices = Rc::new(Notices::new(backends.clone()));
@@ -57,9 +61,15 @@ impl Weir {
         let waterfall = Rc::new(waterfall);
         let access = Rc::new(Access::new(backends.clone(), purges.clone()));
         let reach = Rc::new(Reach::new(backends.clone(), waterfall.clone()));
-        let states = Rc::new(States::new(backends.clone(), reporter.clone(), waterfall.clone()));
+        let states =
+            Rc::new(States::new(backends.clone(), reporter.clone(), waterfall.clone(), merger.clone()));
         let services = Services {
-            heartbeats: Heartbeats::new(backends.clone(), reporter.clone()),
+            heartbeats: Heartbeats::new(
+                backends.clone(),
+                reporter.clone(),
+                waterfall.clone(),
+                merger.clone(),
+            ),
             ledger: Ledger::new(backends.clone(), reporter.clone()),
             writer: Writer::new(backends.clone(), large.clone(), reach.clone(), postgres.clone()),
             restorer: Restorer::new(backends.clone(), large.clone()),
@@ -79,6 +89,7 @@ impl Weir {
             large,
             postgres,
             waterfall,
+            merger,
             states,
             reach,
             access,

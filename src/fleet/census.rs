@@ -1,5 +1,7 @@
 //! What the shared Meter is asked about shops, and how a shop's state is decided.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -7,6 +9,9 @@ use super::edition::Edition;
 use super::pace::Pace;
 use super::presence::{AppReport, Presence};
 use crate::failure::Invalid;
+use crate::layers::{Layers, Stack, Subject};
+use crate::names::Tag;
+use crate::settings::CONFIG;
 use crate::text;
 use crate::time::{MINUTE, Millis};
 
@@ -26,6 +31,12 @@ pub struct Census<Shops = Vec<Enrolled>> {
     /// The answer has the status of the first `most` shops, or of those in the state `only`.
     pub most: usize,
     pub only: Option<ShopState>,
+    /// The outline of the configs' layers.
+    #[serde(default)]
+    pub layers: Layers,
+    /// By shop, the editions of the few configs that have been merged for this census.
+    #[serde(default)]
+    pub merged: BTreeMap<String, Edition>,
 }
 
 /// A shop as D1 knows it. It is sent as an array.
@@ -35,6 +46,24 @@ pub struct Enrolled {
     /// `None` if it has no config, or one that is purged and may have changed at its source.
     pub served: Option<Edition>,
     pub recorded: Option<Recorded>,
+    /// The tags that name its config's layers. `None` if that is not merged with any.
+    #[serde(default)]
+    pub layers: Option<Vec<Tag>>,
+    /// The ETag in the heartbeat that D1 holds. D1 cannot tell whether that is a merged value's.
+    #[serde(default)]
+    pub recorded_etag: Option<String>,
+}
+
+impl Enrolled {
+    /// Takes its config's layers into account.
+    pub fn under(mut self, layers: &Layers, merged: Option<Edition>, now: Millis) -> Self {
+        let Some(tags) = &self.layers else { return self };
+        let stack = Stack::of(layers, Subject { collection: CONFIG, tags, owner: &self.shop }, now);
+        if !stack.applied.is_empty() {
+            self.served = self.served.map(|own| merged.unwrap_or_else(|| own.under(stack.mark(), None)));
+        }
+        self
+    }
 }
 
 /// A heartbeat that D1 holds: from an earlier release, from a backup, or with a long report. It is sent as an array.
@@ -133,15 +162,22 @@ pub struct Status {
 
 impl Status {
     pub fn of(shop: Enrolled, presence: Option<&Presence>, pace: Pace, now: Millis) -> Self {
-        let Enrolled { shop, served, recorded } = shop;
+        let Enrolled { shop, served, recorded, recorded_etag, .. } = shop;
         // D1's takes the place of the Meter's only if an earlier release has been running since.
         let presence = presence.filter(|own| {
             recorded.is_none_or(|in_d1| in_d1.is_long_report || in_d1.at <= own.seen_at + MINUTE)
         });
-        let recorded =
-            recorded.map(|in_d1| Recorded { is_of_served: in_d1.is_of_served && served.is_some(), ..in_d1 });
         let trial = presence.and_then(|presence| presence.trial.as_ref());
-        let trial = trial.filter(|trial| served.is_some_and(|served| served.looks_like(&trial.edition)));
+        let trial =
+            trial.filter(|trial| served.as_ref().is_some_and(|served| served.looks_like(&trial.edition)));
+        let is_of_served = |in_d1: &Recorded| match (&served, &recorded_etag) {
+            (Some(served), _) if !served.is_layered() => in_d1.is_of_served,
+            (Some(served), Some(etag)) => {
+                served.is_served_as(etag) || trial.is_some_and(|trial| trial.edition.is_served_as(etag))
+            }
+            _ => false,
+        };
+        let recorded = recorded.map(|in_d1| Recorded { is_of_served: is_of_served(&in_d1), ..in_d1 });
         let (seen_at, has_failed) = match presence {
             Some(presence) => (Some(presence.seen_at), trial.map(|trial| trial.failing_for().is_some())),
             None => (
@@ -208,7 +244,13 @@ mod tests {
             (Some("1"), heard(Some("1"), Some("x")), long_report, 2, Failing),
         ];
         for (index, (served, presence, recorded, day, state)) in cases.into_iter().enumerate() {
-            let shop = Enrolled { shop: String::new(), served: served.map(edition), recorded };
+            let shop = Enrolled {
+                shop: String::new(),
+                served: served.map(edition),
+                recorded,
+                layers: None,
+                recorded_etag: None,
+            };
             assert_eq!(
                 Status::of(shop, presence.as_ref(), Pace::default(), day * DAY).state,
                 state,

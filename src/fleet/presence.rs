@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::edition::Edition;
 use crate::hashes::hash64;
+use crate::layers::Arm;
 use crate::time::{DAY, Millis};
 
 /// The latest so many clients decide whether a config works, so one alone never outweighs two.
@@ -63,12 +64,20 @@ pub struct Trial {
     votes: Vec<Vote>,
     /// The latest error with it, and its time.
     pub error: Option<(String, Millis)>,
+    /// The guarded releases that bear on it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub arms: Vec<Arm>,
 }
 
 impl Trial {
     pub fn new(edition: Edition, client: Client, error: Option<String>, at: Millis) -> Self {
         let votes = vec![Vote { client, at, failed_at: error.as_ref().map(|_| at) }];
-        Self { edition, at, votes, error: error.map(|text| (text, at)) }
+        Self { edition, at, votes, error: error.map(|text| (text, at)), arms: Vec::new() }
+    }
+
+    /// Each of the latest clients, and whether it reported an error. Oldest first.
+    pub fn outcomes(&self) -> impl DoubleEndedIterator<Item = (Client, bool)> {
+        self.votes.iter().map(|vote| (vote.client, vote.failed_at.is_some()))
     }
 
     /// The client whose error came last, if most votes are errors. In a tie the later vote decides.
@@ -89,7 +98,7 @@ impl Trial {
             return;
         }
         if other.at >= self.at {
-            (self.edition, self.at) = (other.edition, other.at);
+            (self.edition, self.at, self.arms) = (other.edition, other.at, other.arms);
         }
         other.votes.into_iter().for_each(|vote| self.count(vote));
         self.error = self.error.take().into_iter().chain(other.error).max_by_key(|(_, at)| *at);
@@ -144,6 +153,11 @@ impl Presence {
 
     pub fn failing_for(&self) -> Option<Client> {
         self.trial.as_ref()?.failing_for()
+    }
+
+    /// Whether the guard counts it.
+    pub fn is_a_vote(&self) -> bool {
+        self.trial.as_ref().is_some_and(|trial| !trial.arms.is_empty())
     }
 
     pub fn failing_edition(&self) -> Option<&Edition> {

@@ -15,12 +15,15 @@ pub struct Unsent {
     presences: BTreeMap<String, Presence>,
     /// When the oldest of them came.
     pub since: Option<Millis>,
+    /// Whether any is an error that the guard counts.
+    pub has_urgent: bool,
 }
 
 impl Unsent {
     /// Says whether there was room for it.
     pub fn add(&mut self, key: String, presence: Presence) -> bool {
         self.since.get_or_insert(presence.seen_at);
+        self.has_urgent |= presence.is_a_vote() && presence.failing_for().is_some();
         let is_full = self.presences.len() >= MOST_SHOPS;
         match self.presences.entry(key) {
             Entry::Occupied(held) => held.into_mut().merge(presence),
@@ -40,6 +43,7 @@ impl Unsent {
         all.sort_by_key(|(_, presence)| presence.seen_at);
         self.presences.extend(all.drain(most.min(all.len())..));
         self.since.take_if(|_| self.presences.is_empty());
+        self.has_urgent &= !self.presences.is_empty();
         all
     }
 }

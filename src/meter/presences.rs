@@ -7,7 +7,7 @@ use crate::failure::Fault;
 use crate::fleet::{Census, Counted, Pace, Presence, ShopState, Status, shop_key};
 use crate::ports::ObjectStorage;
 use crate::time::{DAY, HOUR, Millis};
-use crate::watch::FailingShops;
+use crate::watch::{FailingShops, Watch};
 
 /// A shop that has been silent for so long is forgotten.
 const PRESENCE_LIFE: Millis = 400 * DAY;
@@ -51,11 +51,11 @@ impl Shelved for Kept {
 pub struct Presences(Shelves<Kept>);
 
 impl Presences {
-    /// Takes in the heartbeats of one report, and tells `failing` what they change.
+    /// Takes in the heartbeats of one report, and tells the watch what they change.
     pub fn merge(
         &mut self,
         reported: Vec<(String, Presence)>,
-        failing: &mut FailingShops,
+        Watch { shops: failing, guard, .. }: &mut Watch,
         storage: &dyn ObjectStorage,
         now: Millis,
     ) -> Result<(), Fault> {
@@ -68,6 +68,13 @@ impl Presences {
             }
             kept.pace.note(presence.seen_at);
             failing.note_report(kept.presence.as_ref().map(|earlier| earlier.seen_at), now);
+            if let Some(trial) = &presence.trial {
+                let earlier = kept.presence.as_ref().and_then(|earlier| earlier.trial.as_ref());
+                // A report that comes late, or again, must not undo a later vote.
+                if earlier.is_none_or(|earlier| earlier.at <= trial.at) {
+                    guard.note(&key, trial, earlier);
+                }
+            }
             let is_about_served = presence.trial.is_some();
             let failed_with = kept.presence.as_ref().and_then(Presence::failing_edition).cloned();
             if let Some(mut earlier) = kept.presence.take() {
@@ -92,7 +99,7 @@ impl Presences {
     /// Also tells `failing` of shops that no longer are, as after a rollback, which no heartbeat may say for days.
     pub fn count(
         &mut self,
-        census: Census,
+        mut census: Census,
         failing: &mut FailingShops,
         storage: &dyn ObjectStorage,
         now: Millis,
@@ -103,7 +110,8 @@ impl Presences {
             let kept = self.0.get(&key, storage)?;
             let (presence, pace) =
                 kept.map_or((None, Pace::default()), |kept| (kept.presence.as_ref(), kept.pace));
-            let status = Status::of(shop, presence, pace, now);
+            let merged = census.merged.remove(&shop.shop);
+            let status = Status::of(shop.under(&census.layers, merged, now), presence, pace, now);
             counted.states.count(status.state);
             if status.state != ShopState::Failing {
                 failing.note_ended(&key);
@@ -118,11 +126,11 @@ impl Presences {
     pub fn erase(
         &mut self,
         key: &str,
-        failing: &mut FailingShops,
+        watch: &mut Watch,
         storage: &dyn ObjectStorage,
         now: Millis,
     ) -> Result<(), Fault> {
-        failing.note_ended(key);
+        watch.forget(key);
         self.0.overwrite(key, Kept { erased_at: Some(now), ..Kept::default() }, storage, now)
     }
 }

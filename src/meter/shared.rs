@@ -8,17 +8,20 @@ use super::shelves::{Shelved, Shelves};
 use crate::access::limits::protocol::{Charge, Charged, SharedCall};
 use crate::access::limits::windows::Windows;
 use crate::failure::Fault;
+use crate::layers::{Layers, Vintage};
 use crate::ports::ObjectStorage;
 use crate::quota::{self, Account, Resource, Spending, Use};
 use crate::settings::Settings;
 use crate::stores::Counter;
 use crate::time::{DAY, MINUTE, Millis, day_of};
-use crate::usage::protocol::{Call, Receipt, Report};
+use crate::usage::protocol::{Call, LayersWatch, Receipt, Report};
 use crate::usage::{Buffer, Tally};
 use crate::watch::{Facts, Outbox, Watch};
 use crate::{fleet, json};
 
 const STATE_ROW: &str = "usage:1";
+/// Its copy of the layers, which is written only when they change.
+const LAYERS_ROW: &str = "layers:1";
 /// A key's own Meter may still be charged for so long after a deploy, by isolates of the earlier release.
 const HANDOVER: Millis = 10 * MINUTE;
 
@@ -54,6 +57,8 @@ pub struct SharedMeter {
     watch: Watch,
     #[serde(default)]
     outbox: Outbox,
+    #[serde(default)]
+    layers: Vintage,
 }
 
 struct Context<'a> {
@@ -106,6 +111,7 @@ impl SharedMeter {
             }
             "Spend" | "Refund" | "Reset" => self.handle_key(parse(message)?, &context),
             "Census" | "Erase" => self.handle_shops(parse(message)?, &context),
+            "Layers" => Ok(json::to_string(&storage.get_json::<Layers>(LAYERS_ROW)?.unwrap_or_default())),
             _ => self.handle_usage(parse(message)?, &context),
         }
     }
@@ -122,6 +128,10 @@ impl SharedMeter {
                 Ok(json::to_string(&self.buffer.summarise(&filter, &except, storage)?))
             }
             Call::Peek => Ok(json::to_string(&self.buffer.peek(storage)?)),
+            Call::WatchOfLayers => {
+                let refused = self.watch.answers.refused().cloned().collect();
+                Ok(json::to_string(&LayersWatch { tallies: self.watch.guard.tallies(), refused }))
+            }
             Call::Report(report) => {
                 self.accept(*report, context)?;
                 let receipt = self.receipt(context);
@@ -139,7 +149,7 @@ impl SharedMeter {
             }
             Call::Forget(shop) => {
                 self.buffer.forget(&shop, storage, now)?;
-                self.shops.erase(&fleet::shop_key(&shop), &mut self.watch.shops, storage, now)?;
+                self.shops.erase(&fleet::shop_key(&shop), &mut self.watch, storage, now)?;
                 self.saved(&(), context)
             }
             Call::Posted(up_to) => {
@@ -162,7 +172,7 @@ impl SharedMeter {
                 }
             }
             fleet::Call::Erase(key) => {
-                self.shops.erase(&key, &mut self.watch.shops, storage, now)?;
+                self.shops.erase(&key, &mut self.watch, storage, now)?;
                 self.saved(&(), context)
             }
         }
@@ -170,8 +180,15 @@ impl SharedMeter {
 
     fn accept(&mut self, mut report: Report, context: &Context) -> Result<(), Fault> {
         let Context { storage, now, .. } = *context;
+        if let Some((vintage, layers)) =
+            report.layers.take().filter(|(vintage, _)| vintage.supersedes(self.layers))
+        {
+            storage.put_json(LAYERS_ROW, &layers)?;
+            self.watch.guard.follow(&layers, now);
+            self.layers = vintage;
+        }
         // Unlike counts, heartbeats may be taken twice, so those of a report that may be a repeat are not lost.
-        self.shops.merge(std::mem::take(&mut report.heartbeats), &mut self.watch.shops, storage, now)?;
+        self.shops.merge(std::mem::take(&mut report.heartbeats), &mut self.watch, storage, now)?;
         if !self.buffer.is_new(&report, now) {
             return Ok(());
         }
@@ -186,6 +203,7 @@ impl SharedMeter {
 
     fn receipt(&mut self, Context { settings, now, .. }: &Context) -> Receipt {
         let (plan, usage_waiting_since) = (settings.plan, self.buffer.waiting_since());
+        let verdicts = self.watch.guard.verdicts(*now);
         let findings =
             self.watch.findings(&Facts { plan, spent: &self.account.reported(), usage_waiting_since }, *now);
         let alert = settings.secrets.alert_webhook.as_ref().and_then(|_| self.outbox.due(&findings, *now));
@@ -197,6 +215,8 @@ impl SharedMeter {
             is_busy: self.account.is_busy(plan, *now),
             findings,
             alert,
+            layers: Some(self.layers),
+            verdicts,
         }
     }
 

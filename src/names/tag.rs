@@ -66,6 +66,16 @@ impl Tag {
         Self::of("token", id)
     }
 
+    /// Says that a record names this layer. No purge has such a tag. It is one so that the name goes wherever
+    /// a record's tags go: to D1, KV, history and backups, also through an isolate of an earlier release.
+    pub fn layer(name: &str) -> Self {
+        Self::of("layer", name)
+    }
+
+    pub fn layer_name(&self) -> Option<&str> {
+        self.0.strip_prefix("layer:")
+    }
+
     pub fn stored(text: &str) -> Self {
         Self(text.to_owned())
     }

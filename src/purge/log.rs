@@ -1,7 +1,7 @@
 //! The log's SQL. A tag has one row, with the number of its latest purge in each mode.
 
 use crate::cache::Seq;
-use crate::failure::{Fault, Invalid};
+use crate::failure::Invalid;
 use crate::names::Tag;
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::LogState;
@@ -96,8 +96,6 @@ pub struct Changes {
 
 pub fn changes(Question { after, tags, older }: Question) -> Vec<Statement> {
     let mut statements = vec![
-        // No column is named, so that purges go on if the code is deployed before its migration.
-        Statement::new("SELECT * FROM purge_state"),
         Statement::new("SELECT tag, soft, expire, hard FROM purges WHERE seq > ?1 LIMIT ?2")
             .bind(after)
             .bind(MOST_CHANGES),
@@ -114,18 +112,16 @@ pub fn changes(Question { after, tags, older }: Question) -> Vec<Statement> {
 }
 
 impl Changes {
-    pub fn read(results: &[Rows], Question { after, tags, older }: Question) -> Result<Self, Fault> {
-        let unreadable = || Fault::of("the purge log's state cannot be read");
-        let state = Rows::of(results, 0).first().and_then(LogState::from_row).ok_or_else(unreadable)?;
+    pub fn read(state: LogState, results: &[Rows], Question { after, tags, older }: Question) -> Self {
         let head = state.head;
         let never_purged = tags.iter().map(|tag| (tag.clone(), Marker::default()));
-        let markers = results.iter().skip(1).flat_map(|result| &result.rows);
-        Ok(Self {
+        let markers = results.iter().flat_map(|result| &result.rows);
+        Self {
             state,
-            complete_after: after.filter(|_| (Rows::of(results, 1).len() as u64) < MOST_CHANGES),
+            complete_after: after.filter(|_| (Rows::of(results, 0).len() as u64) < MOST_CHANGES),
             older: older.and_then(|older| older.reach(Rows::of_last(results), head)),
             markers: never_purged.chain(markers.map(|row| read_marker(row, head))).collect(),
-        })
+        }
     }
 }
 

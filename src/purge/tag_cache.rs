@@ -71,7 +71,10 @@ impl TagCache {
         if self.asked_at.is_some() && (stamp >= self.complete_after || stamp < self.floor) {
             return Vec::new();
         }
-        tags.iter().filter(|tag| !self.markers.contains_key(tag)).cloned().collect()
+        tags.iter()
+            .filter(|tag| tag.layer_name().is_none() && !self.markers.contains_key(tag))
+            .cloned()
+            .collect()
     }
 
     /// The same for a copy that is yet to be read.
@@ -114,11 +117,10 @@ impl SharedTagCache {
         let older = older.or(after.is_none().then_some(Older { up_to: None, most: FIRST_MARKERS }));
         Rider {
             statements: log::changes(Question { after, tags: &tags, older }),
-            absorb: Box::new(move |results| {
-                let changes = Changes::read(results, Question { after, tags: &tags, older })?;
-                let state = changes.state;
-                cache.borrow_mut().absorb(changes, now);
-                Ok(state)
+            absorb: Box::new(move |state, results| {
+                cache
+                    .borrow_mut()
+                    .absorb(Changes::read(state, results, Question { after, tags: &tags, older }), now);
             }),
         }
     }

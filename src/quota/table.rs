@@ -30,6 +30,7 @@ pub enum Rank {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Use {
     Notice,
+    Override,
     Undo,
     Revocation,
     Purge,
@@ -44,6 +45,7 @@ pub enum Use {
     VisitCount,
     KeylessReport,
     HeartbeatReport,
+    GuardReport,
     Timestamp,
     Usage,
     Chore,
@@ -110,7 +112,9 @@ impl Use {
         let (rank, resources, line, share, is_by_visitors) = match self {
             // Telling the other isolates of trouble, such as a quota that they must now spare.
             Self::Notice =>         (Serving,     D1,       Whole(99), Some(Paced(2)),  VISITORS),
-            // Rolling back one of today's pushes, with the rows that have been held for that since.
+            // Any change of the layer `override`, which is the kill switch.
+            Self::Override =>       (WayBack,     D1,       Whole(99), None,            ADMIN),
+            // Rolling back one of today's pushes, with the rows that have been held for that since; or a layer or release.
             Self::Undo =>           (WayBack,     D1,       Whole(98), None,            ADMIN),
             // Revoking a key or token, ending a restore, and a purge that cannot be made shorter.
             Self::Revocation =>     (WayBack,     D1,       Whole(97), None,            ADMIN),
@@ -134,6 +138,8 @@ impl Use {
             Self::VisitCount =>     (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
             // Reporting within 20 s counts that have no API key among them.
             Self::KeylessReport =>  (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
+            // Reporting within a minute an error that the guard counts, whatever the pace.
+            Self::GuardReport =>    (WayBack,     OBJECTS,  Whole(97), None,            VISITORS),
             // Reporting heartbeats within a minute, where other counts would wait. The pace keeps the rest of the day for API keys.
             Self::HeartbeatReport => (Bookkeeping, OBJECTS, Paced(95), None,            VISITORS),
             // When a token was last used, or a record checked for the first time in 12 hours; a heartbeat's long report.
@@ -156,7 +162,7 @@ impl Use {
 
     /// Whether it may take the rows that are held for undoing today's pushes.
     pub fn may_take_undo_rows(self) -> bool {
-        matches!(self, Self::Notice | Self::Undo)
+        matches!(self, Self::Notice | Self::Override | Self::Undo)
     }
 
     /// Whether it makes the database larger by more than a few bytes.

@@ -74,8 +74,7 @@ pub fn to_record(collection: &Collection, entry: &Entry) -> Option<Record> {
         body: entry.body.clone(),
         blob: about.blob.clone(),
     };
-    let tags = head.tags.iter().filter(|tag| tag.user_name().is_some()).cloned().collect();
-    let labels = Labels { shop: about.shop.clone(), tags, aliases: about.aliases.clone() };
+    let labels = Labels::stored(about.shop.clone(), &head.tags, about.aliases.clone());
     let record = Record::new(collection, &Name::stored(&about.id), value, labels);
     Some(Record {
         pushed: about.pushed,

@@ -45,9 +45,11 @@ impl Revision {
             "blob" => Content::Large(row::value_in(row)?),
             _ => Content::Kept(row::value_in(row)?),
         };
-        let tags =
-            row.json::<Vec<Tag>>("tags")?.into_iter().filter(|tag| tag.user_name().is_some()).collect();
-        let labels = Labels { shop: row.text("shop").map(Shop::stored), tags, aliases: row.json("aliases")? };
+        let labels = Labels::stored(
+            row.text("shop").map(Shop::stored),
+            &row.json::<Vec<Tag>>("tags")?,
+            row.json("aliases")?,
+        );
         Some(Self {
             number: row.number("number")?,
             at: row.number("at")?,

@@ -4,6 +4,7 @@ use std::hash::Hash;
 use super::labels::{LabelKinds, Labels};
 use super::name::Name;
 use super::value::Value;
+use crate::layers::is_for_all;
 use crate::names::{Shop, Tag};
 use crate::settings::Collection;
 
@@ -11,7 +12,7 @@ use crate::settings::Collection;
 pub struct Record {
     pub id: String,
     pub shop: Option<Shop>,
-    /// The implicit ones too.
+    /// The implicit ones too, and last those that name its layers.
     pub tags: Vec<Tag>,
     pub aliases: Vec<String>,
     pub value: Value,
@@ -44,7 +45,8 @@ impl Record {
             .into_iter()
             .chain(names)
             .chain(shop.iter().map(|shop| Tag::shop(shop.as_str())));
-        let tags = without_repeats(implicit.chain(labels.tags));
+        let layers = labels.layers.iter().filter(|name| !is_for_all(name)).map(|name| Tag::layer(name));
+        let tags = without_repeats(implicit.chain(labels.tags).chain(layers));
         Self {
             id: id.to_owned(),
             shop,
@@ -84,11 +86,11 @@ impl Record {
     }
 
     pub fn labels(&self) -> Labels {
-        Labels {
-            shop: self.shop.clone(),
-            tags: self.user_tags().cloned().collect(),
-            aliases: self.aliases.clone(),
-        }
+        Labels::stored(self.shop.clone(), &self.tags, self.aliases.clone())
+    }
+
+    pub fn layers(&self) -> impl Iterator<Item = &str> {
+        self.tags.iter().filter_map(Tag::layer_name)
     }
 
     /// Whether it stays when its source has no such record. A push that went to Postgres goes with its row.
@@ -101,6 +103,7 @@ impl Record {
         self.value.etag == other.value.etag
             && self.value.content_type == other.value.content_type
             && self.shop == other.shop
+            && self.layers().eq(other.layers())
             && self.aliases.len() == other.aliases.len()
             && self.tags.iter().collect::<HashSet<_>>() == other.tags.iter().collect()
     }
@@ -130,6 +133,7 @@ impl Record {
             shop: labels.shop != own.shop,
             tags: labels.tags.iter().any(|tag| !own_tags.contains(tag)),
             aliases: labels.aliases.iter().any(|alias| !own.aliases.contains(alias)),
+            layers: labels.layers != own.layers,
         };
         self.pushed_with(collection, labels, from_source)
     }

@@ -10,6 +10,7 @@ use futures_util::future::{Either, LocalBoxFuture, select};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::known_layers::KnownLayers;
 use super::log_state::LogReader;
 use crate::backoff::Backoff;
 use crate::cache::{BoundedMap, Entry, LONGEST_LIFE, Ration, envelope};
@@ -40,6 +41,7 @@ pub struct Backends {
     pub current: Current,
     pub ration: Ration,
     pub allowances: Allowances,
+    pub layers: KnownLayers,
     /// What this isolate has seen of trouble since its last report.
     pub signs: RefCell<Signs>,
     pub(super) log: Box<dyn LogReader>,
@@ -97,6 +99,7 @@ impl Backends {
             current: Current::default(),
             ration: Ration::default(),
             allowances: Allowances::new(settings.plan),
+            layers: KnownLayers::default(),
             signs: RefCell::default(),
             log: Box::new(log),
             ports,

@@ -1,5 +1,5 @@
 //! The one door to D1. No write passes without an allowance, so no route can spend the day's last rows.
-//! Every transaction also renews the isolate's view of the purge log, which so seldom costs a query of its own.
+//! Every transaction also renews the isolate's view of the purge log and the layers, which so seldom costs a query of its own.
 
 use std::ops::Deref;
 
@@ -7,7 +7,7 @@ use futures_util::future::{Either, LocalBoxFuture, select};
 
 use super::backends::Backends;
 use super::counters::Counter;
-use super::log_state::{Restoring, Rider};
+use super::log_state::{LogState, Restoring, Rider};
 use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::quota::{Cost, Use};
@@ -98,10 +98,22 @@ impl<'a> Db<'a> {
     }
 
     async fn sync(self, mut statements: Vec<Statement>, rider: Rider, kind: Kind) -> Result<Synced, Fault> {
-        let own = statements.len();
+        let (own, layers, asked_at) = (statements.len(), self.0.layers.get(), self.0.now());
+        statements.push(LogState::select(layers.as_ref().map(|layers| layers.version)));
         statements.extend(rider.statements);
-        let mut results = self.run(&statements, kind).await?;
-        let state = (rider.absorb)(results.get(own..).unwrap_or_default())?;
+        let mut results = match self.run(&statements, kind).await {
+            Err(Fault::Unmigrated(lacking)) if lacking.contains("layers") => {
+                statements.splice(own..=own, [LogState::select_unmigrated()]);
+                self.run(&statements, kind).await?
+            }
+            results => results?,
+        };
+        let row = Rows::of(&results, own).first();
+        let (row, state) = row
+            .zip(row.and_then(LogState::from_row))
+            .ok_or_else(|| Fault::of("the purge log's state cannot be read"))?;
+        self.0.layers.absorb(row, &state, layers, asked_at);
+        (rider.absorb)(state, results.get(own + 1..).unwrap_or_default());
         self.0.allowances.note_nearly_spent(state.nearly_spent_days, self.0.now());
         results.truncate(own);
         Ok(Synced { results, head: state.head, restoring: state.restoring })

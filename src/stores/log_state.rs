@@ -1,7 +1,6 @@
-//! What every isolate learns with each answer from D1: the one row of `purge_state`.
+//! What every isolate learns with each answer from D1: the one row of `purge_state`, and the layers if they have changed.
 
 use crate::cache::Seq;
-use crate::failure::Fault;
 use crate::quota::NearlySpentDays;
 use crate::sql::{Row, Rows, Statement};
 use crate::time::Millis;
@@ -18,7 +17,7 @@ pub struct Rider {
     pub absorb: Absorb,
 }
 
-type Absorb = Box<dyn FnOnce(&[Rows]) -> Result<LogState, Fault>>;
+type Absorb = Box<dyn FnOnce(LogState, &[Rows])>;
 
 /// That row, as of a transaction's end.
 #[derive(Clone, Copy)]
@@ -32,6 +31,19 @@ pub struct LogState {
 }
 
 impl LogState {
+    /// Its row also has the `layers` that are in force, unless those are still of the version `known`.
+    pub(super) fn select(known: Option<u64>) -> Statement {
+        let sql = "SELECT *, CASE WHEN layers_version NOT IN (0, ?1) THEN (
+            SELECT json_group_array(json_array(collection, name, revision, value, json(release))) FROM layers WHERE is_current = 1
+            ) END AS layers FROM purge_state";
+        Statement::new(sql).bind(known.unwrap_or(0))
+    }
+
+    /// It names no column, so that reads and purges go on if the code is deployed before its migrations.
+    pub(super) fn select_unmigrated() -> Statement {
+        Statement::new("SELECT * FROM purge_state")
+    }
+
     pub fn from_row(row: &Row) -> Option<Self> {
         let day = |column| row.number(column).filter(|day| *day > 0);
         Some(Self {

@@ -5,6 +5,8 @@ mod commonest;
 mod counters;
 mod db;
 mod invocation;
+mod known_layers;
+mod last_layers;
 mod lease;
 mod log_state;
 mod rechecks;

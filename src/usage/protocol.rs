@@ -6,12 +6,13 @@ use serde::{Deserialize, Serialize};
 use super::summary::Filter;
 use super::tally::Tally;
 use crate::failure::Fault;
-use crate::fleet::Presence;
+use crate::fleet::{self, Presence, Verdict};
+use crate::layers::{Layers, Vintage};
 use crate::ports::ObjectClass;
 use crate::quota::{Pressure, Spending};
 use crate::stores::{Backends, Commonest, Counter, LatestUnannounced, SHARED_METER};
 use crate::time::Millis;
-use crate::watch::{Alert, OpenTrouble, Signs};
+use crate::watch::{Alert, Checked, OpenTrouble, Signs};
 
 /// The most settled buckets in one reply.
 pub const BUCKETS_AT_ONCE: usize = 12;
@@ -44,6 +45,16 @@ pub enum Call {
     Forget(String),
     /// The alert with this `up_to` has reached the webhook.
     Posted(u64),
+    /// Gives `LayersWatch`. No release knows it.
+    WatchOfLayers,
+}
+
+/// What the Meter has seen of layers and schemas.
+#[derive(Default, Serialize, Deserialize)]
+pub struct LayersWatch {
+    /// The votes on each guarded release, by its id.
+    pub tallies: Vec<(u64, fleet::Tally)>,
+    pub refused: Vec<Checked>,
 }
 
 /// What an isolate has counted since its last report. A release neither sends nor keeps the optional fields that it lacks.
@@ -69,6 +80,9 @@ pub struct Report {
     /// By `shop_key`.
     #[serde(default)]
     pub heartbeats: Vec<(String, Presence)>,
+    /// Only if the Meter's copy is known to be behind.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layers: Option<(Vintage, Layers)>,
 }
 
 /// Sent with a key's charge, so that the request counts as usage before its isolate's next report.
@@ -109,6 +123,12 @@ pub struct Receipt {
     /// For the isolate to post.
     #[serde(default)]
     pub alert: Option<Alert>,
+    /// Of the Meter's copy. `None` from a release.
+    #[serde(default)]
+    pub layers: Option<Vintage>,
+    /// The releases for the isolate to take back.
+    #[serde(default)]
+    pub verdicts: Vec<Verdict>,
 }
 
 pub async fn ask<R: DeserializeOwned>(backends: &Backends, call: Call) -> Result<R, Fault> {

@@ -58,11 +58,11 @@ impl Outbox {
         for known in &mut self.announced {
             if known.is_on && findings.iter().all(|finding| finding.trouble != known.trouble) {
                 known.is_on = false;
-                news.push(format!("Over, at {at}: {}.", known.trouble.ending()));
+                news.extend(known.trouble.ending().map(|ending| format!("Over, at {at}: {ending}.")));
             }
         }
         self.announced.retain(|known| known.is_on || now < known.started_at + DAY);
-        for OpenTrouble { trouble, detail } in findings {
+        for OpenTrouble { trouble, detail, subject } in findings {
             let known = self.announced.iter().find(|known| known.trouble == *trouble);
             if known.is_some_and(|known| known.is_on || known.pause.holds(now)) {
                 continue;
@@ -71,7 +71,8 @@ impl Outbox {
                 known.map(|known| known.pause).unwrap_or_default().doubled(FIRST_PAUSE, LONGEST_PAUSE, now);
             self.announced.retain(|known| known.trouble != *trouble);
             self.announced.push(Announced { trouble: *trouble, is_on: true, started_at: now, pause });
-            news.push(format!("Trouble, at {at}: {detail}. To mend it, {}.", trouble.fix()));
+            let about = subject.as_ref().map(|subject| format!(", with {subject}")).unwrap_or_default();
+            news.push(format!("Trouble, at {at}{about}: {detail}. To mend it, {}.", trouble.fix()));
         }
         for text in news {
             self.lines_made += 1;
@@ -101,7 +102,11 @@ mod tests {
     use super::*;
 
     fn findings(is_on: bool) -> Vec<OpenTrouble> {
-        Vec::from_iter(is_on.then(|| OpenTrouble { trouble: Trouble::CronBehind, detail: "late".to_owned() }))
+        Vec::from_iter(is_on.then(|| OpenTrouble {
+            trouble: Trouble::CronBehind,
+            detail: "late".to_owned(),
+            subject: None,
+        }))
     }
 
     #[test]

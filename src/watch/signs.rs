@@ -1,9 +1,10 @@
-//! What one isolate has seen that may be trouble. It holds counts alone, and no text of a user's.
+//! What one isolate has seen that may be trouble. It holds counts and records' names, and nothing of any value.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::refused_answers::CheckedAnswers;
 use super::trouble::{Dependency, Trouble};
 
 /// So many failures in a row mean that a source is failing, and so many answers that it is back.
@@ -47,6 +48,7 @@ pub struct Signs {
     /// Whether cron's last run here finished all its jobs.
     pub cron_finished: Option<bool>,
     pub database_bytes: Option<u64>,
+    pub answers: CheckedAnswers,
 }
 
 impl Signs {
@@ -58,6 +60,9 @@ impl Signs {
     pub fn troubles(&self) -> impl Iterator<Item = Trouble> {
         let failing = self.sources.iter().filter(|(_, outcomes)| outcomes.failures(IN_A_ROW) == IN_A_ROW);
         let refused = (self.refusals > 0).then_some(Trouble::WorkRefused);
-        failing.map(|(source, _)| Trouble::Failing(*source)).chain(refused)
+        failing
+            .map(|(source, _)| Trouble::Failing(*source))
+            .chain(refused)
+            .chain(self.answers.refused().next().map(|_| Trouble::AnswersRefused))
     }
 }

@@ -23,13 +23,23 @@ pub enum Trouble {
     CronBehind,
     /// Many shops have begun to fail.
     ShopsFailing,
+    /// A source gives values that break the schema.
+    AnswersRefused,
+    /// With the release's id, so that each has its own alert.
+    ReleaseTakenBack(u64),
+    /// The guard's verdict on it has yet to be carried out.
+    ReleaseFailing(u64),
 }
 
-/// A trouble as it is now. Anyone may read this, so its words are all Weir's own.
+/// A trouble as it is now.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OpenTrouble {
     pub trouble: Trouble,
+    /// Anyone may read this, so its words are all Weir's own.
     pub detail: String,
+    /// What it is about, for the alert alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subject: Option<String>,
 }
 
 impl Dependency {
@@ -54,6 +64,9 @@ impl Trouble {
             Self::WorkRefused => "work-refused",
             Self::CronBehind => "cron-behind",
             Self::ShopsFailing => "shops-failing",
+            Self::AnswersRefused => "schema-violation",
+            Self::ReleaseTakenBack(_) => "release-taken-back",
+            Self::ReleaseFailing(_) => "release-failing",
         }
     }
 
@@ -74,12 +87,26 @@ impl Trouble {
             Self::ShopsFailing => {
                 "read their errors with `weir shops --state failing`, and undo a wrong push with `weir rollback`, or mend the config at its origin and purge it"
             }
+            Self::AnswersRefused => {
+                "list the records with `weir layers`, see where each breaks the schema with `weir explain`, and mend the value or the schema"
+            }
+            Self::ReleaseTakenBack(_) => {
+                "find the layer with `weir layers`, and try the release's value on a shop of your own before you release it again"
+            }
+            Self::ReleaseFailing(_) => {
+                "take it back with `weir release undo`, and look for release-not-taken-back in the log"
+            }
         }
     }
 
-    /// What is known once it is no longer found.
-    pub(super) fn ending(self) -> String {
-        match self {
+    /// What is known once it is no longer found. `None` if it was news of one moment.
+    pub(super) fn ending(self) -> Option<String> {
+        Some(match self {
+            Self::ReleaseTakenBack(_) => return None,
+            Self::ReleaseFailing(_) => "the failing release has ended".to_owned(),
+            Self::AnswersRefused => {
+                "no source's latest answer in 6 hours is known to break the schema".to_owned()
+            }
             Self::Failing(source) => format!("{} is no longer seen to fail", source.title()),
             Self::Quota(resource) => format!("today's {} are not running short", resource.title()),
             Self::DatabaseSize => "D1 has room again".to_owned(),
@@ -89,6 +116,6 @@ impl Trouble {
                 "failing shops are no longer rising; `weir shops --state failing` lists any that still fail"
                     .to_owned()
             }
-        }
+        })
     }
 }

@@ -5,8 +5,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::failing_shops::FailingShops;
+use super::guard::Guard;
+use super::refused_answers::CheckedAnswers;
 use super::signs::{IN_A_ROW, Outcomes, Signs};
 use super::trouble::{Dependency, OpenTrouble, Trouble};
+use crate::fleet::shop_key;
 use crate::quota::table::NEARLY_SPENT;
 use crate::quota::{Pressure, Resource, largest_database};
 use crate::settings::Plan;
@@ -87,6 +90,8 @@ impl Growth {
 #[serde(default)]
 pub struct Watch {
     pub shops: FailingShops,
+    pub guard: Guard,
+    pub answers: CheckedAnswers,
     sources: BTreeMap<Dependency, Calls>,
     /// A day, and how many requests were refused on it.
     refusals: (u64, u64),
@@ -104,6 +109,7 @@ impl Watch {
         for (source, outcomes) in signs.sources {
             self.sources.entry(source).or_default().add(outcomes, now);
         }
+        self.answers.merge(signs.answers);
         let earlier = if self.refusals.0 == day_of(now) { self.refusals.1 } else { 0 };
         self.refusals = (day_of(now), earlier + signs.refusals);
         self.database_bytes = signs.database_bytes.unwrap_or(self.database_bytes);
@@ -111,6 +117,13 @@ impl Watch {
             self.cron_seen_at = Some(now);
             self.unfinished_runs = if has_finished { 0 } else { self.unfinished_runs.saturating_add(1) };
         }
+    }
+
+    /// Forgets what it holds of the shop with this `shop_key`.
+    pub fn forget(&mut self, key: &str) {
+        self.shops.note_ended(key);
+        self.guard.forget(key);
+        self.answers.forget(|shop| shop_key(shop) == key);
     }
 
     /// The troubles as they are now.
@@ -128,9 +141,11 @@ impl Watch {
         found.push((Trouble::WorkRefused, self.refused(now)));
         found.push((Trouble::CronBehind, self.behind(facts, now)));
         found.push((Trouble::ShopsFailing, self.shops.rise(now)));
+        found.push((Trouble::AnswersRefused, self.answers.trouble(now)));
         found
             .into_iter()
-            .filter_map(|(trouble, detail)| Some(OpenTrouble { trouble, detail: detail? }))
+            .filter_map(|(trouble, detail)| Some(OpenTrouble { trouble, detail: detail?, subject: None }))
+            .chain(self.guard.findings(now))
             .collect()
     }
 

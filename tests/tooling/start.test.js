@@ -7,11 +7,12 @@ import { root } from "../rig/bundle.js";
 import { inTurn, send, until } from "../rig/http.js";
 import { exec, scratchFolder, startUntil } from "./processes.js";
 
-test("npm start runs the demo shop behind wrangler dev, and Ctrl-C ends everything", async (t) => {
+test("npm start runs the demo shop behind wrangler dev, a bad release takes itself back, and Ctrl-C ends everything", async (t) => {
   const port = await checkPortIsFree(0);
   const args = ["start", "--", "--port", String(port), "--persist-to", scratchFolder(t)];
-  const { printed, interrupt } = await startUntil(/Ctrl-C stops/, "npm", args, root);
+  const { printed, interrupt } = await startUntil(/Now \d+ fail|release failed/, "npm", args, root);
   try {
+    assert.match(printed, /[1-9]\d of them fail\.\nThe guard has taken it back: .*\nNow 0 fail/);
     const caches = (path, count) => inTurn(count, async () => (await send(port, path)).cache);
     assert.deepEqual(await caches("/api/config?shop=fern.myshopify.com", 2), ["MISS", "HIT"]);
     assert.deepEqual(await caches("/products/fern", 4), ["MISS-NOT-HOT", "MISS-NOT-HOT", "MISS-CACHED", "HIT"]);

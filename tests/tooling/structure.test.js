@@ -20,6 +20,7 @@ const FLOORS = [
   "stores",
   "watch",
   "fleet",
+  "layers",
   "quota",
   "cache",
   "settings",

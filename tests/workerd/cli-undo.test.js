@@ -39,7 +39,7 @@ test("it undoes one token's records, spares the rest, and never undoes its own r
   assert.deepEqual(states(await undo(since, "--by", "ci")), expected);
   const undone = ["again merchant", "bad good", "gone good", "new bad", "theirs merchant"];
   assert.deepEqual(await values(), undone);
-  assert.deepEqual(states(await undo(later, "--delete")), { bad: "already-undone", gone: "already-undone" });
+  assert.deepEqual(states(await undo(later, "--delete")), {});
   assert.equal(states(await undo(since, "--by", "ci", "--delete")).new, "deleted");
   assert.deepEqual(await values(), undone.toSpliced(3, 1));
   assert.equal((await admin.history("files", "bad")).length, 3);

@@ -82,6 +82,16 @@ async function useHistoryAndTokens(rig, admin) {
   await admin("PUT", `/records/config/${SHOP}`, 1);
 }
 
+async function useLayers(rig, admin) {
+  await admin("PUT", "/weir/layers/config/defaults", { a: 1 });
+  await admin("POST", "/weir/layer-history/config/defaults", { revision: 1 });
+  await admin("POST", "/weir/preview/config", { layers: [{ name: "defaults", value: {} }] });
+  for (const path of ["/weir/layers/config", "/weir/changes/config?since=0", "/shops?limit=10"])
+    await admin("GET", path);
+  await rig.fail({ "d1.batch": { mode: "fail", match: "layers_version", message: "no such table: layers", times: 1 } });
+  await admin("GET", "/weir/layers/config/defaults");
+}
+
 async function backUpAndRestore(rig) {
   const admin = adminOf(rig);
   const backup = "0".repeat(64);
@@ -161,6 +171,7 @@ async function useEverything(rig) {
   await admin("POST", "/weir/selftest");
 
   await useHistoryAndTokens(rig, admin);
+  await useLayers(rig, admin);
 
   await rig.advance(2 * HOUR);
   // An isolate that starts from KV has its copy's tags looked up.

@@ -141,7 +141,7 @@ export function start({ url, shop: givenShop, key, version, maxAge, checkIp, tar
 
   /** Asks Weir, and shows the latest of its answer, the saved copy and the one that is shown. */
   async function check() {
-    const own = fetchCopy(`${api}config?${query}`, checkIp);
+    const own = fetchCopy(`${api}config?${query}`, checkIp, shown.text ?? savedCopy(store)?.text);
     checking = own;
     const answer = await own;
     if (checking !== own) return;

@@ -24,9 +24,10 @@ const isRefusal = ({ status, headers }, body) =>
 
 /**
  * Asks Weir. Gives undefined for anything but a config or Weir's own refusal: an outage, a proxy's 403, a captive portal.
- * @param {string} url @param {boolean | undefined} checkIp @returns {Promise<Copy | undefined>}
+ * So is a config that may lack its layers, unless the page has no other.
+ * @param {string} url @param {boolean | undefined} checkIp @param {unknown} hasOther @returns {Promise<Copy | undefined>}
  */
-export async function fetchCopy(url, checkIp) {
+export async function fetchCopy(url, checkIp, hasOther) {
   try {
     const at = Date.now();
     const response = await request(url);
@@ -34,7 +35,10 @@ export async function fetchCopy(url, checkIp) {
     const text = await response.text();
     const body = JSON.parse(text);
     const access = checkIp ? JSON.parse(headers.get("weir-access") ?? "null") : undefined;
-    if (ok) return { text, etag: headers.get("etag") ?? undefined, access, at };
+    // Without its layers it counts as old, so that the next page asks again.
+    const isWhole = !headers.has("weir-layers");
+    if (ok && (isWhole || !hasOther))
+      return { text, etag: headers.get("etag") ?? undefined, access, at: isWhole ? at : 1 };
     if (isRefusal(response, body)) return { text: null, access, at };
   } catch {}
 }

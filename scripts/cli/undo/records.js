@@ -1,7 +1,6 @@
 // Finds the records that were changed from some time on, and how to undo each change.
 import { allOf } from "../connection.js";
 import { unchangedSince } from "../layers/change.js";
-import { eachOf, progress } from "../progress.js";
 
 /** @import { Admin, ChangedRecord } from "weir/admin" */
 /** @import { Item, Wave } from "./command.js" */
@@ -20,22 +19,10 @@ function judge(admin, collection, { id, state, revision, etag }) {
 /** @param {Admin} admin @param {string} collection @param {Wave} wave @returns {Promise<Item[]>} */
 export async function changedRecords(admin, collection, wave) {
   const changed = await allOf("records", (paging) => admin.changes(collection, { ...wave, ...paging }));
-  // The Worker lists a rollback as a change like any other. With a time that has moved past the bad push, as `20m`
-  // does, undoing an earlier run's rollback would bring the bad value back.
-  const [due, rolledBack] = [
-    changed.filter(({ state, etag }) => etag && ["undoable", "created"].includes(state)),
-    new Set(),
-  ];
-  const count = progress(`reading the history of ${collection}`, due.length);
-  await eachOf(due, async ({ id }) => {
-    const [newest] = await admin.history(collection, id);
-    if (newest?.rollbackOf !== undefined) rolledBack.add(id);
-    count();
-  });
   return changed.map((record) => ({
     collection,
     kind: "record",
     name: record.id,
-    ...(rolledBack.has(record.id) ? { state: "already-undone" } : judge(admin, collection, record)),
+    ...judge(admin, collection, record),
   }));
 }

@@ -17,6 +17,8 @@ use crate::time::Millis;
 pub const ADMIN: &str = "admin";
 pub const SHOPIFY: &str = "shopify";
 pub const ORIGIN: &str = "origin";
+/// Not among the reserved names, since a released Weir let tokens have it. An entry of the guard's has no token id.
+pub const GUARD: &str = "guard";
 const RESERVED_NAMES: [&str; 3] = [ADMIN, SHOPIFY, ORIGIN];
 const LONGEST_NAME: usize = 64;
 

@@ -44,6 +44,8 @@ request_body! {
         /// How many of the first rows are all that storefronts need.
         neededRows?: u64,
         highestRevision?: u64,
+        /// How many of the very first rows are layers. No record is served until they are in.
+        layerRows?: u64,
     }
 }
 
@@ -190,6 +192,7 @@ pub async fn start_restore(mut call: Call<'_>) -> Answer<RestoreStarted> {
         })?,
         needed: fields.number("neededRows", 0, NEVER)?,
         highest_revision: fields.number("highestRevision", 0, NEVER)?,
+        layer_rows: fields.number("layerRows", 0, NEVER)?.unwrap_or(0),
     };
     let progress =
         call.services.restorer.start(&backup_in(&fields)?, is_set("merge")?, outline, &call.by).await?;

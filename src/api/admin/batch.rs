@@ -24,7 +24,7 @@ use crate::records::{
 use crate::settings::Collection;
 use crate::text::quoted;
 use crate::time::iso_time;
-use crate::{json, text};
+use crate::{json, layers, text};
 
 /// The most records in a batch, and in a page of a listing.
 pub const MOST_RECORDS: usize = 1000;
@@ -55,6 +55,9 @@ request_body! {
         tags?: Vec<String>,
         #[schemars(length(max = Labels::MOST_ALIASES))]
         aliases?: Vec<String>,
+        /// The names of its layers, the lowest first.
+        #[schemars(length(max = Labels::MOST_LAYERS))]
+        layers?: Vec<String>,
         version?: Option<u64>,
         /// The white space before `value` and after it.
         #[schemars(length(max = 2))]
@@ -65,7 +68,7 @@ request_body! {
         #[schemars(extend("enum" = Mode::STRONGEST_FIRST))]
         purged?: String,
         /// The labels that came from its origin, which may take them back.
-        #[schemars(length(max = 3))]
+        #[schemars(length(max = 4))]
         originLabels?: Vec<shapes::LabelKind>,
     }
 }
@@ -132,13 +135,14 @@ fn parse_record(collection: &Collection, record: &RawValue) -> Result<Push, Inva
         shop: fields.optional("shop", Shop::parse)?,
         tags: fields.list("tags", Tag::MOST_PER_ENTRY, Tag::named)?,
         aliases: fields.list("aliases", Labels::MOST_ALIASES, parse_alias)?,
+        layers: fields.list("layers", Labels::MOST_LAYERS, layers::parse_name)?,
     };
     let conditions =
         Conditions { version: fields.number("version", 0, HIGHEST_VERSION)?, ..Conditions::default() };
     let was_fetched = fields.optional("pushed", text::boolean)? == Some(false);
     let purged = fields.optional("purged", Mode::parse)?;
     let from_source =
-        fields.list("originLabels", 3, LabelKinds::parse)?.into_iter().fold(LabelKinds::NONE, LabelKinds::or);
+        fields.list("originLabels", 4, LabelKinds::parse)?.into_iter().fold(LabelKinds::NONE, LabelKinds::or);
     let push =
         Push::new(collection, &id, value, labels, conditions)?.with_origin_labels(collection, from_source);
     Ok(push.as_exported(was_fetched, purged))
@@ -175,6 +179,8 @@ struct Listed<'a> {
     shop: &'a Option<Shop>,
     tags: Vec<&'a str>,
     aliases: &'a [String],
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    layers: Vec<&'a str>,
     version: Option<u64>,
     content_type: &'a str,
     /// A listing with values leaves this out where it is true, which is what a batch assumes.
@@ -239,6 +245,7 @@ impl<'a> Listed<'a> {
             shop: &record.shop,
             tags: record.tags.iter().filter_map(Tag::user_name).collect(),
             aliases: &record.aliases,
+            layers: record.layers().collect(),
             version: record.version,
             content_type,
             pushed: (!with_value || !record.pushed).then_some(record.pushed),

@@ -1,4 +1,4 @@
-//! The routes that change or list records, shops, keys and tokens, and those that purge.
+//! The routes that change or list records, layers, shops, keys and tokens, and those that purge.
 
 pub mod audit;
 pub mod backup;
@@ -6,7 +6,9 @@ pub mod batch;
 pub mod history;
 pub mod invalidate;
 pub mod keys;
+pub mod layers;
 pub mod records;
 pub mod shops;
 pub mod tokens;
 pub mod tool_purges;
+pub mod undo;

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::batch;
 use super::batch::Page;
 use crate::access::audit::Action;
-use crate::access::{Authority, IpRules, Scope};
+use crate::access::{IpRules, Scope};
 use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
 use crate::api::shared::input::{Query, refuse_compressed};
@@ -18,6 +18,8 @@ use crate::api::shared::shapes::{HIGHEST_VERSION, True};
 use crate::failure::Invalid;
 use crate::http::{Request, Response};
 use crate::names::{Shop, tag_headers};
+use crate::records::export::PageSize;
+use crate::records::layers::Own;
 use crate::records::write::{Applied, Conditions, Effect, Push};
 use crate::records::{LabelKinds, Labels, Value, encoded_twice, export, is_json, rounded_integers};
 use crate::settings::Collection;
@@ -71,7 +73,7 @@ pub fn conditions(request: &Request, query: &Query) -> Result<Conditions, Invali
 }
 
 /// What is probably not meant in a value, though it is stored.
-fn value_warnings(collection: &Collection, value: &Value) -> Vec<String> {
+pub fn value_warnings(collection: &Collection, value: &Value) -> Vec<String> {
     let mut warnings = Vec::new();
     if collection.is_config() {
         warnings = json::parse(&value.body).map(IpRules::of_config).unwrap_or_default().into_warnings();
@@ -85,11 +87,16 @@ fn value_warnings(collection: &Collection, value: &Value) -> Vec<String> {
     warnings
 }
 
-fn describe(collection: &Collection, push: &Push, applied: &Applied, by: &Authority) -> Pushed {
+fn describe(call: &Call, collection: &Collection, push: &Push, applied: &Applied) -> Pushed {
     let record = &push.record;
     let mut warnings = value_warnings(collection, &record.value);
+    let (layers, now) = (call.backends().layers.get().unwrap_or_default(), call.backends().now());
+    let own = applied.record.as_ref().map(|record| Own::of_record(collection, record));
+    // Only a rollback is taken with any, since the way back must work whatever the schema has become.
+    let broken = own.filter(|_| push.rollback_of.is_some()).map(|own| own.refusals(&layers, now));
+    warnings.extend(broken.into_iter().flatten().map(|violation| format!("against the schema: {violation}")));
     // These quote the value, which the caller of a rollback has not sent.
-    if !warnings.is_empty() && push.rollback_of.is_some() && by.check_scope(Some(Scope::Read)).is_err() {
+    if !warnings.is_empty() && push.rollback_of.is_some() && call.by.check_scope(Some(Scope::Read)).is_err() {
         warnings = vec!["the value has warnings, which only a token that may read it is shown".to_owned()];
     }
     warnings.extend(
@@ -97,6 +104,7 @@ fn describe(collection: &Collection, push: &Push, applied: &Applied, by: &Author
             format!("{} was an alias of {}, and is no longer", quoted(&record.id), quoted(owner))
         }),
     );
+    warnings.extend(own.into_iter().flat_map(|own| own.warnings(&layers, now)));
     warnings.extend(applied.warnings.iter().cloned());
     if applied.effect == Effect::Skipped {
         let why = if record.pushed {
@@ -122,7 +130,7 @@ pub async fn push_one(
     let applied =
         call.services.writer.push(collection, std::slice::from_ref(&push), &call.by, action).await?;
     let [applied] = &applied[..] else { return Err(AppError::not_found("no such record")) };
-    let mut pushed = Pushed { success: Some(True), ..describe(collection, &push, applied, &call.by) };
+    let mut pushed = Pushed { success: Some(True), ..describe(call, collection, &push, applied) };
     pushed.warnings.extend(warnings);
     let status = if applied.effect == Effect::Created && !is_rollback { 201 } else { 200 };
     Ok(Typed::json(status, &pushed).with("etag", pushed.etag))
@@ -140,6 +148,7 @@ pub async fn put(mut call: Call<'_>) -> Answer<Typed<Pushed>> {
         shop: keeps && labels.shop.is_none() && !collection.is_config(),
         tags: keeps && tag_headers::present(&request.headers).is_empty(),
         aliases: keeps && !request.headers.has("x-cache-alias"),
+        layers: keeps && !request.headers.has("x-cache-layers"),
     };
     // The body cannot be read without its type. Labels are taken later, in the push's own transaction.
     if keeps
@@ -166,7 +175,7 @@ pub async fn push(mut call: Call<'_>) -> Answer<PushedBatch> {
     let pushes = batch::parse(collection, &call.body_up_to(BATCH_BYTES).await?)?;
     let applied = call.services.writer.push(collection, &pushes, &call.by, Action::Push).await?;
     let records =
-        pushes.iter().zip(&applied).map(|(push, applied)| describe(collection, push, applied, &call.by));
+        pushes.iter().zip(&applied).map(|(push, applied)| describe(&call, collection, push, applied));
     Ok(PushedBatch { success: True, records: records.collect() })
 }
 
@@ -175,8 +184,15 @@ pub async fn list(call: Call<'_>) -> Answer<Typed<Page<'static>>> {
     let with_values = query.optional("values", text::boolean)?.unwrap_or(true);
     let limit = query.limit()?;
     let collection = naming::collection(call.settings(), call.path.get(0))?;
-    let (stored, next) =
-        export::list(call.backends(), collection, &call.by, query.after(), limit, with_values).await?;
+    let (stored, next) = export::list(
+        call.backends(),
+        collection,
+        call.by.shops(),
+        query.after(),
+        PageSize::of_export(limit),
+        with_values,
+    )
+    .await?;
     // The page borrows from `stored`, so it is written here.
     Ok(Typed::raw(Response::json(200, &Page::of(&stored, with_values, next))))
 }

@@ -4,6 +4,8 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::counts::threshold;
+use super::explain_layers::LayersExplained;
+use crate::access::Scope;
 use crate::api::shared::call::Call;
 use crate::api::shared::error::Answer;
 use crate::api::shared::naming;
@@ -11,10 +13,12 @@ use crate::api::shared::services::Services;
 use crate::api::shared::shapes::Time;
 use crate::cache::{Reason, Tier};
 use crate::failure::Invalid;
+use crate::layers::Violation;
 use crate::names::{Shop, Tag};
 use crate::pages::{Address, PageReport};
 use crate::purge::{Fitness, Judged, Mode};
-use crate::records::{RecordReport, Wanted, ip_rules};
+use crate::records::layers::Own;
+use crate::records::{Content, RecordReport, Wanted};
 use crate::settings::Settings;
 use crate::time::{Millis, NEVER, SECOND};
 
@@ -47,6 +51,16 @@ pub struct Explanation {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Vec<String>")]
     ip_rule_doubts: Option<Vec<String>>,
+    /// For a record that has or names any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "LayersExplained")]
+    layers: Option<LayersExplained>,
+    /// For a record: where the value that is served breaks the schema. Absent if it does not.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    violations: Vec<Violation>,
+    /// The same of the value that its source gave just now, which is therefore not served.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    refused: Vec<Violation>,
 }
 
 /// What one tier holds.
@@ -104,7 +118,7 @@ pub async fn explain(call: Call<'_>) -> Answer<Explanation> {
         }
         (None, Some(wanted), None) | (None, None, Some(wanted)) => {
             reach.check_owned(std::slice::from_ref(&wanted), by).await?;
-            Ok(of_record(&wanted, waterfall.explain(&wanted).await, backends.now()))
+            Ok(of_record(&call, &wanted, waterfall.explain(&wanted).await))
         }
         _ => Err(Invalid::new("give exactly one of url, shop and record").into()),
     }
@@ -134,10 +148,11 @@ fn of_page(report: PageReport, settings: &Settings, now: Millis) -> Explanation 
 }
 
 fn of_record(
+    call: &Call,
     wanted: &Wanted,
-    RecordReport { copies, best, reason, failure }: RecordReport,
-    now: Millis,
+    RecordReport { copies, best, reason, failure, refused }: RecordReport,
 ) -> Explanation {
+    let (collection, now) = (&wanted.collection, call.backends().now());
     let is_fresh = best.as_ref().is_some_and(|copy| copy.fitness == Fitness::Fresh);
     let note = match failure {
         Some(failure) => format!(" Just now, {failure}."),
@@ -147,13 +162,25 @@ fn of_record(
         None => String::new(),
     };
     let entry = best.map(|copy| copy.entry);
-    let rules =
-        entry.as_ref().filter(|_| wanted.collection.is_config()).and_then(|entry| ip_rules(entry, |_| {}));
+    let layers = call.backends().layers.get().unwrap_or_default();
+    let own = entry.as_ref().map(|entry| Own::of_copy(collection, entry));
+    let rules = entry.as_ref().zip(own).filter(|_| collection.is_config()).and_then(|(entry, own)| {
+        call.services.merger.merge(&layers, collection, own, Content::of_copy(entry), now).ip_rules(|_| {})
+    });
+    let shows_private = call.by.check_scope(Some(Scope::Read)).is_ok();
     Explanation {
+        layers: own.and_then(|own| LayersExplained::of(&layers, collection, own, shows_private, now)),
+        violations: own.map(|own| own.violations(&layers, now)).unwrap_or_default(),
+        refused,
         ip_rule_doubts: rules.as_ref().map(|rules| rules.doubts.clone()).filter(|doubts| !doubts.is_empty()),
         skipped_ip_rules: Some(rules.map(|rules| rules.skipped.clone()).unwrap_or_default()),
         key: Some(wanted.key.clone()),
-        tags: entry.map(|entry| entry.head.tags.clone()).unwrap_or_default(),
+        tags: entry
+            .iter()
+            .flat_map(|entry| &entry.head.tags)
+            .filter(|tag| tag.layer_name().is_none())
+            .cloned()
+            .collect(),
         ..Explanation::of(reason, &note, &copies, now)
     }
 }

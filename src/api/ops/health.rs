@@ -18,7 +18,7 @@ use crate::stores::Restoring;
 use crate::text;
 use crate::time::{Millis, SECOND, is_within, iso_time};
 
-const TABLES: [&str; 23] = [
+const TABLES: [&str; 24] = [
     "purge_state",
     "purges",
     "records",
@@ -42,6 +42,7 @@ const TABLES: [&str; 23] = [
     "audit",
     "restores",
     "erasures",
+    "layers",
 ];
 /// Between two questions to the Meter, and the same while the objects' quota is nearly spent.
 const METER_PAUSE: Millis = 5 * SECOND;

@@ -2,6 +2,7 @@
 
 pub mod counts;
 pub mod explain;
+mod explain_layers;
 pub mod health;
 pub mod prometheus;
 pub mod rechecks;

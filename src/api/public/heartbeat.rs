@@ -78,13 +78,13 @@ pub async fn take(mut call: OpenCall<'_>) -> Answer<Typed<Done>> {
     let opened = match admission.open(&call.request, &wanted, Purpose::Heartbeat).await {
         // A shop whose config cannot be had just now is still alive.
         Err(error) if error.outcome.is_some() && !error.is_not_found() => {
-            let noted = heartbeats.note(&heartbeat, &wanted.collection, None).await;
+            let noted = heartbeats.note(&heartbeat, &wanted, None).await;
             return noted.map(|()| Typed::raw(success)).map_err(|_| error);
         }
         opened => opened?,
     };
     heartbeat.shop = opened.found.about().and_then(|about| about.shop.clone()).unwrap_or(heartbeat.shop);
-    match heartbeats.note(&heartbeat, &wanted.collection, Some(&opened.found.entry)).await {
+    match heartbeats.note(&heartbeat, &wanted, Some(&opened.found.entry)).await {
         Ok(()) => Ok(Typed::raw(admission.finish_heartbeat(success, &opened))),
         Err(why) => Err(admission.fail_read(why, &opened)),
     }

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::admission::Purpose;
+use super::admission::{Opened, Purpose};
 use super::shortcuts::Offer;
 use crate::access::Caller;
 use crate::api::shared::call::OpenCall;
@@ -11,13 +11,14 @@ use crate::api::shared::error::{Answer, AppError};
 use crate::api::shared::naming::{self, Read};
 use crate::api::shared::reply::Typed;
 use crate::api::shared::services::Services;
-use crate::cache::{Entry, RecordHead};
-use crate::http::{Body, Request, Response};
+use crate::cache::RecordHead;
+use crate::http::{Body, Headers, Request, Response};
 use crate::records::encoded_twice::ENCODED_TWICE;
-use crate::records::{View, Wanted, encoded_twice};
+use crate::records::layers::Served;
+use crate::records::{Content, View, Wanted, encoded_twice};
 use crate::stores::Backends;
 use crate::time::SECOND;
-use crate::{json, records};
+use crate::{json, records, text};
 
 /// Whether a config's `ipBlocking` lets the caller in.
 #[derive(Serialize, JsonSchema)]
@@ -44,6 +45,19 @@ fn not_filterable(backends: &Backends, wanted: &Wanted, body: &[u8], otherwise: 
     AppError::new(403, "not-filterable", format!("only the admin may read this value: {ENCODED_TWICE}"))
 }
 
+/// The record with its layers.
+async fn merged(services: &Services, wanted: &Wanted, opened: &Opened) -> Result<Served, AppError> {
+    let served = services.merger.serve(&wanted.collection, &opened.found.entry).await;
+    served.map_err(|error| services.admission.fail_read(error, opened))
+}
+
+/// Says that the answer may lack layers, so that no client takes it for the whole.
+fn note_if_partial(served: Option<&Served>, headers: &mut Headers) {
+    if served.is_some_and(|served| !served.is_whole) {
+        headers.append("weir-layers", "unknown");
+    }
+}
+
 /// Answers with a record. If the answer may be repeated for anyone, it is also offered in `repeatable`.
 pub async fn read(
     services: &Services,
@@ -55,15 +69,25 @@ pub async fn read(
     let mut opened = admission.open(request, wanted, Purpose::Read).await?;
     let entry = opened.found.entry.clone();
     let is_admin = matches!(opened.caller, Caller::Admin(_));
-    let view = if is_admin { Some(View::whole(&entry)) } else { View::public(&entry, &wanted.collection) };
-    let View { body, etag } = view.ok_or_else(|| {
+    // An editor gets the record's own value, so that it never saves a layer into it.
+    let asked = request.param("merged").filter(|_| is_admin).map(|word| text::boolean(&word));
+    let is_merged = asked.transpose().map_err(|invalid| invalid.within("merged"))?.unwrap_or(!is_admin);
+    let served = if is_merged || checks_ip { Some(merged(services, wanted, &opened).await?) } else { None };
+    let content = served
+        .as_ref()
+        .filter(|_| is_merged)
+        .map_or_else(|| Content::of_copy(&entry), |served| served.content.clone());
+    let view = if is_admin { Some(&content.whole) } else { content.public(&wanted.collection) };
+    let View { body, etag } = view.cloned().ok_or_else(|| {
         let why = "the collection has private fields, and this value is not JSON of up to 1 MiB, so only the admin may read it";
-        admission.fail_read(not_filterable(backends, wanted, &entry.body, why), &opened)
+        admission.fail_read(not_filterable(backends, wanted, &content.whole.body, why), &opened)
     })?;
 
     // A verdict is this visitor's alone, so neither a shortcut nor a shared cache may keep an answer with one.
     let is_for_anyone = matches!(opened.caller, Caller::Anonymous) && !checks_ip;
-    *repeatable = Offer::of(request, &entry, opened.found.outcome, &body).filter(|_| is_for_anyone);
+    let whole = served.as_ref().filter(|served| served.is_whole && is_for_anyone);
+    *repeatable =
+        whole.and_then(|served| Offer::of(request, &entry, opened.found.outcome, &body, served.until));
     let mut response = Response::empty(200);
     let mut bytes = body.len() as u64;
     let is_unchanged = !etag.is_empty() && request.headers.none_match_lists(&etag);
@@ -94,7 +118,10 @@ pub async fn read(
     headers.append("age", (backends.now().saturating_sub(entry.head.deadlines.born_at) / SECOND).to_string());
     // A record may be HTML or SVG, and must not run as a page of this origin.
     headers.append("content-security-policy", "sandbox");
-    if checks_ip && let Some(verdict) = ip_verdict(backends, request, wanted, &entry) {
+    note_if_partial(served.as_ref(), headers);
+    if let Some(served) = served.filter(|_| checks_ip)
+        && let Some(verdict) = ip_verdict(backends, request, wanted, &served.content)
+    {
         headers.append("weir-access", verdict);
     }
 
@@ -106,8 +133,8 @@ pub async fn read(
 }
 
 /// The caller's `IpVerdict` as JSON, or `None` if the config's rules cannot be read.
-fn ip_verdict(backends: &Backends, request: &Request, wanted: &Wanted, config: &Entry) -> Option<String> {
-    let rules = records::ip_rules(config, |rules| {
+fn ip_verdict(backends: &Backends, request: &Request, wanted: &Wanted, config: &Content) -> Option<String> {
+    let rules = config.ip_rules(|rules| {
         for rule in &rules.skipped {
             backends.warn("ip-rule-skipped", &format!("{}: {rule}", wanted.name.as_str()));
         }
@@ -125,11 +152,13 @@ pub async fn check_ip(call: OpenCall<'_>) -> Answer<Typed<IpVerdict>> {
     let (Services { backends, admission, .. }, request) = (call.services, &call.request);
     let wanted = naming::by_query(&backends.settings, request)?;
     let opened = admission.open(request, &wanted, Purpose::Read).await?;
-    let body = ip_verdict(backends, request, &wanted, &opened.found.entry).ok_or_else(|| {
+    let served = merged(call.services, &wanted, &opened).await?;
+    let body = ip_verdict(backends, request, &wanted, &served.content).ok_or_else(|| {
         let why = "the config is over 1 MiB, so its IP rules cannot be read";
-        admission.fail_read(not_filterable(backends, &wanted, &opened.found.entry.body, why), &opened)
+        admission.fail_read(not_filterable(backends, &wanted, &served.content.whole.body, why), &opened)
     })?;
     let bytes = body.len() as u64;
-    let response = Response::of(200, records::JSON, body).with("cache-control", "private, no-store");
+    let mut response = Response::of(200, records::JSON, body).with("cache-control", "private, no-store");
+    note_if_partial(Some(&served), &mut response.headers);
     Ok(Typed::raw(admission.finish_read(response, &opened, bytes)))
 }

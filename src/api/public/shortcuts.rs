@@ -12,7 +12,7 @@ use crate::cache::{AllowedOrigins, Backing, Entry, Outcome, Seq};
 use crate::http::{Headers, Request, Response};
 use crate::names::Shop;
 use crate::purge::Purges;
-use crate::time::{Millis, SECOND};
+use crate::time::{Millis, NEVER, SECOND};
 use crate::usage::{Repeats, Reporter};
 
 /// With `LARGEST_BODY`, this bounds what shortcuts can keep alive past the memory tier to 4 MiB.
@@ -40,11 +40,19 @@ pub struct Offer {
     url: String,
     entry: Rc<Entry>,
     body: Bytes,
+    /// When a timed release may change it.
+    until: Millis,
 }
 
 impl Offer {
     /// Offers an anonymous read's public `body`, if it was a memory hit that anyone may have.
-    pub fn of(request: &Request, entry: &Rc<Entry>, outcome: Outcome, body: &Bytes) -> Option<Self> {
+    pub fn of(
+        request: &Request,
+        entry: &Rc<Entry>,
+        outcome: Outcome,
+        body: &Bytes,
+        until: Option<Millis>,
+    ) -> Option<Self> {
         let is_for_anyone = entry.head.record.as_ref().is_some_and(|about| {
             about.allowed_origins == AllowedOrigins::Listed(Vec::new())
                 && about.backing == Backing::Recorded
@@ -54,6 +62,7 @@ impl Offer {
             url: request.url.as_str().to_owned(),
             entry: entry.clone(),
             body: body.clone(),
+            until: until.unwrap_or(NEVER),
         })
     }
 }
@@ -81,8 +90,8 @@ impl Shortcuts {
         Self { purges, reporter, slots: RefCell::new(vec![Slot::default(); SLOTS]) }
     }
 
-    /// Makes a shortcut of the offer. It ends before `Age` changes, the entry goes stale, or the tag cache is due to be renewed.
-    pub fn keep(&self, Offer { url, entry, body }: Offer, response: &Response, now: Millis) {
+    /// Makes a shortcut of the offer. It ends before `Age` changes, the entry goes stale, a release starts, or the tag cache is due to be renewed.
+    pub fn keep(&self, Offer { url, entry, body, until }: Offer, response: &Response, now: Millis) {
         let (hash, mut slots) = (hash_of(&url), self.slots.borrow_mut());
         let Some(slot) = slots.get_mut(hash as usize % SLOTS) else { return };
         // Another URL used this slot last. With so many URLs, a shortcut would cost more than it saved.
@@ -91,7 +100,7 @@ impl Shortcuts {
         }
         let deadlines = &entry.head.deadlines;
         let next_second = now + SECOND - now.saturating_sub(deadlines.born_at) % SECOND;
-        let term = now..next_second.min(deadlines.fresh_until).min(self.purges.renewal_due_at());
+        let term = now..next_second.min(deadlines.fresh_until).min(until).min(self.purges.renewal_due_at());
         let shop = entry.head.record.as_ref().and_then(|about| about.shop.as_ref()).map_or("", Shop::as_str);
         let Some(repeats) = self.reporter.expect_repeats(shop, body.len() as u64, now) else { return };
         let mut headers = response.headers.clone();

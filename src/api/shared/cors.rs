@@ -4,7 +4,7 @@
 use super::route::{Audience, Matched};
 use crate::http::{Headers, Request, Response};
 
-const EXPOSED: &str = "ETag, Age, X-Cache, X-Cache-Tier, Cache-Status, Server-Timing, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Weir-Access";
+const EXPOSED: &str = "ETag, Age, X-Cache, X-Cache-Tier, Cache-Status, Server-Timing, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Weir-Access, Weir-Layers";
 
 /// The CORS headers that a response is to get, decided before the handler takes the request.
 pub enum Rules {

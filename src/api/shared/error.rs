@@ -9,12 +9,16 @@ use crate::cache::{Outcome, Reason, Status};
 use crate::failure::{Fault, Invalid, NoRoom};
 use crate::http::{Headers, Response};
 use crate::json;
+use crate::layers::Violation;
 use crate::pages::ProxyError;
 use crate::records::backup::RestoreError;
+use crate::records::layers::Unlayered;
+use crate::records::layers::change::ChangeError;
 use crate::records::postgres::Cause;
 use crate::records::write::PushError;
 use crate::records::{OriginFailure, ReadError, ValueError};
 use crate::stores::Backends;
+use crate::text::quoted;
 use crate::time::{HOUR, MINUTE, Millis, SECOND, iso_time, until_midnight};
 
 /// What a handler returns.
@@ -29,13 +33,33 @@ pub struct Problem {
     /// Names the error for programs.
     code: &'static str,
     detail: String,
+    /// With `schema-violation`: each fault, up to 200.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    errors: Vec<Located>,
 }
 
-/// The one header that an error may need.
-enum Header {
-    Fixed(&'static str, String),
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "RecordViolation")]
+struct Located {
+    /// The record's. Absent for a layer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "String")]
+    id: Option<String>,
+    #[serde(flatten)]
+    violation: Violation,
+}
+
+/// The violations that an error lists, and those that its `detail` words.
+const MOST_VIOLATIONS: usize = 200;
+const MOST_WORDED: usize = 5;
+
+/// The one thing more that an error may need.
+enum Extra {
+    Header(&'static str, String),
     /// `Retry-After`, until this moment.
     RetryAt(Millis),
+    /// For its body.
+    Violations(Vec<Located>),
 }
 
 /// Any error that a client is told of.
@@ -43,7 +67,7 @@ pub struct AppError {
     status: u16,
     code: &'static str,
     detail: String,
-    header: Option<Header>,
+    extra: Option<Extra>,
     quota: Option<RateLimit>,
     /// How the cache was involved, for `X-Cache` and the stats.
     pub outcome: Option<Outcome>,
@@ -51,7 +75,7 @@ pub struct AppError {
 
 impl AppError {
     pub fn new(status: u16, code: &'static str, detail: impl std::fmt::Display) -> Self {
-        Self { status, code, detail: detail.to_string(), header: None, quota: None, outcome: None }
+        Self { status, code, detail: detail.to_string(), extra: None, quota: None, outcome: None }
     }
 
     pub fn not_found(detail: &str) -> Self {
@@ -68,7 +92,7 @@ impl AppError {
     }
 
     fn with(self, name: &'static str, value: String) -> Self {
-        Self { header: Some(Header::Fixed(name, value)), ..self }
+        Self { extra: Some(Extra::Header(name, value)), ..self }
     }
 
     fn retry_after(self, wait: Millis) -> Self {
@@ -87,6 +111,25 @@ impl AppError {
         }
     }
 
+    fn breaks_schema(summary: &str, broken: Vec<(Option<String>, Vec<Violation>)>) -> Self {
+        let errors = broken.into_iter().flat_map(|(id, all)| {
+            all.into_iter().map(move |violation| Located { id: id.clone(), violation })
+        });
+        let mut errors = Vec::from_iter(errors);
+        let worded = errors.iter().take(MOST_WORDED).map(|Located { id, violation }| match id {
+            Some(id) => format!("{} at {violation}", quoted(id)),
+            None => violation.to_string(),
+        });
+        let more = errors
+            .len()
+            .checked_sub(MOST_WORDED)
+            .filter(|more| *more > 0)
+            .map(|more| format!("and {more} more"));
+        let detail = format!("{summary}: {}", Vec::from_iter(worded.chain(more)).join("; "));
+        errors.truncate(MOST_VIOLATIONS);
+        Self { extra: Some(Extra::Violations(errors)), ..Self::new(422, "schema-violation", detail) }
+    }
+
     pub fn with_quota(self, quota: Option<RateLimit>) -> Self {
         Self { quota, ..self }
     }
@@ -100,7 +143,7 @@ impl AppError {
         };
         let resets_at = backends.now() + until_midnight(backends.now());
         let detail = format!("{spent} daily quota is spent until {}: {}", iso_time(resets_at), self.detail);
-        Self { detail, header: Some(Header::RetryAt(resets_at)), ..self }
+        Self { detail, extra: Some(Extra::RetryAt(resets_at)), ..self }
     }
 
     /// Whether the request was refused so that a quota does not run out.
@@ -122,16 +165,21 @@ impl AppError {
     }
 
     pub fn into_response(self, now: Millis) -> Response {
-        let Self { status, code, detail, header, quota, .. } = self;
-        let problem = Problem { r#type: "about:blank", title: title(status), status, code, detail };
+        let Self { status, code, detail, mut extra, quota, .. } = self;
+        let errors = if let Some(Extra::Violations(errors)) = &mut extra {
+            std::mem::take(errors)
+        } else {
+            Vec::new()
+        };
+        let problem = Problem { r#type: "about:blank", title: title(status), status, code, detail, errors };
         let mut response = Response::of(status, "application/problem+json", json::to_string(&problem))
             .with("cache-control", "no-store");
-        match header {
-            Some(Header::Fixed(name, value)) => response.headers.set(name, value),
-            Some(Header::RetryAt(at)) => {
+        match extra {
+            Some(Extra::Header(name, value)) => response.headers.set(name, value),
+            Some(Extra::RetryAt(at)) => {
                 response.headers.set("retry-after", whole_seconds(at.saturating_sub(now)))
             }
-            None => {}
+            Some(Extra::Violations(_)) | None => {}
         }
         write_quota(quota, &mut response.headers, now);
         response
@@ -183,7 +231,7 @@ impl From<Fault> for AppError {
         let unavailable = |detail| Self::new(503, "d1-unavailable", detail);
         match fault {
             Fault::Refused(NoRoom::Reserved { resets_at, .. }) => {
-                Self { header: Some(Header::RetryAt(resets_at)), ..Self::new(429, "quota-reserved", fault) }
+                Self { extra: Some(Extra::RetryAt(resets_at)), ..Self::new(429, "quota-reserved", fault) }
             }
             Fault::Refused(NoRoom::Unknown) => Self::new(503, "meter-unavailable", fault).retry_after(SECOND),
             Fault::Refused(NoRoom::DatabaseFull { .. }) => Self::new(503, "d1-full", fault).retry_after(HOUR),
@@ -269,6 +317,7 @@ impl From<PushError> for AppError {
             PushError::Outdated(_) => Self::new(409, "version-outdated", error),
             PushError::PreconditionFailed(_) => Self::new(412, "precondition-failed", error),
             PushError::NotRestorable(_) => Self::new(409, "not-restorable", error),
+            PushError::BreaksSchema(ref broken) => Self::breaks_schema(&error.to_string(), broken.clone()),
             PushError::Contended => Self::new(503, "contended", error).retry_after(SECOND),
             PushError::Denied(denied) => denied.into(),
             PushError::Origin(failure) => {
@@ -283,6 +332,25 @@ impl From<PushError> for AppError {
                 Self { outcome: None, ..Self::origin(cause == Cause::Slow, error) }
             }
             PushError::OnlyInPostgres => Self::new(503, "d1-unavailable", error).retry_after(SECOND),
+        }
+    }
+}
+
+impl From<Unlayered> for AppError {
+    fn from(error: Unlayered) -> Self {
+        match error {
+            Unlayered::Unknown => Self::new(503, "d1-unavailable", error).retry_after(SECOND),
+            Unlayered::Restoring => Self::new(503, "restoring", error).retry_after(SECOND),
+        }
+    }
+}
+
+impl From<ChangeError> for AppError {
+    fn from(error: ChangeError) -> Self {
+        match error {
+            ChangeError::NoRelease => Self::new(404, "not-found", error),
+            ChangeError::TooMuch(_) => Self::new(413, "too-large", error),
+            ChangeError::Write(error) => error.into(),
         }
     }
 }

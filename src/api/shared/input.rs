@@ -126,7 +126,10 @@ pub fn parse_moment(text: &str) -> Result<Millis, Invalid> {
     let unix = whole_number(text, 0, NEVER)
         .ok()
         .map(|number| if number < 100_000_000_000 { number * SECOND } else { number });
-    unix.or_else(|| parse_iso(text)).ok_or_else(|| {
+    // A plus sign that was not encoded in a query arrives as a space.
+    let with_plus =
+        || text.trim().rsplit_once(' ').and_then(|(time, zone)| parse_iso(&format!("{time}+{zone}")));
+    unix.or_else(|| parse_iso(text)).or_else(with_plus).ok_or_else(|| {
         Invalid(format!(
             "expected a time with its zone such as 2027-01-31T12:00:00Z, a date, or Unix time, got {}",
             quoted(text)

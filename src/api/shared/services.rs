@@ -13,6 +13,7 @@ use crate::origins::{Notices, Origins};
 use crate::pages::Pages;
 use crate::purge::RenewAhead;
 use crate::records::backup::Restorer;
+use crate::records::layers::Merger;
 use crate::records::postgres::Client;
 use crate::records::postgres::health::PostgresHealth;
 use crate::records::shops::States;
@@ -36,6 +37,7 @@ pub struct Services {
     pub large: Rc<LargeValues>,
     pub postgres: Rc<Client>,
     pub waterfall: Rc<Waterfall>,
+    pub merger: Rc<Merger>,
     pub heartbeats: Heartbeats,
     pub states: Rc<States>,
     pub reach: Rc<Reach>,

@@ -63,7 +63,9 @@ shapes! {
     };
     struct Binary = { "type": "string", "format": "binary" };
     struct CollectionName = { "type": "string", "examples": ["config"] };
-    struct LabelKind = { "type": "string", "enum": ["shop", "tags", "aliases"] };
+    struct LabelKind = { "type": "string", "enum": ["shop", "tags", "aliases", "layers"] };
+    struct LayerName = { "type": "string", "examples": ["defaults"] };
+    struct Percent = { "type": "number", "minimum": 0, "maximum": 100 };
     struct Limit = { "type": "integer", "minimum": 1, "maximum": HIGHEST_LIMIT };
     struct Moment = { "type": ["string", "integer", "null"], "description": "RFC 3339, a date, or Unix time" };
     struct Origins = {

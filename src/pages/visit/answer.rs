@@ -16,11 +16,12 @@ use crate::time::{Millis, SECOND, parse_http_date};
 pub type Served = Result<(Response, Outcome), ProxyError>;
 
 /// What the origin says to Weir alone, besides tags.
-const EDGE_HEADERS: [&str; 5] = [
+const EDGE_HEADERS: [&str; 6] = [
     "surrogate-control",
     "cdn-cache-control",
     "cloudflare-cdn-cache-control",
     "x-cache-alias",
+    "x-cache-layers",
     "x-cache-shop",
 ];
 

@@ -89,6 +89,10 @@ fn select(part: Part) -> Option<String> {
         Part::Redactions => "SELECT digest AS cursor, digest, spared_from, at FROM erasures
             WHERE kind = 'redact' AND digest > ?1 AND ?3 ORDER BY digest LIMIT ?2"
             .to_owned(),
+        Part::Layers => format!(
+            "SELECT place AS cursor, collection, name, revision, is_current, at, author, action, note, value, release FROM {} ORDER BY place",
+            stretch("layers", "coalesce(length(value), 0) + coalesce(length(release), 0)")
+        ),
         Part::Usage => return None,
     })
 }

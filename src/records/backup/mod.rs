@@ -3,6 +3,7 @@
 mod dump;
 mod erased;
 mod error;
+mod layers;
 mod part;
 mod placement;
 mod plain;

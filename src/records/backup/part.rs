@@ -26,13 +26,15 @@ pub enum Part {
     Usage,
     /// Digests of the shops that were redacted.
     Redactions,
+    /// Every kept revision of the layers and schemas.
+    Layers,
 }
 
 impl Part {
     /// The order in which a backup takes them. Shops come first, so that no restored record is ever served without
     /// its allowed origins. Versions, history and redactions follow the records, and so have what became of those
-    /// that were replaced or erased while the backup ran.
-    pub const IN_ORDER: [Self; 8] = [
+    /// that were replaced or erased while the backup ran. Layers follow them too, and so have all that they name.
+    pub const IN_ORDER: [Self; 9] = [
         Self::Shops,
         Self::Keys,
         Self::Tokens,
@@ -40,6 +42,7 @@ impl Part {
         Self::Versions,
         Self::History,
         Self::Usage,
+        Self::Layers,
         Self::Redactions,
     ];
 
@@ -62,6 +65,7 @@ impl Part {
             Self::History => "history",
             Self::Usage => "usage",
             Self::Redactions => "redactions",
+            Self::Layers => "layers",
         }
     }
 }

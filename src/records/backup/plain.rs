@@ -1,4 +1,4 @@
-//! Restores the parts whose rows go into a table as they are: all but records and their history.
+//! Restores the parts whose rows go into a table as they are: all but records, their history and layers.
 
 use super::erased;
 use super::erased::Erased;
@@ -79,7 +79,7 @@ impl Table {
                 "digest",
                 "",
             ),
-            Part::Records | Part::History => None,
+            Part::Records | Part::History | Part::Layers => None,
         }
     }
 

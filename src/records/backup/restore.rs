@@ -10,7 +10,7 @@ use super::plain::Table;
 use super::records::{RecordRestore, Restorable};
 use super::revisions::Offered;
 use super::run::{Outline, Run};
-use super::{plain, revisions, run};
+use super::{layers, plain, revisions, run};
 use crate::access::audit::{Action, Entry};
 use crate::access::{Authority, audit};
 use crate::failure::{Fault, Invalid};
@@ -86,6 +86,13 @@ impl Restorer {
         };
         // For one that goes on too: it may have been abandoned, or another may have finished, since its last row.
         statements.extend(run::announce(is_new, done, outline, now));
+        // A merge is into a deployment that is serving, and must not stop that.
+        let is_merge = is_merge || seen.is_some_and(|run| run.is_merge);
+        statements.push(layers::await_rows(if is_merge {
+            0
+        } else {
+            outline.layer_rows.saturating_sub(done)
+        }));
         match audit::commit(&self.backends, Use::Purge.rows(audit::ROWS_OF_A_CHANGE), statements, entry).await
         {
             Err(Fault::Aborted) => Err(PushError::Contended.into()),
@@ -199,6 +206,7 @@ impl Restorer {
                 }
                 Ok(batch)
             }
+            None if part == Part::Layers => layers::restore(backends, run, rows).await,
             None if part == Part::History => {
                 Ok(revisions::restore(backends, run, erased, &Offered::read_all(rows)?).await?)
             }

@@ -15,6 +15,8 @@ pub struct Outline {
     /// How many of the rows that it sends first are what storefronts need.
     pub needed: Option<u64>,
     pub highest_revision: Option<u64>,
+    /// How many of the very first rows are layers.
+    pub layer_rows: u64,
 }
 
 pub struct Run {

@@ -8,7 +8,8 @@ use super::rules::decide::{after_kv, backing_of, is_sound};
 use super::wanted::Wanted;
 use crate::cache::{Backing, BoundedMap, Check, Entry, Memory, Outcome, Reason, Seq, Status, Tier};
 use crate::gate::{GateClient, KvState, Refusal};
-use crate::names::Shop;
+use crate::layers::DEFAULTS;
+use crate::names::{Shop, Tag};
 use crate::purge::{Fitness, Judged, Purges};
 use crate::records::record::Record;
 use crate::records::source::Room;
@@ -126,7 +127,12 @@ impl Copies {
             return None;
         }
         let shop = entry.head.record.as_ref().and_then(|about| about.shop.as_ref());
-        self.gate.store_record(entry, shop.map_or(&wanted.collection.name, Shop::as_str), seen).await
+        // For an isolate that can learn nothing but what KV holds: this value is not the whole.
+        let mut marked = entry.clone();
+        let has_layers =
+            self.backends.layers.get().is_some_and(|layers| layers.has_any(&wanted.collection.name));
+        marked.head.tags.extend(has_layers.then(|| Tag::layer(DEFAULTS)));
+        self.gate.store_record(&marked, shop.map_or(&wanted.collection.name, Shop::as_str), seen).await
     }
 
     /// KV's state if it still needs a new copy. Such a read also renews what the location keeps.

@@ -6,8 +6,10 @@ use super::copies::Copies;
 use super::d1_tier::D1Tier;
 use super::recorded::Recorded;
 use super::rules::{from_source, known};
+use super::schema_check;
 use super::wanted::Wanted;
 use crate::cache::{Reason, Tier};
+use crate::layers::Violation;
 use crate::origins::Origins;
 use crate::purge::{Fitness, Judged, Purges};
 use crate::records::name::Name;
@@ -22,6 +24,8 @@ pub struct RecordReport {
     pub reason: Reason,
     /// Set if the source was asked, and failed.
     pub failure: Option<OriginFailure>,
+    /// Where the value that the source gave breaks the schema.
+    pub refused: Vec<Violation>,
 }
 
 pub async fn explain(
@@ -46,7 +50,7 @@ pub async fn explain(
     }
     let best = copies.iter().cloned().reduce(|best, copy| copy.or_better(Some(best)));
     let by_copy = best.as_ref().map_or(Reason::Cold, Judged::reason);
-    let mut report = RecordReport { copies, best, reason: by_copy, failure: None };
+    let mut report = RecordReport { copies, best, reason: by_copy, failure: None, refused: Vec::new() };
     if report.best.as_ref().is_some_and(|copy| copy.fitness == Fitness::Fresh) {
         return report;
     }
@@ -64,7 +68,16 @@ pub async fn explain(
     {
         return RecordReport { reason, ..report };
     }
-    let answer = reply.map(|reply| reply.answer);
+    let mut answer = reply.map(|reply| reply.answer);
+    if let Ok(Answer::Record(record)) = &answer {
+        let pushed = row.filter(|row| row.pushed);
+        let record = pushed
+            .map_or_else(|| record.clone(), |pushed| record.clone().inheriting(&wanted.collection, pushed));
+        report.refused = schema_check::refusals(backends, wanted, &record, &recorded).await;
+    }
+    if !report.refused.is_empty() {
+        answer = Err(OriginFailure::BreaksSchema);
+    }
     report.reason = match &answer {
         Err(_) => Reason::OriginError,
         Ok(Answer::Gone) if matches!(recorded, Recorded::Unknown) => Reason::DatabaseError,

@@ -9,6 +9,7 @@ mod missing;
 mod recorded;
 mod refill;
 mod rules;
+mod schema_check;
 mod wanted;
 mod waterfall;
 

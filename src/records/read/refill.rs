@@ -11,6 +11,7 @@ use super::rules::decide::{AfterD1, Urgency};
 use super::rules::from_source::AfterSource;
 use super::rules::recheck::recheck;
 use super::rules::{decide, from_source, known};
+use super::schema_check;
 use super::wanted::Wanted;
 use crate::cache::{AllowedOrigins, Backing, Entry, ExpiringMap, Outcome, Reason, Seq, Status, Tier};
 use crate::gate::KvState;
@@ -220,6 +221,9 @@ impl Refiller {
             self.sources.ask_in(load.room, Question { collection, id, held, if_large: IfLarge::Keep }).await;
         let cached_at = reply.as_ref().ok().and_then(|reply| reply.cached_at);
         let mut next = from_source::after_source(wanted, inquiry, recorded, reply.map(|reply| reply.answer));
+        if !schema_check::passes(&self.backends, wanted, &next, recorded).await {
+            next = AfterSource::Failed(OriginFailure::BreaksSchema);
+        }
         let doubt = match from_source::at_stake(&next, recorded) {
             // Its purge is logged only afterwards.
             _ if urgency == Urgency::Refetch => cached_at.map(|_| Reason::OlderThanPurge),

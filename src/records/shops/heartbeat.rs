@@ -9,11 +9,14 @@ use crate::cache::{Backing, BoundedMap, Entry};
 use crate::failure::Invalid;
 use crate::fleet::{AppReport, Client, Edition, Presence, Trial};
 use crate::json;
-use crate::names::Shop;
+use crate::layers::Arm;
+use crate::names::{Shop, Tag};
 use crate::quota::Use;
-use crate::records::value::view::edition_of_copy;
+use crate::records::layers::{Merger, Own};
+use crate::records::read::{Wanted, Waterfall};
+use crate::records::value::view::Content;
 use crate::settings::Collection;
-use crate::sql::{Rows, Statement};
+use crate::sql::{Row, Rows, Statement};
 use crate::stores::{Backends, Counter};
 use crate::time::{MINUTE, Millis, SECOND};
 use crate::usage::Reporter;
@@ -54,8 +57,11 @@ impl Heartbeat {
     }
 
     /// What it says of the edition that is `served`.
-    fn trial(&self, served: Edition, now: Millis) -> Option<Trial> {
-        self.is_about(&served).then(|| Trial::new(served, self.client, self.error.clone(), now))
+    fn trial(&self, (served, arms): (Edition, Vec<Arm>), now: Millis) -> Option<Trial> {
+        let mut trial =
+            self.is_about(&served).then(|| Trial::new(served, self.client, self.error.clone(), now))?;
+        trial.arms = arms;
+        Some(trial)
     }
 
     /// One that names no ETag is taken to be about whatever is served.
@@ -91,13 +97,20 @@ pub enum NotKept {
 pub struct Heartbeats {
     backends: Rc<Backends>,
     reporter: Rc<Reporter>,
+    waterfall: Rc<Waterfall>,
+    merger: Rc<Merger>,
     /// For each client and each shop: a second of the clock, and its heartbeats in it.
     counts: BoundedMap<(u64, u32)>,
 }
 
 impl Heartbeats {
-    pub fn new(backends: Rc<Backends>, reporter: Rc<Reporter>) -> Self {
-        Self { backends, reporter, counts: BoundedMap::new(4096) }
+    pub fn new(
+        backends: Rc<Backends>,
+        reporter: Rc<Reporter>,
+        waterfall: Rc<Waterfall>,
+        merger: Rc<Merger>,
+    ) -> Self {
+        Self { backends, reporter, waterfall, merger, counts: BoundedMap::new(4096) }
     }
 
     /// Counts a heartbeat, and says whether D1 may be asked about it.
@@ -113,6 +126,41 @@ impl Heartbeats {
         if is_plain { of_client.max(of_shop) <= MOST_CONFIRMATIONS } else { of_client <= MOST_QUESTIONS }
     }
 
+    /// What a copy is served as just now, and its shop's side of each guarded release. `None` if the layers are not known.
+    fn served_as(&self, config: &Collection, copy: &Entry) -> Option<(Edition, Vec<Arm>)> {
+        let (layers, own, now) =
+            (self.backends.layers.get()?, Own::of_copy(config, copy), self.backends.now());
+        Some((
+            self.merger.edition(&layers, config, own, Content::of_copy(copy), now),
+            own.stack(&layers, now).arms,
+        ))
+    }
+
+    /// The same by D1's `row` for the shop, which may be ahead of the copy.
+    async fn served_by(
+        &self,
+        row: &Row,
+        wanted: &Wanted,
+        copy: Option<&Entry>,
+    ) -> Option<(Edition, Vec<Arm>)> {
+        let (config, in_d1) = (&wanted.collection, row.json::<Edition>("edition"));
+        let held = copy.and_then(|copy| self.served_as(config, copy));
+        let Some(in_d1) = in_d1 else { return held };
+        let named = row.json::<Vec<Tag>>("layers").unwrap_or_default();
+        let has_its_layers = copy.is_some_and(|copy| {
+            Own::of_copy(config, copy).named().eq(named.iter().filter_map(Tag::layer_name))
+        });
+        // A row that an earlier release wrote lacks the ETag that storefronts get, which the copy has.
+        if has_its_layers && held.as_ref().is_some_and(|(held, _)| held.has_basis_of(&in_d1)) {
+            return held;
+        }
+        if !self.backends.layers.get()?.has_any(&config.name) {
+            return Some((in_d1, Vec::new()));
+        }
+        // Only the value itself gives a merged ETag. The answer has brought the purge that retires the copy.
+        self.served_as(config, &self.waterfall.read(wanted).await.ok()?.entry)
+    }
+
     /// Keeps a heartbeat for the next report. `copy` is the shop's config, if that could be had.
     ///
     /// D1 is asked what is served, since the copy may be a few seconds behind what the storefront got.
@@ -120,11 +168,15 @@ impl Heartbeats {
     pub async fn note(
         &self,
         heartbeat: &Heartbeat,
-        config: &Collection,
+        wanted: &Wanted,
         copy: Option<&Entry>,
     ) -> Result<(), NotKept> {
-        let held = copy.map(|copy| edition_of_copy(copy, config));
-        let is_plain = held.as_ref().is_some_and(|held| heartbeat.is_about(held));
+        let config = &*wanted.collection;
+        if copy.is_some() {
+            self.backends.last_layers().await;
+        }
+        let held = || copy.and_then(|copy| self.served_as(config, copy));
+        let is_plain = held().is_some_and(|(held, _)| heartbeat.is_about(&held));
         // From before D1 is asked, so that it is earlier than any erasure which the answer lacks.
         let now = self.backends.now();
         let answer = match self.may_ask(heartbeat, is_plain, now) {
@@ -138,11 +190,9 @@ impl Heartbeats {
         if row.is_none() && (copy.is_none() || (answer.is_some() && !is_ahead_of_d1)) {
             return Err(NotKept::UnknownShop);
         }
-        let in_d1 = row.and_then(|row| row.json::<Edition>("edition"));
-        let served = match (held, in_d1) {
-            // A row that an earlier release wrote lacks the ETag that storefronts get, which the copy has.
-            (Some(held), Some(in_d1)) if is_ahead_of_d1 || held.has_basis_of(&in_d1) => Some(held),
-            (held, in_d1) => in_d1.or(held),
+        let served = match row.filter(|_| !is_ahead_of_d1) {
+            Some(row) => self.served_by(row, wanted, copy).await,
+            None => held(),
         };
 
         let whole = json::to_string(&heartbeat.report);

@@ -5,12 +5,15 @@ use serde_json::Value;
 use super::drift::{self, Drift};
 use super::error_text;
 use super::heartbeat::LONG_REPORT_PAUSE;
+use super::roll::IS_OBJECT;
 use crate::access::IpRules;
 use crate::failure::Fault;
 use crate::fleet::{ShopState, Status};
 use crate::json;
-use crate::names::{HostPattern, Shop};
+use crate::layers::{Document, Layers, Stack, Subject};
+use crate::names::{HostPattern, Shop, Tag};
 use crate::records::value::LARGEST_INLINE;
+use crate::settings::CONFIG;
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::Backends;
 use crate::time::Millis;
@@ -60,14 +63,36 @@ pub fn last_report(status: &Status, row: &Row) -> Option<Value> {
     Some(fields.into())
 }
 
+/// The `protections` and `ipBlocking` of a shop's config as it is served, as JSON.
+fn configured(row: &Row, layers: &Layers, now: Millis) -> [Option<String>; 2] {
+    let fields = ["protections", "ipBlocking"].map(|name| (name, row.text(name)));
+    let tags: Vec<Tag> = row.json("tags_if_object").unwrap_or_default();
+    let stack = Stack::of(
+        layers,
+        Subject { collection: CONFIG, tags: &tags, owner: row.text("shop").unwrap_or_default() },
+        now,
+    );
+    fields.map(|(name, own)| match own {
+        _ if tags.is_empty() || stack.applied.is_empty() => own.map(str::to_owned),
+        // A list of rules that was cut short.
+        Some(own) if json::parse_any_depth(own.as_bytes()).is_err() => None,
+        Some(own) => stack.merge_field(&Document::new(format!("{{\"{name}\":{own}}}")), name),
+        None => stack.merge_field(&Document::new("{}"), name),
+    })
+}
+
 impl ShopSummary {
-    fn new(row: &Row, status: Option<&Status>) -> Option<Self> {
+    fn new(
+        row: &Row,
+        status: Option<&Status>,
+        [protections, ip_blocking]: [Option<String>; 2],
+    ) -> Option<Self> {
         let report = status.map_or_else(|| row.json("report"), |status| last_report(status, row));
         let last_seen = status.map_or(row.number("last_seen"), |status| status.seen_at);
         // A report from before the config changed says nothing against it.
         let current = report.as_ref().filter(|_| status.is_some_and(|status| status.is_report_of_served));
-        let configured = || row.json("protections").unwrap_or_default();
-        let ip_blocking = row.text("ip_blocking").and_then(|text| json::parse(text.as_bytes()).ok());
+        let configured = || protections.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
+        let ip_blocking = ip_blocking.as_ref().and_then(|text| json::parse(text.as_bytes()).ok());
         Some(Self {
             shop: row.string("shop")?,
             state: status.map(|status| status.state),
@@ -95,7 +120,8 @@ pub async fn summarise(
     let sql = format!(
         "SELECT shops.shop, allowed_origins, last_seen, report, {LAST_USED_OF_SHOP} AS last_used, records.id NOT NULL AS has_config,
            iif(encoding = 'text' AND json_valid(body), body -> '$.protections', NULL) AS protections,
-           iif(encoding = 'text' AND json_valid(body), substr(body -> '$.ipBlocking', 1, ?2), NULL) AS ip_blocking
+           iif(encoding = 'text' AND json_valid(body), substr(body -> '$.ipBlocking', 1, ?2), NULL) AS ipBlocking,
+            iif({IS_OBJECT}, tags, NULL) AS tags_if_object
          FROM json_each(?1) AS given CROSS JOIN shops ON shops.shop = given.value
          LEFT JOIN records ON collection = 'config' AND records.id = shops.shop"
     );
@@ -103,5 +129,14 @@ pub async fn summarise(
     let results =
         backends.db().read_patiently(vec![Statement::new(sql).bind_json(&names).bind(longest_rules)]).await?;
     let status_of = |row: &Row| statuses.iter().find(|status| Some(&*status.shop) == row.text("shop"));
-    Ok(Rows::of(&results, 0).iter().filter_map(|row| ShopSummary::new(row, status_of(row))).collect())
+    let (layers, now) = (backends.layers.get().unwrap_or_default(), backends.now());
+    let summary = |row: &Row| {
+        let [protections, ip_blocking] = configured(row, &layers, now);
+        ShopSummary::new(
+            row,
+            status_of(row),
+            [protections, ip_blocking.filter(|rules| rules.len() as u64 <= longest_rules)],
+        )
+    };
+    Ok(Rows::of(&results, 0).iter().filter_map(summary).collect())
 }

@@ -1,6 +1,7 @@
 //! Finds shops' states. D1 says which shops there are and what each is served, and the shared Meter weighs that
 //! against their heartbeats. So a push makes a shop `pending` at once, and writes nothing for it.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use serde::de::DeserializeOwned;
@@ -10,11 +11,15 @@ use serde_json::value::RawValue;
 use super::list::{self, Query, ShopSummary};
 use super::roll::{self, Stretch};
 use crate::failure::Fault;
-use crate::fleet::{Call, Census, Counted, Enrolled, ShopState, StateCounts, Status, shop_key};
+use crate::fleet::{Call, Census, Counted, Edition, Enrolled, ShopState, StateCounts, Status, shop_key};
+use crate::layers::Layers;
 use crate::names::Shop;
 use crate::ports::ObjectClass;
 use crate::quota::Use;
+use crate::records::layers::{Merger, Own};
 use crate::records::read::{Wanted, Waterfall};
+use crate::records::table::row::record_in;
+use crate::records::value::view::Content;
 use crate::settings::{CONFIG, Collection};
 use crate::sql::{self, Row, Rows};
 use crate::stores::{Backends, SHARED_METER};
@@ -27,6 +32,10 @@ const MOST_FILTERED: u64 = 10_000;
 const LONGEST_STRETCH: u64 = 5000;
 /// The free plan gives a request 50 queries.
 const MOST_STRETCHES: usize = 30;
+/// Only a merge shows that a change of a layer has left a shop's config as it was. That is done for up to a
+/// usual page of shops, as far as the free plan's CPU time allows.
+const MOST_MERGED: u64 = 101;
+const MOST_BYTES_MERGED: u64 = 128 << 10;
 
 /// Which store kept a state from being known.
 pub enum StateError {
@@ -44,8 +53,10 @@ impl From<Fault> for StateError {
 struct Roll {
     /// An array of `Enrolled`.
     shops: Box<RawValue>,
+    count: u64,
     /// The name to go on from, if there may be more.
     last: Option<String>,
+    layers: Rc<Layers>,
 }
 
 impl Roll {
@@ -58,11 +69,17 @@ pub struct States {
     backends: Rc<Backends>,
     reporter: Rc<Reporter>,
     waterfall: Rc<Waterfall>,
+    merger: Rc<Merger>,
 }
 
 impl States {
-    pub fn new(backends: Rc<Backends>, reporter: Rc<Reporter>, waterfall: Rc<Waterfall>) -> Self {
-        Self { backends, reporter, waterfall }
+    pub fn new(
+        backends: Rc<Backends>,
+        reporter: Rc<Reporter>,
+        waterfall: Rc<Waterfall>,
+        merger: Rc<Merger>,
+    ) -> Self {
+        Self { backends, reporter, waterfall, merger }
     }
 
     fn config(&self) -> Result<&Rc<Collection>, Fault> {
@@ -73,12 +90,46 @@ impl States {
     }
 
     async fn roll(&self, stretch: Stretch<'_>) -> Result<Roll, Fault> {
-        let results =
-            self.backends.db().read_patiently(vec![roll::of_stretch(self.config()?, stretch)]).await?;
+        let has_layers = || self.backends.layers.get().is_some_and(|layers| layers.has_any(CONFIG));
+        let ask = async |has_layers| {
+            self.backends
+                .db()
+                .read_patiently(vec![roll::of_stretch(self.config()?, stretch, has_layers)])
+                .await
+        };
+        let had_layers = has_layers();
+        let mut results = ask(had_layers).await?;
+        // The answer has brought the first news of any.
+        if !had_layers && has_layers() {
+            results = ask(true).await?;
+        }
+        let layers = self.backends.layers.after_query()?;
         let row = Rows::of(&results, 0).first();
         let shops = row.and_then(|row| RawValue::from_string(row.string("shops")?).ok());
         let shops = shops.ok_or_else(|| Fault::of("the list of shops cannot be read"))?;
-        Ok(Roll { shops, last: row.and_then(|row| row.string("last")) })
+        let count = row.and_then(|row| row.number("count")).unwrap_or(0);
+        Ok(Roll { shops, count, last: row.and_then(|row| row.string("last")), layers })
+    }
+
+    /// The editions of a short roll's merged configs.
+    async fn merged(&self, roll: &Roll) -> Result<BTreeMap<String, Edition>, Fault> {
+        if roll.count > MOST_MERGED || !roll.layers.has_any(CONFIG) {
+            return Ok(BTreeMap::new());
+        }
+        let (config, enrolled) = (self.config()?, roll.enrolled());
+        let names = Vec::from_iter(enrolled.iter().map(|shop| &*shop.shop));
+        let results =
+            self.backends.db().read_patiently(vec![roll::configs(&names, MOST_BYTES_MERGED)]).await?;
+        let (mut merged, mut bytes, now) = (BTreeMap::new(), 0, self.backends.now());
+        for record in Rows::of(&results, 0).iter().filter_map(record_in) {
+            let (own, content) = (Own::of_record(config, &record), Rc::new(Content::of_value(&record.value)));
+            merged.insert(record.id.clone(), self.merger.edition(&roll.layers, config, own, content, now));
+            bytes += record.value.size + own.stack(&roll.layers, now).bytes();
+            if bytes >= MOST_BYTES_MERGED {
+                break;
+            }
+        }
+        Ok(merged)
     }
 
     /// This isolate's own heartbeats go first, so that the answer has them.
@@ -93,7 +144,11 @@ impl States {
         if roll.shops.get() == "[]" {
             return Ok(Counted::default());
         }
-        self.ask(Call::Census(Census { shops: &roll.shops, most, only })).await.map_err(|_| StateError::Meter)
+        let (layers, merged) =
+            (Layers::clone(&self.merger.outline(&roll.layers, self.config()?)), self.merged(roll).await?);
+        self.ask(Call::Census(Census { shops: &roll.shops, most, only, layers, merged }))
+            .await
+            .map_err(|_| StateError::Meter)
     }
 
     /// How many of these shops, or of all, are in each state, and whether every one was counted.

@@ -119,7 +119,7 @@ impl Http {
         let labels = Labels::from_headers(headers).map_err(|invalid| {
             self.backends.warn("origin-labels", &invalid.0);
             OriginFailure::Unusable(
-                "bad tags, or a bad X-Cache-Alias or X-Cache-Shop header; the log says which",
+                "bad tags, or a bad X-Cache-Alias, X-Cache-Layers or X-Cache-Shop header; the log says which",
             )
         })?;
         Ok(labels.for_fetched(collection))
@@ -127,11 +127,12 @@ impl Http {
 
     /// Applies a 304 to the held record. Labels that it has replace the held ones, since an ETag is mostly of the body alone.
     fn confirm(&self, question: Question, headers: &Headers, held: &Record) -> Result<Answer, OriginFailure> {
-        let Labels { shop, tags, aliases } = self.labels(question.collection, headers)?;
+        let Labels { shop, tags, aliases, layers } = self.labels(question.collection, headers)?;
         let labels = Labels {
             shop: shop.or_else(|| held.shop.clone()),
             tags: if tags.is_empty() { held.user_tags().cloned().collect() } else { tags },
             aliases: if headers.has("x-cache-alias") { aliases } else { held.aliases.clone() },
+            layers: if headers.has("x-cache-layers") { layers } else { held.labels().layers },
         };
         let record = Record {
             origin_etag: held.origin_etag.clone(),

@@ -79,6 +79,8 @@ pub enum OriginFailure {
     Status(u16),
     #[error("the origin's answer cannot be used: {0}")]
     Unusable(&'static str),
+    #[error("the source's value breaks the collection's schema; `weir explain` says where")]
+    BreaksSchema,
     #[error("{0}")]
     Cloudflare(ErrorPage),
     #[error("{0}")]

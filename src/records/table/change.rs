@@ -12,7 +12,7 @@ use crate::names::{Shop, Tag};
 use crate::purge::Mode;
 use crate::purge::log::MODE_OF_RECORD;
 use crate::records::record::Record;
-use crate::records::value::view::edition_of_value;
+use crate::records::value::view::Content;
 use crate::settings::Collection;
 use crate::sql::Statement;
 use crate::time::Millis;
@@ -194,7 +194,8 @@ fn upserts(
         &encoded,
         |(record, encoding), body| {
             let mut row = NewRow::of(*record, encoding, body);
-            row.edition = collection.is_config().then(|| edition_of_value(&record.0.value, collection));
+            row.edition =
+                collection.is_config().then(|| Content::of_value(&record.0.value).edition(collection));
             json::to_raw(&row)
         },
         upsert,

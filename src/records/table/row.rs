@@ -27,7 +27,7 @@ pub const PUSHED_AT: &str = "iif(records.pushed, coalesce(records.pushed_at, rec
 
 /// The labels of the row `records` that came from its source, as `LabelKinds::bits`.
 pub const ORIGIN_LABELS: &str = "iif(records.pushed,
-    coalesce(records.origin_labels & 3, 0) | 4 * (records.origin_aliases IS records.aliases), 7)";
+    coalesce(records.origin_labels & 11, 0) | 4 * (records.origin_aliases IS records.aliases), 15)";
 
 /// Whether the value of the row `records` came with a push. One from before there was history has no number.
 pub const HAS_PUSHED_VALUE: &str =

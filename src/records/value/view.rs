@@ -1,4 +1,4 @@
-//! What is worked out from a record's body, once for each version that an isolate holds.
+//! What is worked out from a value's body, once for each version that an isolate holds.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
@@ -15,85 +15,92 @@ use crate::json;
 use crate::settings::Collection;
 use crate::text::to_utf8;
 
+/// A body as it is sent, with its ETag.
 #[derive(Clone)]
 pub struct View {
     pub body: Bytes,
     pub etag: String,
 }
 
-#[derive(Default)]
-struct Derived {
+/// A record's own value, or that merged with its layers, and what has been worked out from it so far.
+pub struct Content {
+    pub whole: View,
     public: OnceCell<Option<View>>,
     ip_rules: OnceCell<Option<Rc<IpRules>>>,
 }
 
-fn derived(entry: &Entry) -> Rc<Derived> {
-    entry.derived.get_or_init(|| Rc::new(Derived::default())).clone().downcast().unwrap_or_default()
-}
-
-fn etag_of_public(body: &[u8]) -> String {
+pub fn digest(body: &[u8]) -> String {
     format!("\"{:x}\"", xxh64(body, 0))
 }
 
 impl View {
-    pub fn whole(entry: &Entry) -> Self {
-        Self { body: entry.body.clone(), etag: entry.head.etag.clone() }
+    /// Of a body that Weir has put together.
+    fn made_of(text: String) -> Self {
+        Self { etag: digest(text.as_bytes()), body: text.into_boxed_str().into_boxed_bytes().into() }
     }
 
-    /// `None` if the collection has private fields and this value cannot be searched for them.
-    pub fn public(entry: &Entry, collection: &Collection) -> Option<Self> {
-        if collection.private_fields.is_empty() {
-            return Some(Self::whole(entry));
-        }
-        derived(entry).public.get_or_init(|| Self::whole(entry).without_private(collection)).clone()
-    }
-
-    fn without_private(self, collection: &Collection) -> Option<Self> {
+    fn without_private(&self, collection: &Collection) -> Option<Self> {
         let text = to_utf8(self.body.clone(), "").ok()?;
         let pointers: Vec<&[String]> = collection.private_fields.iter().map(Vec::as_slice).collect();
         let value =
             json::parse_any_depth(&text).ok().filter(|_| !encoded_twice::hides_private(collection, &text));
         Some(match private::without(value?, &pointers)? {
-            Cow::Borrowed(_) => self,
-            Cow::Owned(body) => Self {
-                etag: etag_of_public(body.as_bytes()),
-                body: body.into_boxed_str().into_boxed_bytes().into(),
-            },
+            Cow::Borrowed(_) => self.clone(),
+            Cow::Owned(body) => Self::made_of(body),
         })
+    }
+}
+
+impl Content {
+    fn new(whole: View) -> Self {
+        Self { whole, public: OnceCell::new(), ip_rules: OnceCell::new() }
+    }
+
+    pub fn of_value(value: &Value) -> Self {
+        Self::new(View { body: value.body.clone(), etag: value.etag.clone() })
+    }
+
+    pub fn of_text(text: String) -> Self {
+        Self::new(View::made_of(text))
+    }
+
+    /// A copy's own value. It is kept with the copy.
+    pub fn of_copy(entry: &Entry) -> Rc<Self> {
+        let new = || Rc::new(Self::new(View { body: entry.body.clone(), etag: entry.head.etag.clone() }));
+        entry.derived.get_or_init(|| new()).clone().downcast().unwrap_or_else(|_| new())
+    }
+
+    /// `None` if the collection has private fields and this value cannot be searched for them.
+    pub fn public(&self, collection: &Collection) -> Option<&View> {
+        if collection.private_fields.is_empty() {
+            return Some(&self.whole);
+        }
+        self.public.get_or_init(|| self.whole.without_private(collection)).as_ref()
+    }
+
+    /// It goes by the public bytes and not by their ETag, which is of another kind while there is no private field to remove.
+    pub fn public_digest(&self, collection: &Collection) -> Option<String> {
+        // A value in R2 has no body here.
+        self.public(collection).filter(|view| !view.body.is_empty()).map(|view| digest(&view.body))
+    }
+
+    /// The edition of a config's own value.
+    pub fn edition(&self, collection: &Collection) -> Edition {
+        Edition::new(&self.whole.etag, &privacy_mark(collection), self.public_digest(collection).as_deref())
+    }
+
+    /// `None` for a config that is too large to be read here, or has its rules inside a string. `on_compile` is told of each new set of rules.
+    pub fn ip_rules(&self, on_compile: impl FnOnce(&IpRules)) -> Option<Rc<IpRules>> {
+        let compile = || {
+            let body = &self.whole.body;
+            let config = json::parse_any_depth(body).ok().filter(|_| !encoded_twice::hides_ip_rules(body));
+            Some(Rc::new(IpRules::of_config(config?)))
+        };
+        self.ip_rules.get_or_init(|| compile().inspect(|rules| on_compile(rules))).clone()
     }
 }
 
 /// A few characters that change with a collection's private fields.
 pub fn privacy_mark(collection: &Collection) -> String {
     format!("{:04x}", xxh64(json::to_string(&collection.private_fields).as_bytes(), 0) as u16)
-}
-
-/// It goes by the public bytes and not by their ETag, which is of another kind while there is no private field to remove.
-fn edition(etag: &str, public: Option<View>, collection: &Collection) -> Edition {
-    // A value in R2 has no body here.
-    let digest = public.filter(|view| !view.body.is_empty()).map(|view| etag_of_public(&view.body));
-    Edition::new(etag, &privacy_mark(collection), digest.as_deref())
-}
-
-/// The edition of a config's copy.
-pub fn edition_of_copy(entry: &Entry, collection: &Collection) -> Edition {
-    edition(&entry.head.etag, View::public(entry, collection), collection)
-}
-
-/// The edition of a config that is about to be written.
-pub fn edition_of_value(value: &Value, collection: &Collection) -> Edition {
-    let whole = View { body: value.body.clone(), etag: value.etag.clone() };
-    let public =
-        if collection.private_fields.is_empty() { Some(whole) } else { whole.without_private(collection) };
-    edition(&value.etag, public, collection)
-}
-
-/// `None` for a config that is too large to be read here, or has its rules inside a string. `on_compile` is told of each new set of rules.
-pub fn ip_rules(entry: &Entry, on_compile: impl FnOnce(&IpRules)) -> Option<Rc<IpRules>> {
-    let compile = || {
-        let config =
-            json::parse_any_depth(&entry.body).ok().filter(|_| !encoded_twice::hides_ip_rules(&entry.body));
-        Some(Rc::new(IpRules::of_config(config?)))
-    };
-    derived(entry).ip_rules.get_or_init(|| compile().inspect(|rules| on_compile(rules))).clone()
 }

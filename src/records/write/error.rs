@@ -2,6 +2,7 @@
 
 use crate::access::Denied;
 use crate::failure::{Fault, Invalid};
+use crate::layers::Violation;
 use crate::records::source::OriginFailure;
 use crate::records::source::postgres::Cause;
 use crate::text::quoted;
@@ -18,6 +19,9 @@ pub enum PushError {
     PreconditionFailed(String),
     #[error("{0}")]
     NotRestorable(String),
+    /// Each record's id, or none for a layer, with its violations.
+    #[error("nothing was changed, since this breaks the collection's schema")]
+    BreaksSchema(Vec<(Option<String>, Vec<Violation>)>),
     #[error("other writes to the same records keep getting in first")]
     Contended,
     #[error(transparent)]

@@ -7,6 +7,7 @@ mod invalidate;
 mod postgres;
 mod reach;
 mod request;
+mod schema_check;
 mod sweep;
 mod unsaid_labels;
 mod writer;

@@ -14,7 +14,7 @@ use crate::stores::Restoring;
 use crate::text::quoted;
 
 /// The labels that say whose a record is. An outdated tag does no harm, and is not worth waiting for the source.
-const OWNERSHIP: LabelKinds = LabelKinds { shop: true, tags: false, aliases: true };
+const OWNERSHIP: LabelKinds = LabelKinds { shop: true, tags: false, aliases: true, layers: false };
 
 /// What a record's source said when it was asked for its labels.
 pub enum Said {

@@ -151,7 +151,7 @@ impl Writer {
         let survey = survey(&self.backends, &collection.name, &[id.as_str()], &[], Depth::Rows).await?;
         self.reach.guard(collection, &[id.as_str()], by).await?;
         let shop = own_shop.as_ref().or_else(|| survey.rows.get(id.as_str())?.record.shop.as_ref());
-        let changes = vec![Change { id: id.as_str(), value: None, shop, conditions }];
+        let changes = vec![Change { id: id.as_str(), value: None, shop, pushed: None, conditions }];
         let batch = Batch { collection, queries, sql, changes, by, action: Action::Delete };
 
         let cost = cost::of_delete(collection, survey.rows.get(id.as_str()));
@@ -203,5 +203,11 @@ fn change_of(Push { record, conditions, .. }: &Push) -> Result<Change<'_>, Inval
             quoted(&record.id)
         ))
     })?;
-    Ok(Change { id: &record.id, value: Some(value), shop: record.shop.as_ref(), conditions })
+    Ok(Change {
+        id: &record.id,
+        value: Some(value),
+        shop: record.shop.as_ref(),
+        pushed: Some(record),
+        conditions,
+    })
 }

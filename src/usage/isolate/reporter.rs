@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::doubts::Doubts;
+use super::errands::{Errands, TakeBack};
 use super::repeats::Repeats;
 use super::schedule::{Due, LONG_DELAY, MOST_HELD_LINES, Patience, Schedule, Unreported};
 use super::webhook::post_alert;
@@ -52,6 +53,7 @@ pub struct Reporter {
     schedule: Schedule,
     sending: Leases<()>,
     doubts: Doubts,
+    errands: Errands,
     /// What the last receipt said.
     is_busy: Cell<bool>,
     findings: RefCell<Vec<OpenTrouble>>,
@@ -65,9 +67,10 @@ pub struct Ride {
 }
 
 impl Reporter {
-    pub fn new(backends: Rc<Backends>) -> Self {
+    pub fn new(backends: Rc<Backends>, take_back: TakeBack) -> Self {
         Self {
             name: backends.random_hex::<8>().unwrap_or_else(|_| backends.now().to_string()),
+            errands: Errands::new(backends.clone(), take_back),
             backends,
             tally: RefCell::default(),
             heartbeats: RefCell::default(),
@@ -201,14 +204,17 @@ impl Reporter {
         match would_wait {
             false => Patience::None,
             true if self.has_heartbeats() && self.backends.has_room(Use::HeartbeatReport) => Patience::Short,
+            true if self.heartbeats.borrow().has_urgent && self.backends.has_room(Use::GuardReport) => {
+                Patience::Short
+            }
             true => Patience::Long,
         }
     }
 
-    /// Whether this isolate has seen a trouble that the Meter does not know of.
+    /// Whether this isolate has seen a trouble that the Meter does not know of, or has an errand for it.
     pub fn has_news(&self) -> bool {
         let is_known = |trouble| self.findings.borrow().iter().any(|open| open.trouble == trouble);
-        !self.backends.signs.borrow().troubles().all(is_known)
+        !self.backends.signs.borrow().troubles().all(is_known) || self.errands.are_due()
     }
 
     /// Whether the report should wait for the next charge. If none comes, no request is lost with it.
@@ -247,6 +253,7 @@ impl Reporter {
             signs: Signs { database_bytes: allowances.take_database_bytes(), ..signs.take() },
             covers: self.covers.take(),
             heartbeats: self.heartbeats.borrow_mut().take(MOST_LINES),
+            layers: self.errands.layers_for_meter(),
         };
         self.unconfirmed.replace(Some((report, now)));
     }
@@ -264,13 +271,16 @@ impl Reporter {
         self.deliver().await?;
         for _ in 0..MOST_REPORTS_AT_ONCE {
             let waiting = self.heartbeats.borrow().shops();
-            let has_counts =
-                self.opened_at.get().is_some() || !self.tally.borrow().is_empty() || self.doubts.are_open();
+            let has_counts = self.opened_at.get().is_some()
+                || !self.tally.borrow().is_empty()
+                || self.doubts.are_open()
+                || self.errands.are_due();
             if self.unconfirmed.borrow().is_none() && (has_counts || waiting > 0) {
                 self.prepare_report();
             }
             self.deliver().await?;
-            if waiting <= MOST_LINES {
+            self.errands.carry_out_verdicts().await;
+            if waiting <= MOST_LINES && !self.errands.are_due() {
                 break;
             }
         }
@@ -280,6 +290,12 @@ impl Reporter {
     /// The same for work that no request stands behind, which would otherwise never be reported.
     pub async fn send_counters(&self) -> Result<(), Fault> {
         self.opened_at.set(self.opened_at.get().or(Some(self.backends.now())));
+        self.send().await
+    }
+
+    /// Gives the Meter the layers, which this isolate has just changed.
+    pub async fn send_layers(&self) -> Result<(), Fault> {
+        self.errands.note_change();
         self.send().await
     }
 
@@ -382,14 +398,17 @@ impl Reporter {
         let confirmed = self.unconfirmed.borrow_mut().take_if(|(report, _)| Some(report.number) == number);
         self.is_busy.set(receipt.is_busy);
         self.findings.replace(receipt.findings);
+        // A Meter that still runs a release ignores heartbeats, and one that lacks a release ignores the votes on it.
+        let is_released = receipt.pressure.is_none();
+        let is_behind = self.errands.hear(receipt.layers, receipt.verdicts);
         if let Some(pressure) = receipt.pressure {
             backends.allowances.hear(pressure, now);
             if confirmed.is_some() {
                 backends.allowances.note_report_confirmed();
             }
-        } else {
-            // The Meter still runs a release, which ignores heartbeats. They go again with a later report.
-            for (key, presence) in confirmed.into_iter().flat_map(|(report, _)| report.heartbeats) {
+        }
+        for (key, presence) in confirmed.into_iter().flat_map(|(report, _)| report.heartbeats) {
+            if is_released || (is_behind && presence.is_a_vote()) {
                 self.heartbeats.borrow_mut().add(key, presence);
             }
         }

@@ -139,7 +139,7 @@ impl Sqlite {
     }
 
     /// The first column of a query's rows, without its nulls.
-    fn texts(&self, query: &str) -> Vec<String> {
+    pub fn texts(&self, query: &str) -> Vec<String> {
         self.0.prepare(query).unwrap().query_map([], |row| row.get(0)).unwrap().flatten().collect()
     }
 

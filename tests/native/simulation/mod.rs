@@ -2,6 +2,7 @@
 //!
 //! `WEIR_SEED=n` replays one seed. `WEIR_OPERATIONS=n` sets how many operations each scenario runs.
 
+mod layers;
 mod postgres;
 mod short_days;
 mod storefronts;
@@ -104,8 +105,25 @@ fn says_of_each_shop_only_what_its_storefronts_said_under_faults() {
 }
 
 #[test]
+fn serves_each_shop_its_layers_under_faults() {
+    let changes =
+        ["PUT layers", "DELETE layers", "PATCH releases", "DELETE releases", "rollback", "preview", "422"];
+    let guard = ["taken back by the guard", "clear evidence", "live"];
+    let reads = ["HIT memory", "HIT kv", "STALE d1", "MISS origin", "503 in a restore", "200 in a restore"];
+    run_seeds(layers::run, &[&changes[..], &guard, &reads].concat());
+}
+
+#[test]
 fn a_seed_replays_exactly() {
-    for run in [traffic::run, tenants::run, postgres::run, way_back::run, short_days::run, storefronts::run] {
+    for run in [
+        traffic::run,
+        tenants::run,
+        postgres::run,
+        way_back::run,
+        short_days::run,
+        storefronts::run,
+        layers::run,
+    ] {
         assert_eq!(run(7), run(7));
     }
 }

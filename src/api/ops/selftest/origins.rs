@@ -4,7 +4,6 @@ use url::Url;
 
 use super::check::{Check, Verdict, timed};
 use super::{site, variation};
-use crate::access::Authority;
 use crate::api::shared::services::Services;
 use crate::names::tag_headers;
 use crate::origins::Origins;
@@ -125,7 +124,7 @@ async fn transport(origins: &Origins, Sample { url, headers, .. }: &Sample) -> [
 /// The first config in D1, or else a shop that cannot exist.
 async fn some_config(backends: &Backends) -> Option<Wanted> {
     let config = backends.settings.collection(CONFIG)?;
-    let listed = export::list(backends, config, &Authority::Admin, "", 1, false).await.ok();
+    let listed = export::list(backends, config, None, "", export::PageSize::of_export(1), false).await.ok();
     let id = listed
         .as_ref()
         .and_then(|(records, _)| records.first())

@@ -45,7 +45,7 @@ pub fn record(id: &str, value: &str) -> Record {
 pub fn with_aliases(id: &str, value: &str, aliases: &[&str]) -> Record {
     let Wanted { collection, name, .. } = wanted(id);
     let aliases = aliases.iter().map(|alias| (*alias).to_owned()).collect();
-    let labels = Labels { shop: Some(Shop::stored("shop.test")), tags: Vec::new(), aliases };
+    let labels = Labels { shop: Some(Shop::stored("shop.test")), aliases, ..Labels::default() };
     Record::new(&collection, &name, Value::inline(&collection, "", value.to_owned().into()).unwrap(), labels)
 }
 

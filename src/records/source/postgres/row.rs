@@ -5,7 +5,6 @@ use serde_json::value::RawValue;
 
 use super::step::{NO_ROW, SEVERAL_ROWS, TOO_LARGE};
 use crate::failure::Invalid;
-use crate::json;
 use crate::names::{Shop, Tag};
 use crate::ports::postgres::Done;
 use crate::records::labels::Labels;
@@ -13,6 +12,7 @@ use crate::records::name::{Name, parse_alias};
 use crate::records::record::Record;
 use crate::records::value::{JSON, LARGEST_INLINE, Value};
 use crate::settings::Collection;
+use crate::{json, layers};
 
 const MORE_THAN_ONE: &str = "the query gave more than one row";
 
@@ -84,6 +84,10 @@ fn split(row: &str) -> Result<(String, Labels), &'static str> {
                 labels.aliases = list(value, Labels::MOST_ALIASES, parse_alias)
                     .ok_or("weir_aliases has a bad alias, or too many")?
             }
+            "weir_layers" => {
+                labels.layers = list(value, Labels::MOST_LAYERS, layers::parse_name)
+                    .ok_or("weir_layers has a bad name, or too many")?
+            }
             _ => kept.push((key.get(), value.get())),
         }
     }
@@ -124,7 +128,7 @@ mod tests {
             (r#"{"a":1,"weir_tags":{"b":1}}"#, Err("weir_tags has a bad tag, or too many")),
         ];
         for (row, expected) in cases {
-            let described = split(row).map(|(value, Labels { shop, tags, aliases })| {
+            let described = split(row).map(|(value, Labels { shop, tags, aliases, .. })| {
                 let tags = Vec::from_iter(tags.iter().filter_map(Tag::user_name));
                 format!("{value} {:?} {tags:?} {aliases:?}", shop.as_ref().map(Shop::as_str))
             });

@@ -33,11 +33,13 @@ pub struct Applied {
     /// Of the value as Postgres gives it back.
     pub etag: Option<String>,
     pub warnings: Vec<String>,
+    /// The record as it was settled, with the labels that it kept.
+    pub record: Option<Record>,
 }
 
 impl From<Effect> for Applied {
     fn from(effect: Effect) -> Self {
-        Self { effect, alias_taken_from: None, etag: None, warnings: Vec::new() }
+        Self { effect, alias_taken_from: None, etag: None, warnings: Vec::new(), record: None }
     }
 }
 
@@ -113,7 +115,8 @@ pub fn plan<'a>(collection: &Collection, pushes: &'a [Push], survey: &Survey) ->
         }
         plan.expectations.push(expectation);
         let alias_taken_from = survey.owners.get(&record.id).filter(|owner| **owner != record.id).cloned();
-        plan.applied.push(Applied { alias_taken_from, warnings: push.warnings.clone(), ..effect.into() });
+        let (warnings, record) = (push.warnings.clone(), Some(record.clone()));
+        plan.applied.push(Applied { alias_taken_from, warnings, record, ..effect.into() });
     }
     if !plan.changed.is_empty() {
         plan.rows += change::ROWS_OF_A_BATCH;

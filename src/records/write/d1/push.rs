@@ -23,8 +23,8 @@ use crate::records::value::large::LargeValues;
 use crate::records::write::error::PushError;
 use crate::records::write::reach::{Reach, WHOSE_IS_UNKNOWN};
 use crate::records::write::request::{Conditions, Push};
-use crate::records::write::unsaid_labels;
 use crate::records::write::unsaid_labels::Said;
+use crate::records::write::{schema_check, unsaid_labels};
 use crate::settings::Collection;
 use crate::sql::{Rows, Statement};
 use crate::stores::{Backends, Restoring};
@@ -82,6 +82,7 @@ impl D1Writer {
                 unsaid_labels::settle(collection, pushes, &survey, said.as_ref().unwrap_or(&Said::Nothing));
             let reach = self.admit(collection, &settled, &survey, by, attempt == 0).await?;
             unsaid_labels::check_shops(pushes, &settled)?;
+            schema_check::admit(&self.backends, collection, settled.iter().map(|push| &push.record), action)?;
             self.note_lost_objects(pushes, &mut survey).await;
             let plan = plan(collection, &settled, &survey)?;
             let Transaction { statements, entry, cost } =

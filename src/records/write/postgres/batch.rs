@@ -7,12 +7,14 @@ use crate::access::{Authority, Denied};
 use crate::names::Shop;
 use crate::ports::postgres::Done;
 use crate::records::name::Name;
+use crate::records::record::Record;
 use crate::records::source::postgres::{Cause, Failure, Found, ROOM_FOR_LABELS, Step, Talk, is_call};
 use crate::records::value::encoded_twice::ENCODED_TWICE;
 use crate::records::value::{LARGEST_INLINE, encoded_twice};
 use crate::records::write::d1::plan::Survey;
 use crate::records::write::error::PushError;
 use crate::records::write::request::Conditions;
+use crate::records::write::schema_check;
 use crate::settings::{Collection, Queries};
 use crate::stores::Backends;
 use crate::text::quoted;
@@ -28,6 +30,8 @@ pub struct Change<'a> {
     /// `None` to delete it.
     pub value: Option<&'a str>,
     pub shop: Option<&'a Shop>,
+    /// The record as it was pushed, which has the labels that its row may lack.
+    pub pushed: Option<&'a Record>,
     pub conditions: &'a Conditions,
 }
 
@@ -137,6 +141,14 @@ impl Batch<'_> {
             )));
         }
         Ok(())
+    }
+
+    /// It is the rows that would be served, and not what was pushed.
+    pub fn check_schema(&self, backends: &Backends, rows: &[Found]) -> Result<(), PushError> {
+        let served = self.changes.iter().zip(rows).filter_map(|(change, row)| {
+            Some(row.record()?.clone().inheriting(self.collection, change.pushed?))
+        });
+        schema_check::admit(backends, self.collection, Vec::from_iter(served).iter(), self.action)
     }
 
     pub fn error_of(&self, failure: &Failure) -> PushError {

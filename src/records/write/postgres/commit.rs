@@ -105,6 +105,7 @@ impl Committer {
                 return Err(Failure::conflict().into());
             }
             batch.check_after(&rows, &written)?;
+            batch.check_schema(&self.backends, &rows)?;
             self.check_aliases(batch, &before, &rows, survey).await?;
             let replaced =
                 rows.iter().enumerate().filter_map(|(place, row)| replaced(before.get(place), row));
