@@ -78,7 +78,8 @@ export function createAdmin(options) {
     const text = () => new TextDecoder().decode(bytes);
     // Cloudflare weakens the ETag of an answer that it compresses.
     const etag = headers.get("etag")?.replace(/^W\//, "") ?? "";
-    return { bytes, etag, contentType: headers.get("content-type") ?? "", text, json: () => JSON.parse(text()) };
+    const [contentType, isStale] = [headers.get("content-type") ?? "", headers.get("x-cache") === "STALE"];
+    return { bytes, etag, contentType, isStale, text, json: () => JSON.parse(text()) };
   }
 
   /** @template Answer @param {string} method @param {string} path @param {unknown} [body] @returns {Promise<Answer>} */

@@ -77,6 +77,8 @@ export interface Value {
   bytes: Uint8Array<ArrayBuffer>;
   contentType: string;
   etag: string;
+  /** Whether it is an old copy, which is served while its source is asked again or fails. */
+  isStale: boolean;
   text(): string;
   json(): unknown;
 }

@@ -40,6 +40,13 @@ export const firstOf = (lines, most) =>
     ? lines
     : [...lines.slice(0, most), `And ${(lines.length - most).toLocaleString("en")} more; --json lists them all.`];
 
+/** The first few names, for one line. @param {string[]} names */
+export const someOf = (names) =>
+  names.slice(0, 5).join(", ") + (names.length > 5 ? ` and ${(names.length - 5).toLocaleString("en")} more` : "");
+
+/** What a rollback cannot do for a row that was deleted in Postgres. */
+export const ONLY_UPSERTED = "only the columns that `upsert` writes come back";
+
 /** @param {string[]} lines */
 export const indented = (lines) => lines.map((line) => `  ${line}`);
 

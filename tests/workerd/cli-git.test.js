@@ -187,3 +187,61 @@ test("defaults that the new schema forbids are deleted before the records are pu
   });
   assert.match((await run("apply", "--delete")).text, /Made 4 changes/);
 });
+
+test("apply warns of a new record that may lack its origin's layers", async (t) => {
+  const { run, write } = await start(t);
+  write({ "config/layers/defaults.json": {}, "config/records/a.test.json": {}, "config/records/b.test.json": {} });
+  assert.doesNotMatch((await run("apply", "--dry-run")).text, /without layers/);
+  write({ "config/layers/pro.json": {}, "config/labels.json": { "b.test": { layers: [] } } });
+  write({ "files/layers/pro.json": {}, "files/records/a.json": {} });
+  const warnings = (await run("apply", "--json")).json.warnings.filter((warning) => /without layers/.test(warning));
+  assert.match(warnings.join("\n"), /^config: .*: a\.test$/);
+});
+
+test("apply deletes a layer that records will still name only with --force", async (t) => {
+  const { admin, run, write } = await start(t);
+  await admin.putLayer("files", "pro", {});
+  for (const id of ["stays", "edited", "moved", "deleted"]) await admin.put("files", id, {}, { layers: ["pro"] });
+  write({
+    "files/layers/free.json": {},
+    "files/records/stays.json": {},
+    "files/records/edited.json": { v: 1 },
+    "files/records/moved.json": {},
+    "files/labels.json": { stays: { layers: ["pro"] }, edited: { layers: ["pro"] }, moved: { layers: ["free"] } },
+  });
+  assert.match((await run("apply", "--delete")).errors, /nothing was changed.* 2 records still name pro\. --force/);
+  assert.match((await run("apply", "--delete", "--force")).text, /2 records still name pro.*Made 5 changes/s);
+});
+
+test("apply warns before it replaces a value that came from a release", async (t) => {
+  const { rig, admin, run, write } = await start(t);
+  for (const name of ["done", "put", "timed"]) {
+    write({ [`config/layers/${name}.json`]: { v: 1 } });
+    await admin.startRelease(
+      "config",
+      name,
+      { v: 2 },
+      name === "timed" ? { at: new Date(rig.now() + 9000) } : { percent: 5 },
+    );
+    if (name !== "timed") await admin.setRelease("config", name, 100);
+  }
+  await admin.putLayer("config", "put", { v: 3 });
+  await rig.advance(DAY);
+  const { text } = await run("apply", "--dry-run");
+  assert.deepEqual(text.match(/\w+(?=: the value in force came from a release)/g), ["done", "timed"]);
+});
+
+test("a schema and its matching layer are applied without a warning of the state between them", async (t) => {
+  const { admin, run, write } = await start(t);
+  for (const name of ["pro", "pro2"]) await admin.putLayer("config", name, { on: "yes" });
+  write({ "config/schema.json": schemaOf("boolean"), "config/layers/pro.json": { on: true } });
+  const { warnings } = (await run("apply", "--json")).json;
+  assert.deepEqual([warnings.length, /pro2/.test(warnings[0])], [1, true]);
+});
+
+test("pull lists the files that it overwrote", async (t) => {
+  const { admin, run, write } = await start(t);
+  for (const name of ["edited", "new"]) await admin.putLayer("config", name, { v: 1 });
+  write({ "config/layers/edited.json": { v: 2 } });
+  assert.match((await run("pull")).text, /Overwrote:\n {2}\S+edited\.json\n$/);
+});

@@ -122,3 +122,77 @@ test("a change whose earlier value is not kept is listed, and is a failure", asy
   const { code, json } = await undo(since);
   assert.deepEqual([code, json.changes.map(({ kind, state }) => `${kind} ${state}`)], [1, ["layer not-restorable"]]);
 });
+
+test("what one token changed twice is spared apart, and undone with --repeated", async (t) => {
+  const { rig, admin, ci, mark, undo } = await start(t);
+  await admin.push("files", batch(["twice", "saved"], "good"));
+  await admin.putSchema("config", {});
+  for (const name of ["puts", "mixed", "releases", "widened", "theirs"]) await admin.putLayer("config", name, { v: 0 });
+  await admin.startRelease("config", "widened", { v: 9 }, { percent: 5 });
+  const since = await mark();
+  for (const v of [1, 2]) {
+    await ci.push("files", batch(["twice", "saved"], v));
+    await ci.putSchema("config", { title: `${v}` });
+    for (const name of ["puts", "theirs"]) await ci.putLayer("config", name, { v });
+    await ci.startRelease("config", "releases", { v }, { percent: 10 });
+    await ci.setRelease("config", "widened", 10 * v);
+  }
+  await ci.putLayer("config", "mixed", { v: 1 });
+  await ci.startRelease("config", "mixed", { v: 2 }, { percent: 10 });
+  await admin.push("files", batch(["saved"], "merchant"));
+  await admin.putLayer("config", "theirs", { v: 3 });
+
+  const { text } = await weir(rig, ["undo", "--since", since, "--by", "ci"]);
+  assert.match(text, /^Spared: 2\n.*theirs: admin changed it again\n.*saved: admin changed it again\n/);
+  assert.match(text, /--repeated.*: 6\n.*schema: ci changed it again/);
+  const { saved, theirs, ...rest } = states(await undo(since, "--by", "ci", "--repeated"));
+  assert.deepEqual([saved, theirs, Object.values(rest)], ["spared", "spared", Array(6).fill("undone")]);
+  const shown = (await admin.layers("config")).layers.map(async ({ name, release }) =>
+    [name, (await admin.getLayer("config", name)).json().v, release?.percent].join(" ").trim(),
+  );
+  assert.deepEqual(await Promise.all(shown), ["mixed 0", "puts 0", "releases 0", "theirs 3", "widened 0 5"]);
+  assert.deepEqual(
+    [(await admin.get("files", "twice")).json(), (await admin.getSchema("config")).json()],
+    ["good", {}],
+  );
+  const again = Object.values(states(await undo(since, "--by", "ci", "--repeated")));
+  assert.equal(again.filter((state) => state === "already-undone").length, 6);
+});
+
+test("a release that one token started and resized is one change", async (t) => {
+  const { admin, ci, mark, undo } = await start(t);
+  const names = ["completed", "theirs", "widened"];
+  for (const name of names) await admin.putLayer("config", name, { v: 0 });
+  const since = await mark();
+  for (const name of names) await ci.startRelease("config", name, { v: 1 }, { percent: 5 });
+  for (const percent of [50, 20]) await ci.setRelease("config", "widened", percent);
+  await ci.setRelease("config", "completed", 100);
+  await admin.setRelease("config", "theirs", 50);
+  assert.deepEqual(states(await undo(since, "--by", "ci")), {
+    completed: "undone",
+    theirs: "spared",
+    widened: "undone",
+  });
+  const shares = (await admin.layers("config")).layers.map(({ release }) => release?.percent);
+  assert.deepEqual(
+    [shares, (await admin.getLayer("config", "completed")).json()],
+    [[undefined, 50, undefined], { v: 0 }],
+  );
+});
+
+test("it says that a release that was replaced stays gone", async (t) => {
+  const { admin, ci, mark, undo } = await start(t);
+  await admin.startRelease("config", "pro", { v: 1 }, { percent: 5 });
+  const since = await mark();
+  await ci.startRelease("config", "pro", { v: 2 }, { percent: 50 });
+  assert.deepEqual((await undo(since)).json.warnings, ["config, layer pro: its earlier release (5%) stays gone"]);
+});
+
+test("if the token changed nothing, it says who did", async (t) => {
+  const { rig, admin, ci, mark } = await start(t);
+  const since = await mark();
+  await ci.put("files", "a", {});
+  await admin.putLayer("config", "pro", {});
+  const { text } = await weir(rig, ["undo", "--since", since, "--by", "cii"]);
+  assert.match(text, /Found no change by cii .*\n.* by: admin, ci\n/);
+});

@@ -4,14 +4,17 @@ import { collectionsOf, connect, remoteCommand } from "../connection.js";
 import { failedCheck, withCheck } from "../layers/change.js";
 import { SCHEMA } from "../layers/names.js";
 import { outlookInWords, violationsOf } from "../layers/preview.js";
-import { counted, differenceInWords, firstOf, indented, print, warningsInWords } from "../print.js";
+import { unlessForced } from "../layers/slips.js";
+import { counted, differenceInWords, firstOf, indented, print, someOf, warningsInWords } from "../print.js";
 import { interrupted } from "../progress.js";
 import { Files } from "./files.js";
 import { readFolder } from "./folder.js";
-import { outlookOfPlan, refusalsOf, refusesRecord } from "./judge.js";
+import { danglingNames, outlookOfPlan, refusalsOf, refusesRecord } from "./judge.js";
 import { planOf } from "./plan.js";
+import { presentRecords, unseenInWords } from "./rows.js";
 import { Sender } from "./send.js";
 import { storedLayers, storedRecords } from "./stored.js";
+import { releaseWarnings } from "./warnings.js";
 
 /** @import { Command } from "commander" */
 /** @import { Admin, RecordViolation } from "weir/admin" */
@@ -63,10 +66,26 @@ async function check(admin, plan, options) {
   const outlook = await outlookOfPlan(admin, plan).catch(failedCheck);
   if (outlook && !options.json)
     print(options, outlook, (own) => ["By the layers and the schema alone:", ...indented(outlookInWords(own))]);
+  const dangling = outlook ? danglingNames(plan, outlook) : [];
+  if (dangling.length > 0 && !options.force) throw unlessForced(`in ${name}, ${dangling.join(", and ")}.`);
+  const warnings = dangling.map((sentence) => `${name}: ${sentence}`);
+  if (warnings.length > 0 && !options.json) print(options, warnings, warningsInWords);
+  plan.warnings.push(...warnings);
   const fresh = outlook?.broken.filter(({ isNew, violations }) => isNew && violations.some(refusesRecord)) ?? [];
   if (fresh.length === 0 || options.force) return outlook;
   const cause = `${counted(fresh.length, "record")} of ${name} would newly break the schema. --force goes on all the same`;
   throw refusal(cause, options.json ? violationsOf(fresh) : undefined);
+}
+
+/** The records that the files are compared with. @param {Admin} admin @param {Plan["collection"]} collection @param {import("./folder.js").Contents} contents @param {number} limit @param {Options} options */
+async function recordsToCompare(admin, { name, writesSource }, contents, limit, options) {
+  if (!contents.records) return { records: new Map(), warnings: [] };
+  if (!writesSource) return { records: await storedRecords(admin, name, limit), warnings: [] };
+  const { records, unread } = await presentRecords(admin, name, limit, [...contents.records.keys()]);
+  if (unread.length === 0) return { records, warnings: [unseenInWords(name)] };
+  const cause = `Postgres did not give the present value of ${someOf(unread.map((id) => `${name}/${id}`))}, so the diff may be wrong`;
+  if (!options.force) throw unlessForced(`${cause}. Try \`weir explain\` or \`weir doctor\` on one.`);
+  return { records, warnings: [cause, unseenInWords(name)] };
 }
 
 /** @param {string} folder @param {Options & import("../connection.js").Connection} options */
@@ -84,8 +103,9 @@ async function apply(folder, options) {
   for (const contents of all) {
     const collection = /** @type {Plan["collection"]} */ (collections.find(({ name }) => name === contents.name));
     const layers = await storedLayers(admin, contents.name);
-    const records = contents.records ? await storedRecords(admin, contents.name, limits.batchRecords) : new Map();
+    const { records, warnings } = await recordsToCompare(admin, collection, contents, limits.batchRecords, options);
     const plan = planOf(collection, contents, layers, records, options.delete === true);
+    plan.warnings.push(...warnings, ...(await releaseWarnings(admin, plan)));
     if (!options.json) print(options, plan, planInWords);
     plans.push(plan);
     shown.push({ ...planForScripts(plan), check: options.check ? await check(admin, plan, options) : undefined });

@@ -1,6 +1,7 @@
 // Checks a plan against the schema before any of it is sent.
 import { OVERRIDE, SCHEMA } from "../layers/names.js";
-import { outlookOf } from "../layers/preview.js";
+import { outlookOf, timesNamed } from "../layers/preview.js";
+import { stillNamed } from "../layers/slips.js";
 import { servedViolations } from "../schema/served.js";
 import { compileSchema } from "../schema/validator.js";
 
@@ -43,3 +44,13 @@ export async function outlookOfPlan(admin, { collection, layers, records }) {
   const stays = (/** @type {{ id: string }} */ { id }) => !replaced.has(id);
   return { ...outlook, samples: outlook.samples.filter(stays), broken: outlook.broken.filter(stays) };
 }
+
+/** A sentence for each layer that the plan deletes and that records name after it. @param {Plan} plan @param {import("../layers/preview.js").Outlook} outlook */
+export const danglingNames = ({ layers, records }, outlook) =>
+  layers.flatMap(({ name, text }) => {
+    if (text !== null) return [];
+    const among = (/** @type {"stored" | "record"} */ side) =>
+      records.filter((step) => step[side]?.layers?.includes(name)).length;
+    const count = timesNamed(outlook, name) - among("stored") + among("record");
+    return count > 0 ? stillNamed(count, name) : [];
+  });

@@ -2,11 +2,14 @@
 import { differences, isSameJson } from "../json/text.js";
 import { releaseInWords } from "../layers/change.js";
 import { OVERRIDE, SCHEMA } from "../layers/names.js";
+import { someOf } from "../print.js";
 import { KINDS } from "./labels.js";
 import { whyLeftOut } from "./stored.js";
+import { sourceWarnings } from "./warnings.js";
 
 /** @import { BatchRecord, Collection, Difference } from "weir/admin" */
 /** @import { Contents, RecordFile } from "./folder.js" */
+/** @import { Labels } from "./labels.js" */
 /** @import { Stored, StoredLayer } from "./stored.js" */
 /** One line of the diff. A label's difference has the label's name for a pointer. @typedef {{ action: "create" | "update" | "delete", name: string, differences: Difference[] }} Step */
 /** For a layer or the schema. A null `text` deletes it. @typedef {Step & { text: string | null, etag?: string }} LayerStep */
@@ -57,38 +60,47 @@ function planLayers(plan, { name: collection, schema, layers }, stored, deletes)
   }
 }
 
+/** A label as the diff has it. @param {Labels | undefined} labels @param {keyof Labels} kind */
+function shown(labels, kind) {
+  const value = labels?.[kind];
+  // Only the order of layers means anything.
+  return value?.length ? JSON.stringify(Array.isArray(value) && kind !== "layers" ? value.toSorted() : value) : null;
+}
+
 /**
  * The record to push. A label that the folder does not give stays if it is the origin's, or if there is no labels.json.
- * It has no version, so the stored one stays.
- * @param {string} id @param {RecordFile} file @param {Stored | undefined} stored @param {Contents} contents
+ * It has no version, so the stored one stays. `overruled` are the folder's labels for which the query gives others.
+ * @param {string} id @param {RecordFile} file @param {Stored | undefined} stored @param {Contents} contents @param {boolean} writesSource
  */
-function recordOf(id, { text, labels }, stored, { name, hasLabels }) {
+function recordOf(id, { text, labels: given }, stored, { name, hasLabels }, writesSource) {
   const kinds = KINDS.filter((kind) => kind !== "shop" || name !== "config");
+  const ofSource = kinds.filter(
+    (kind) => stored?.[kind]?.length && (stored.pushed === false || stored.originLabels?.includes(kind)),
+  );
+  // A write to Postgres takes these from the query again, so no push can change them.
+  const fixed = writesSource ? ofSource.filter((kind) => given[kind] !== undefined) : [];
+  const overruled = fixed.filter((kind) => shown(given, kind) !== shown(stored, kind));
+  const labels = { ...given };
+  for (const kind of fixed) delete labels[kind];
   const unsaid = kinds.filter((kind) => labels[kind] === undefined && stored?.[kind]?.length);
-  const originLabels = unsaid.filter((kind) => stored?.pushed === false || stored?.originLabels?.includes(kind));
+  const originLabels = unsaid.filter((kind) => ofSource.includes(kind));
   const kept = Object.fromEntries((hasLabels ? originLabels : unsaid).map((kind) => [kind, stored?.[kind]]));
   const contentType = stored?.text === undefined ? undefined : stored.contentType;
   /** @type {BatchRecord & { json: string }} */
   const record = { id, contentType, ...kept, ...labels, ...(originLabels.length > 0 && { originLabels }), json: text };
-  const shown = (
-    /** @type {BatchRecord | undefined} */ own,
-    /** @type {typeof KINDS[number] | "contentType"} */ kind,
-  ) => {
-    const value = own?.[kind];
-    // Only the order of layers means anything.
-    return value?.length ? JSON.stringify(Array.isArray(value) && kind !== "layers" ? value.toSorted() : value) : null;
-  };
   const changes = [...kinds, ...(labels.contentType ? /** @type {const} */ (["contentType"]) : [])]
     .map((kind) => ({ pointer: kind, before: shown(stored, kind), after: shown(record, kind) }))
     .filter(({ before, after }) => before !== after);
-  return { record, changes };
+  return { record, changes, overruled };
 }
 
 /** @param {Plan} plan @param {Contents} contents @param {Map<string, Stored>} all @param {boolean} deletes */
 function planRecords(plan, contents, all, deletes) {
+  const ignored = [];
   for (const [name, file] of contents.records ?? []) {
     const stored = all.get(name);
-    const { record, changes } = recordOf(name, file, stored, contents);
+    const { record, changes, overruled } = recordOf(name, file, stored, contents, plan.collection.writesSource);
+    if (overruled.length > 0) ignored.push(`${name} (${overruled.join(", ")})`);
     const old = stored?.text;
     // Postgres gives a value back with its keys in an order of its own.
     const isSame =
@@ -113,12 +125,11 @@ function planRecords(plan, contents, all, deletes) {
     if (deletes) plan.records.push({ action: "delete", name, stored, differences: [] });
     else plan.extra.push(name);
   }
-  const { name, source, writesSource } = plan.collection;
-  if (plan.records.length === 0 || !source) return;
-  const effect = writesSource
-    ? "these changes are made in Postgres too"
-    : "its source's value replaces a push after its max age or a purge, so change it there too";
-  plan.warnings.push(`${name}: ${effect}`);
+  if (ignored.length > 0)
+    plan.warnings.push(
+      `${contents.name}: the query gives other labels than labels.json, and they stay. Change them in Postgres: ${someOf(ignored)}`,
+    );
+  plan.warnings.push(...sourceWarnings(plan));
 }
 
 /**

@@ -10,15 +10,18 @@ import { newFileName, recordId } from "./file-names.js";
 import { Files } from "./files.js";
 import { asLayer, pathsIn } from "./folder.js";
 import { labelsText, pushedLabels, readLabels } from "./labels.js";
+import { presentRecords, unseenInWords } from "./rows.js";
 import { storedLayers, storedRecords, whyLeftOut } from "./stored.js";
 
 /** @import { Command } from "commander" */
-/** @import { Admin } from "weir/admin" */
+/** @import { Admin, Collection } from "weir/admin" */
 
 /** What a pull is to do. All is read before anything is written, so that a failure leaves the folder as it was. */
 class Pull {
   /** The texts by path. @type {Map<string, string>} */
   writes = new Map();
+  /** Those of the paths that had another value. @type {string[]} */
+  overwritten = [];
   unchanged = 0;
   /** The files of what the Worker does not have. @type {string[]} */
   extra = [];
@@ -30,7 +33,10 @@ class Pull {
   #put(path, text) {
     const present = existsSync(path) ? new Files().json(path) : undefined;
     if (present && isSameJson(present.text, text)) this.unchanged += 1;
-    else this.writes.set(path, text);
+    else {
+      this.writes.set(path, text);
+      if (existsSync(path)) this.overwritten.push(path);
+    }
   }
 
   /** @param {string} folder @param {Map<string, string>} paths its files @param {Map<string, string>} texts */
@@ -58,20 +64,38 @@ class Pull {
     for (const [layer, path] of paths) if (!stored.has(layer)) this.extra.push(path);
   }
 
-  /** @param {Admin} admin @param {string} collection @param {string} folder @param {number} limit @param {boolean} deletes */
-  async addRecords(admin, collection, folder, limit, deletes) {
-    const [stored, labelsPath] = [await storedRecords(admin, collection, limit), join(folder, "labels.json")];
+  /** With Postgres, the filed and the pushed records are read afresh. @param {Admin} admin @param {Collection} collection @param {number} limit @param {Iterable<string>} filed */
+  async #read(admin, { name, writesSource }, limit, filed) {
+    const records = await storedRecords(admin, name, limit);
+    if (!writesSource) return { records, unread: [] };
+    this.files.warnings.push(unseenInWords(name));
+    const pulled = [...records.values()].filter((record) => !whyLeftOut(record)).map(({ id }) => id);
+    return presentRecords(admin, name, limit, [...new Set([...filed, ...pulled])]);
+  }
+
+  /** @param {Admin} admin @param {Collection} about @param {string} folder @param {number} limit @param {boolean} deletes */
+  async addRecords(admin, about, folder, limit, deletes) {
+    const [collection, labelsPath] = [about.name, join(folder, "labels.json")];
     const paths = pathsIn(join(folder, "records"), (id) => recordId(collection, id), "a record's id", this.files);
+    const { records: stored, unread } = await this.#read(admin, about, limit, paths.keys());
+    // These may well exist, so their files are not extra.
+    for (const id of unread) stored.set(id, { id });
+    const unknown = new Set(unread);
     // A file that stays though it is not pulled keeps its labels too.
     const earlier = existsSync(labelsPath) ? [...readLabels(collection, labelsPath, this.files)] : [];
     const labels = new Map(earlier.filter(([id]) => paths.has(id) && (stored.has(id) || !deletes)));
     const texts = new Map();
     for (const [id, record] of stored) {
-      const reason = whyLeftOut(record);
+      // `apply` writes a file over its row, even if the row was only ever fetched.
+      const isFiledRow = about.writesSource && paths.has(id);
+      const reason = unknown.has(id)
+        ? "Postgres did not give its present value"
+        : whyLeftOut(isFiledRow ? { ...record, pushed: true } : record);
       if (reason) this.leftOut.push({ name: `${collection}/${id}`, reason });
       else {
         texts.set(id, record.text);
-        labels.set(id, pushedLabels(collection, record));
+        // No push gave a fetched row labels, so those in the folder stay.
+        if (record.pushed !== false) labels.set(id, pushedLabels(collection, record));
       }
     }
     this.#putAll(join(folder, "records"), paths, texts);
@@ -81,7 +105,7 @@ class Pull {
 }
 
 /** @param {Pull} pull @param {{ delete?: boolean, dryRun?: boolean }} options */
-function pullInWords({ writes, unchanged, extra, leftOut, files }, { delete: deletes, dryRun }) {
+function pullInWords({ writes, overwritten, unchanged, extra, leftOut, files }, { delete: deletes, dryRun }) {
   const list = (/** @type {string} */ heading, /** @type {string[]} */ names) =>
     names.length > 0 ? [heading, ...indented(firstOf(names, 10))] : [];
   const ofExtra = deletes
@@ -89,6 +113,7 @@ function pullInWords({ writes, unchanged, extra, leftOut, files }, { delete: del
     : "The Worker does not have these; --delete removes them:";
   return [
     `${dryRun ? "Would write" : "Wrote"} ${counted(writes.size, "file")}; ${unchanged.toLocaleString("en")} had the value already.`,
+    ...list(dryRun ? "Would overwrite:" : "Overwrote:", overwritten),
     ...list(ofExtra, extra),
     ...[...new Set(leftOut.map(({ reason }) => reason))].flatMap((reason) =>
       list(
@@ -109,12 +134,13 @@ export function addPullCommand(program) {
     .action(async (folder, options) => {
       const [admin, pull, deletes] = [connect(options), new Pull(), options.delete === true];
       const { collections, batchRecords } = await collectionsOf(admin, options.collection);
-      for (const { name } of collections) {
+      for (const collection of collections) {
+        const { name } = collection;
         await pull.addLayers(admin, name, join(folder, name));
-        if (options.records) await pull.addRecords(admin, name, join(folder, name), batchRecords, deletes);
+        if (options.records) await pull.addRecords(admin, collection, join(folder, name), batchRecords, deletes);
       }
       pull.files.stopIfAnyProblem();
-      const { writes, unchanged, extra, leftOut, files } = pull;
+      const { writes, overwritten, unchanged, extra, leftOut, files } = pull;
       if (!options.dryRun) {
         for (const [path, text] of writes) {
           mkdirSync(dirname(path), { recursive: true });
@@ -122,7 +148,13 @@ export function addPullCommand(program) {
         }
         if (deletes) for (const path of extra) rmSync(path);
       }
-      const answer = { written: [...writes.keys()], unchanged, [deletes ? "deleted" : "extra"]: extra, leftOut };
+      const answer = {
+        written: [...writes.keys()],
+        overwritten,
+        unchanged,
+        [deletes ? "deleted" : "extra"]: extra,
+        leftOut,
+      };
       print(options, { dryRun: options.dryRun === true, ...answer, warnings: files.warnings }, () =>
         pullInWords(pull, options),
       );

@@ -51,15 +51,15 @@ export class Sender {
       [name, ...(stored?.aliases ?? [])].some((alias) => (claimed.get(alias) ?? name) !== name);
     const [early, late] = [records.filter(yields), records.filter((step) => !yields(step))];
 
-    for (const step of layers.filter((each) => !isLast(each))) await this.#sendLayer(collection, step);
+    for (const step of layers.filter((each) => !isLast(each))) await this.#sendLayer(collection, step, layers);
     await this.#deleteRecords(collection, early);
     await this.#pushRecords(collection, [...early, ...late]);
     await this.#deleteRecords(collection, late);
-    for (const step of layers.filter(isLast)) await this.#sendLayer(collection, step);
+    for (const step of layers.filter(isLast)) await this.#sendLayer(collection, step, layers);
   }
 
-  /** @param {string} collection @param {LayerStep} step */
-  async #sendLayer(collection, { name, text, etag }) {
+  /** @param {string} collection @param {LayerStep} step @param {LayerStep[]} all the plan's */
+  async #sendLayer(collection, { name, text, etag }, all) {
     const [admin, conditions] = [this.#admin, unchangedSince(etag)];
     const ofSchema = () =>
       text === null ? admin.deleteSchema(collection, conditions) : admin.putSchema(collection, text, conditions);
@@ -68,7 +68,14 @@ export class Sender {
         ? admin.deleteLayer(collection, name, conditions)
         : admin.putLayer(collection, name, text, conditions);
     const { warnings } = await (name === SCHEMA ? ofSchema() : ofLayer());
-    this.warnings.push(...warnings.map((warning) => `${collection}, ${titleOf(name)}: ${warning}`));
+    // The Worker judges a new schema by layers that the next writes replace.
+    const isPassing = (/** @type {string} */ warning) =>
+      name === SCHEMA && all.some((step) => warning.includes(`(from the layer ${step.name})`));
+    this.warnings.push(
+      ...warnings
+        .filter((warning) => !isPassing(warning))
+        .map((warning) => `${collection}, ${titleOf(name)}: ${warning}`),
+    );
     this.done += 1;
     say(`${text === null ? "deleted" : "set"} ${titleOf(name)} of ${collection}`);
   }

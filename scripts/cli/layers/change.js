@@ -1,12 +1,13 @@
 // Makes one change of a layer, a release or a schema: the check, the write, and what is said of it.
 import { Option } from "commander";
 import { WeirError } from "weir/admin";
-import { Stop, say } from "../../lib/commands.js";
-import { collectionsOf, remoteCommand } from "../connection.js";
-import { counted, indented, moment, plain, print, violationInWords, warningsInWords } from "../print.js";
+import { remoteCommand } from "../connection.js";
+import { counted, indented, moment, print, violationInWords, warningsInWords } from "../print.js";
 import { compileSchema } from "../schema/validator.js";
 import { layerName, OVERRIDE, SCHEMA, titleOf } from "./names.js";
-import { brokenInWords, outlookInWords, outlookOf, violationsOf } from "./preview.js";
+import { warnOfBroken, warnOfLifted } from "./override.js";
+import { checkProposal, outlookInWords, timesNamed, violationsOf } from "./preview.js";
+import { refuseNearMiss, slipsOf } from "./slips.js";
 
 /** @import { Command } from "commander" */
 /** @import { Admin, LayerChanged, LayerConditions, Proposal, Release } from "weir/admin" */
@@ -46,7 +47,7 @@ export const withDryRun = (command) => command.option("--dry-run", "say what it 
 /** @param {Command} command */
 export const withCheck = (command) =>
   withDryRun(command)
-    .option("--force", "go on even if records would newly break the schema")
+    .option("--force", "go on even if records would newly break the schema, or it looks like a slip")
     .addOption(new Option("--no-check", "do not look first at what it does to each record").conflicts("dryRun"));
 
 /** Holds a write to the value that was read. @param {string | null | undefined} etag @returns {LayerConditions} */
@@ -71,11 +72,12 @@ export function failedCheck(error) {
   throw new WeirError(error.code, detail, status, error.retryAfter);
 }
 
-/** @param {Admin} admin @param {string} collection @param {Proposal} proposal */
-async function check(admin, collection, proposal) {
-  const [found] = (await collectionsOf(admin, [collection])).collections;
-  if (!found) throw new Stop(`there is no collection ${collection}`);
-  return outlookOf(admin, found, proposal);
+/** The layer as it is, what the change does to the records, and the warnings. @param {Admin} admin @param {Options} options @param {Change} change */
+async function check(admin, { collection, force }, { name, proposal }) {
+  const { layers, schema } = await admin.layers(collection);
+  const present = name === SCHEMA ? schema : layers.find((layer) => layer.name === name);
+  const outlook = await checkProposal(admin, collection, proposal);
+  return { present, outlook, warnings: slipsOf(proposal, present, timesNamed(outlook, name), force) };
 }
 
 /**
@@ -92,41 +94,35 @@ async function ownViolations(admin, collection, { name, proposal, isWayBack }) {
 
 /** @param {Admin} admin @param {Options} options @param {Change} change */
 async function dryRun(admin, options, change) {
-  const outlook = await check(admin, options.collection, change.proposal);
+  const { outlook, warnings } = await check(admin, options, change);
   const errors = await ownViolations(admin, options.collection, change);
-  print(options, { dryRun: true, check: outlook, errors }, () => [
+  print(options, { dryRun: true, check: outlook, errors, warnings }, () => [
     ...outlookInWords(outlook),
     ...(errors.length > 0 ? ["The value itself breaks the schema:", ...indented(errors.map(violationInWords))] : []),
+    ...warningsInWords(warnings),
     "Nothing was changed.",
   ]);
   if (errors.length > 0 || (outlook.broken.some(({ isNew }) => isNew) && !options.force)) process.exitCode = 1;
 }
 
-/** The override is in force by now, so this only warns, even if it fails. @param {Admin} admin @param {string} collection */
-async function warnOfOverride(admin, collection) {
-  try {
-    const { broken } = await check(admin, collection, {});
-    const heading = `warning: as they are served now, these break the schema (${counted(broken.length, "record")}):`;
-    if (broken.length > 0) say(brokenInWords(heading, broken).map(plain).join("\n"));
-  } catch (error) {
-    if (!(error instanceof WeirError)) throw error;
-    say(plain(`warning: the change holds, but the records could not be checked: ${error.message}`));
-  }
+/** With no check first. @param {Admin} admin @param {Options} options @param {Change} change */
+async function sendAtOnce(admin, options, { name, proposal, send }) {
+  const value = proposal.layers?.[0]?.value;
+  if (value && !options.force) refuseNearMiss(name);
+  const changed = await send({});
+  print(options, changed, changedInWords);
+  if (name !== OVERRIDE || typeof value !== "string") return;
+  await warnOfLifted(admin, options.collection, changed, value);
+  if (options.check !== false) await warnOfBroken(admin, options.collection);
 }
 
 /** @param {Admin} admin @param {Options} options @param {Change} change */
 export async function makeChange(admin, options, change) {
-  const [{ collection }, { name, proposal, send, isWayBack }] = [options, change];
   if (options.dryRun) return dryRun(admin, options, change);
-  if (isWayBack || name === OVERRIDE || options.check === false) {
-    print(options, await send({}), changedInWords);
-    if (!isWayBack && options.check !== false && proposal.layers?.[0]?.value) await warnOfOverride(admin, collection);
-    return;
-  }
+  if (change.isWayBack || change.name === OVERRIDE || options.check === false)
+    return sendAtOnce(admin, options, change);
 
-  const { layers, schema } = await admin.layers(collection).catch(failedCheck);
-  const present = name === SCHEMA ? schema : layers.find((layer) => layer.name === name);
-  const outlook = await check(admin, collection, proposal).catch(failedCheck);
+  const { present, outlook, warnings } = await check(admin, options, change).catch(failedCheck);
   if (!options.json) print(options, outlook, outlookInWords);
   const fresh = outlook.broken.filter(({ isNew }) => isNew);
   if (fresh.length > 0 && !options.force) {
@@ -140,5 +136,6 @@ export async function makeChange(admin, options, change) {
       options.json ? violationsOf(fresh) : undefined,
     );
   }
-  print(options, { ...(await send(unchangedSince(present?.etag))), check: outlook }, changedInWords);
+  const changed = await change.send(unchangedSince(present?.etag));
+  print(options, { ...changed, warnings: [...changed.warnings, ...warnings], check: outlook }, changedInWords);
 }

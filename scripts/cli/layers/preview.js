@@ -1,4 +1,6 @@
 // Asks the Worker what a change of layers or of the schema would do to every record.
+import { Stop } from "../../lib/commands.js";
+import { collectionsOf } from "../connection.js";
 import { counted, differenceInWords, firstOf, indented, violationInWords } from "../print.js";
 import { progress } from "../progress.js";
 
@@ -11,18 +13,39 @@ const MOST_SHOWN = 20;
 /** All the pages of a preview, added up. @param {Admin} admin @param {Collection} collection @param {Proposal} proposal */
 export async function outlookOf(admin, { name, source }, proposal) {
   /** @type {Outlook} */
-  const sum = { collection: name, hasSource: !!source, records: 0, changed: 0, unmerged: 0, samples: [], broken: [] };
+  const sum = {
+    collection: name,
+    hasSource: !!source,
+    records: 0,
+    changed: 0,
+    unmerged: 0,
+    named: {},
+    samples: [],
+    broken: [],
+  };
+  const named = /** @type {Map<string, number>} */ (new Map());
   const count = progress(`checking ${name}`);
   for (let after = /** @type {string | null} */ (""); after !== null; ) {
     const page = await admin.preview(name, proposal, { after: after || undefined });
     for (const figure of /** @type {const} */ (["records", "changed", "unmerged"])) sum[figure] += page[figure];
+    for (const [layer, own] of Object.entries(page.named)) named.set(layer, (named.get(layer) ?? 0) + own);
     sum.samples = [...sum.samples, ...page.samples].slice(0, MOST_SAMPLES);
     sum.broken.push(...page.broken);
     count(page.records);
     after = page.next;
   }
-  return sum;
+  return { ...sum, named: Object.fromEntries(named) };
 }
+
+/** The same by the collection's name. @param {Admin} admin @param {string} collection @param {Proposal} proposal */
+export async function checkProposal(admin, collection, proposal) {
+  const [found] = (await collectionsOf(admin, [collection])).collections;
+  if (!found) throw new Stop(`there is no collection ${collection}`);
+  return outlookOf(admin, found, proposal);
+}
+
+/** How many records name a layer, which may be called `constructor`. @param {Outlook} outlook @param {string} layer */
+export const timesNamed = ({ named }, layer) => (Object.hasOwn(named, layer) ? (named[layer] ?? 0) : 0);
 
 /** @param {BrokenRecord[]} broken */
 export const violationsOf = (broken) =>

@@ -6,9 +6,13 @@ import { readJson } from "../json/read.js";
 import { moment, print, table } from "../print.js";
 import { collectionCommand, failedCheck, makeChange, withCheck, withDryRun } from "./change.js";
 import { layerName, OVERRIDE } from "./names.js";
+import { unlessForced } from "./slips.js";
 
 /** @import { Command } from "commander" */
 /** @import { Admin, Release } from "weir/admin" */
+
+/** How far past a start may be, since clocks differ and "now" takes time to type. */
+const LATEST_START_MS = 60_000;
 
 /** @param {string} given */
 function percentage(given) {
@@ -63,6 +67,8 @@ export function addReleaseCommands(program) {
       const { collection, percent, at, guard } = options;
       if (percent === undefined && !at && !guard)
         throw new Stop("give --percent, --at or --guard. `weir layers put` changes a layer for every shop at once");
+      if (Date.parse(at) < Date.now() - LATEST_START_MS && !options.force)
+        throw unlessForced(`${at} is past, and the release would start at once.`);
       const [admin, name, value] = [connect(options), layerName(given), await readJson(file)];
       await makeChange(admin, options, {
         name,

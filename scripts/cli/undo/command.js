@@ -8,19 +8,10 @@ import { counted, firstOf, indented, print, warningsInWords } from "../print.js"
 import { eachOf, interrupted, progress } from "../progress.js";
 import { changedLayers } from "./layers.js";
 import { changedRecords } from "./records.js";
+import { authorsSince } from "./wave.js";
 
 /** @import { Command } from "commander" */
-/** Which changes are to be undone. @typedef {{ since: string, by?: string }} Wave */
-/**
- * Something that the wave changed.
- * @typedef {object} Item
- * @property {string} collection
- * @property {"record" | "layer" | "schema"} kind
- * @property {string} name
- * @property {"undone" | "deleted" | "created" | "already-undone" | "spared" | "not-restorable"} state once the run is over
- * @property {string} [reason]
- * @property {() => Promise<{ warnings: string[] } | boolean>} [undo]
- */
+/** @import { Item, Wave } from "./wave.js" */
 
 /** @type {Record<string, number>} */
 const SECONDS = { s: 1, m: 60, h: 3600, d: 86_400 };
@@ -88,21 +79,27 @@ function title({ collection, kind, name, reason }) {
   return reason ? `${titles[kind]}: ${reason}` : titles[kind];
 }
 
-/** @param {Item[]} items @param {Wave} wave @param {boolean} isDry */
-function itemsInWords(items, { since, by }, isDry) {
-  /** @param {Item["state"]} state @param {string} heading @param {number} most */
+/** @param {Wave} wave @param {string[]} authors */
+const nothingInWords = ({ since, by }, authors) => [
+  `Found no change${by ? ` by ${by}` : ""} since ${since}.`,
+  ...(authors.length > 0 ? [`The latest changes in that time are by: ${authors.join(", ")}`] : []),
+];
+
+/** @param {Item[]} items @param {boolean} isDry */
+function itemsInWords(items, isDry) {
+  /** @param {Item["state"] | "repeated"} state @param {string} heading @param {number} most */
   function section(state, heading, most) {
-    const own = items.filter((item) => item.state === state);
+    const own = items.filter((item) => (item.repeated ? "repeated" : item.state) === state);
     const lines = most > 0 ? indented(firstOf(own.map(title), most)) : [];
     return own.length > 0 ? [`${heading}: ${own.length.toLocaleString("en")}`, ...lines] : [];
   }
-  if (items.length === 0) return [`Found no change${by ? ` by ${by}` : ""} since ${since}.`];
   return [
     ...section("undone", isDry ? "Would undo" : "Undone", 10),
     ...section("deleted", isDry ? "Would delete" : "Deleted", 10),
     ...section("already-undone", "Undone already", 0),
     ...section("created", "New since then, and kept without --delete", 50),
     ...section("spared", "Spared", 50),
+    ...section("repeated", "Changed again by the same token, and spared without --repeated", 50),
     ...section("not-restorable", "Cannot be restored", 50),
     ...(isDry ? ["Nothing was changed."] : []),
   ];
@@ -117,20 +114,26 @@ export function addUndoCommand(program) {
     .option("--by <token>", "only the changes of the token with this name, or of admin")
     .option("--collection <names>", "only these", commaList)
     .option("--delete", "also delete what was created")
+    .option("--repeated", "also undo what the same token changed again, back to before its first change")
     .action(async (options) => {
       const [admin, { since, isRelative }, dryRun] = [connect(options), options.since, options.dryRun === true];
       // As from a variable that is not set. The Worker would take it for everyone.
       if (options.by?.trim() === "") throw new WeirError("invalid-argument", "--by: empty; give a token's name");
-      const wave = { since, by: options.by?.trim() };
+      const wave = { since, by: options.by?.trim(), repeated: options.repeated };
       if (isRelative) say(`to repeat or resume this, use --since ${since}`);
       let items = /** @type {Item[]} */ ([]);
-      for (const { name } of (await collectionsOf(admin, options.collection)).collections)
-        items = items.concat(await changedLayers(admin, name, wave), await changedRecords(admin, name, wave));
+      const { collections } = await collectionsOf(admin, options.collection);
+      for (const own of collections)
+        items = items.concat(await changedLayers(admin, own.name, wave), await changedRecords(admin, own, wave));
+      const names = collections.map(({ name }) => name);
+      const authors = items.length === 0 && wave.by ? await authorsSince(admin, names, since) : undefined;
       if (options.delete) for (const item of items) if (item.state === "created") item.state = "deleted";
 
-      const warnings = dryRun ? [] : await undoAll(items, since);
-      print(options, { dryRun, ...wave, changes: items, warnings }, () => [
-        ...itemsInWords(items, wave, dryRun),
+      const answered = dryRun ? [] : await undoAll(items, since);
+      const losses = items.flatMap(({ state, warning }) => (state === "undone" && warning) || []);
+      const warnings = [...new Set(losses), ...answered];
+      print(options, { dryRun, ...wave, changes: items, authors, warnings }, () => [
+        ...(items.length > 0 ? itemsInWords(items, dryRun) : nothingInWords(wave, authors ?? [])),
         ...warningsInWords(warnings),
       ]);
       if (items.some(({ state }) => state === "not-restorable")) process.exitCode = 1;

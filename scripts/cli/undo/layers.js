@@ -1,42 +1,66 @@
 // Finds the layers and schemas that were changed from some time on, and how to undo each change.
-import { unchangedSince } from "../layers/change.js";
+import { releaseInWords, unchangedSince } from "../layers/change.js";
 import { OVERRIDE, SCHEMA } from "../layers/names.js";
+import { changedAgain, isOfWave, NOT_IN_HISTORY } from "./wave.js";
 
 /** @import { Admin, LayerRevision } from "weir/admin" */
-/** @import { Item, Wave } from "./command.js" */
+/** @import { Item, Verdict, Wave } from "./wave.js" */
 
 /** These are ways back themselves, the guard's and an earlier undo's among them. */
 const WAYS_BACK = ["rollback", "take-back", "narrow"];
+const RESIZING = ["widen", "narrow", "complete"];
 
 /**
- * By the Worker's rule for records: only a change that is still the latest is undone.
- * @param {Admin} admin @param {string} collection @param {string} name @param {LayerRevision[]} revisions newest first @param {Wave} wave
- * @returns {Pick<Item, "state" | "reason" | "undo"> | undefined} undefined if the wave did not change it
+ * How the later revisions stand to the wave's first change.
+ * @param {LayerRevision} change @param {LayerRevision[]} later
+ * @returns {"none" | "repeated" | "others"} `none` also if its author only resized the release that it started
  */
-function judge(admin, collection, name, revisions, { since, by }) {
-  const index = revisions.findLastIndex(
-    (own) =>
-      Date.parse(own.at) >= Date.parse(since) &&
-      !WAYS_BACK.includes(own.action) &&
-      (by === undefined || by.toLowerCase() === own.by.toLowerCase()),
-  );
+function sequelOf(change, later) {
+  const isOwn = (/** @type {LayerRevision} */ own) => own.by === change.by;
+  if (later.every((own) => change.action === "release" && isOwn(own) && RESIZING.includes(own.action))) return "none";
+  // A rollback to a value from before the change is someone's own decision.
+  const values = [change, ...later.filter((own) => own.action !== "rollback")].map(({ etag }) => etag);
+  const isRepeat = (/** @type {LayerRevision} */ own) =>
+    WAYS_BACK.includes(own.action) ? values.includes(own.etag) : isOwn(own);
+  return later.every(isRepeat) ? "repeated" : "others";
+}
+
+/**
+ * By the Worker's rule for records: only a change that is still the latest is undone, unless the wave is `repeated`.
+ * @param {Admin} admin @param {string} collection @param {string} name @param {LayerRevision[]} revisions newest first @param {Wave} wave
+ * @returns {Verdict | undefined} undefined if the wave did not change it
+ */
+function judge(admin, collection, name, revisions, wave) {
+  const index = revisions.findLastIndex((own) => isOfWave(own, wave) && !WAYS_BACK.includes(own.action));
   const [newest, change, before] = [revisions[0], revisions[index], revisions[index + 1]];
   if (!newest || !change) return undefined;
   if (name === OVERRIDE) return { state: "spared", reason: "the kill switch is only changed by hand" };
-  if (!before && change.revision > 1) return { state: "not-restorable", reason: "history does not have what it was" };
+  if (!before && change.revision > 1) return NOT_IN_HISTORY;
 
   const [old, release] = [before?.release, newest.release];
-  const isReleaseBack = !release || (release.etag === old?.etag && release.percent <= old.percent);
-  if (newest.etag === (before?.etag ?? null) && isReleaseBack) return { state: "already-undone" };
-  if (newest !== change) return { state: "spared", reason: "it has changed again" };
-  if (change.action === "release") return { state: "undone", undo: () => admin.takeBackRelease(collection, name) };
-  if (change.action === "widen" && old)
-    return { state: "undone", undo: () => admin.setRelease(collection, name, old.percent) };
-  if (release) return { state: "spared", reason: "a rollback would end its release, which began earlier" };
+  const [isValueBack, isOldRelease] = [newest.etag === (before?.etag ?? null), release?.etag === old?.etag];
+  if (isValueBack && (!release || (isOldRelease && release.percent <= (old?.percent ?? 0))))
+    return { state: "already-undone" };
+  const sequel = sequelOf(change, revisions.slice(0, index));
+  if (sequel === "others" || (sequel === "repeated" && !wave.repeated))
+    return changedAgain(newest.by, sequel === "repeated");
+
+  const isOnlyTheRelease = isValueBack || (sequel === "none" && ["release", "widen"].includes(change.action));
+  if (release && old && isOldRelease && change.action !== "release")
+    return isOnlyTheRelease
+      ? { state: "undone", undo: () => admin.setRelease(collection, name, old.percent) }
+      : { state: "spared", reason: "a rollback would end its release, which began earlier" };
+  // One that had reached every shop was the layer's value, which does come back.
+  const isLost = old && old.etag !== before?.etag && !(old.percent === 100 && old.started && !old.guard);
+  const warning = isLost
+    ? `${collection}, layer ${name}: its earlier release (${releaseInWords(old)}) stays gone`
+    : undefined;
+  if (release && isOnlyTheRelease)
+    return { state: "undone", warning, undo: () => admin.takeBackRelease(collection, name) };
 
   const conditions = unchangedSince(newest.etag);
   if (before?.etag)
-    return { state: "undone", undo: () => admin.rollbackLayer(collection, name, before.revision, conditions) };
+    return { state: "undone", warning, undo: () => admin.rollbackLayer(collection, name, before.revision, conditions) };
   // A rollback to having no value shows in history as a way back, which no later run undoes.
   if (before)
     return { state: "created", undo: () => admin.rollbackLayer(collection, name, before.revision, conditions) };
