@@ -41,8 +41,7 @@ export type BackupPage = {
   rows: { [name: string]: string | number | null }[];
 };
 
-export type BackupPart =
-  "shops" | "keys" | "tokens" | "records" | "versions" | "history" | "usage" | "redactions" | "layers";
+export type BackupPart = "shops" | "keys" | "tokens" | "records" | "versions" | "history" | "usage" | "layers" | "redactions";
 
 export type BackupStarted = {
   format: number;
@@ -92,10 +91,12 @@ export type ChangePage = {
 
 /** A record that was changed. */
 export type ChangedRecord = {
+  /** Who changed it last. */
+  by: string | null;
   /** Of its value now. Null if it is deleted. */
   etag: string | null;
   id: string;
-  /** The revision before the change, if it is `undoable`. */
+  /** The revision before the change, if it is `undoable` or `repeated`. */
   revision: number | null;
   state: UndoState;
 };
@@ -459,6 +460,8 @@ export type Preview = {
   broken: BrokenRecord[];
   /** How many of them would be served another value. */
   changed: number;
+  /** By layer, how many of them name it, whether or not it exists. */
+  named: { [name: string]: number };
   /** The `after` of the next page, if there is one. */
   next: string | null;
   /** How many records were looked at. One that has never been pushed or fetched is not among them. */
@@ -884,7 +887,7 @@ export type TokenPage = {
 };
 
 /** What can be done about one record. */
-export type UndoState = "undoable" | "created" | "undone" | "changed-again" | "not-restorable";
+export type UndoState = "undoable" | "created" | "undone" | "repeated" | "changed-again" | "not-restorable";
 
 /** One UTC day's requests for a shop with one key, or with none. */
 export type Usage = {

@@ -55,7 +55,8 @@ impl Edition {
         self.0 == other.0
     }
 
-    fn mark(&self) -> Option<&String> {
+    /// Of the layers that it was merged with.
+    pub fn mark(&self) -> Option<&String> {
         self.2.as_ref()?.0.as_ref()
     }
 

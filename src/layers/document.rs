@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::collections::HashMap;
+use std::ops::Range;
 use std::rc::Rc;
 
 use schemars::JsonSchema;
@@ -19,7 +20,9 @@ const LONGEST_SHOWN: usize = 200;
 pub struct Document(Rc<Parsed>);
 
 struct Parsed {
-    text: String,
+    /// The outermost document, of which this is a `part`. A copy for each level would take as many times the memory.
+    source: Rc<str>,
+    part: Range<usize>,
     members: OnceCell<Option<Vec<Member>>>,
 }
 
@@ -41,12 +44,20 @@ pub struct Difference {
 
 impl Document {
     /// `text` must be valid JSON.
-    pub fn new(text: impl Into<String>) -> Self {
-        Self(Rc::new(Parsed { text: text.into(), members: OnceCell::new() }))
+    pub fn new(text: impl Into<Rc<str>>) -> Self {
+        let source = text.into();
+        Self(Rc::new(Parsed { part: 0..source.len(), source, members: OnceCell::new() }))
+    }
+
+    /// `text` must be a slice of this one's.
+    fn part(&self, text: &str) -> Self {
+        let source = self.0.source.clone();
+        let start = text.as_ptr().addr() - source.as_ptr().addr();
+        Self(Rc::new(Parsed { part: start..start + text.len(), source, members: OnceCell::new() }))
     }
 
     pub fn text(&self) -> &str {
-        &self.0.text
+        self.0.source.get(self.0.part.clone()).unwrap_or_default()
     }
 
     pub fn etag(&self) -> String {
@@ -65,7 +76,7 @@ impl Document {
                 // A name with half of a surrogate pair cannot be decoded, and goes by its spelling.
                 let name = json::string(key).unwrap_or_else(|| key.get().to_owned());
                 let (place, value) =
-                    (*places.entry(name.clone()).or_insert(members.len()), Self::new(value.get()));
+                    (*places.entry(name.clone()).or_insert(members.len()), self.part(value.get()));
                 match members.get_mut(place) {
                     Some(earlier) => earlier.value = value,
                     None => members.push(Member { name, key: key.get().to_owned(), value }),

@@ -15,6 +15,6 @@ pub use change::{Change, Decided, Step};
 pub use document::{Difference, Document};
 pub use layer::{DEFAULTS, Layer, Release, SCHEMA, is_for_all, parse_name};
 pub use schema::{Schema, Violation};
-pub use set::{Call, Layers, Vintage};
+pub use set::{Call, Layers, Leeway, Vintage};
 pub use share::Share;
 pub use stack::{Arm, Stack, Subject};

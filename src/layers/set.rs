@@ -15,10 +15,20 @@ const MOST_BYTES: usize = 512 << 10;
 /// The shared Meter saves each one's votes with every call.
 const MOST_GUARDED: usize = 4;
 
-/// The shared Meter keeps a copy of the layers for isolates that start while D1 does not answer. No release knows this call.
+/// The percentage of the bounds that a change may go to. Even the largest leaves all layers, once they are
+/// escaped, inside the 2 MB that D1 allows the one string that they are read as.
+#[derive(Clone, Copy)]
+pub enum Leeway {
+    None = 100,
+    /// A rollback.
+    WayBack = 150,
+    Override = 175,
+}
+
+/// The shared Meter keeps a copy of the layers for isolates that start while D1 does not answer. No earlier version of Weir knows this call.
 #[derive(Serialize, Deserialize)]
 pub enum Call {
-    /// Gives `Layers`.
+    /// Asks for that copy, as `Layers`.
     Layers,
 }
 
@@ -94,7 +104,7 @@ impl Layers {
     }
 
     /// Whether these keep their bounds, or are at least no further past them than `earlier`.
-    pub fn check_bounds(&self, earlier: &Self) -> Result<(), Invalid> {
+    pub fn check_bounds(&self, earlier: &Self, leeway: Leeway) -> Result<(), Invalid> {
         let measures = |Self { all, .. }: &Self| {
             let bytes = all.iter().flat_map(Layer::documents).map(|own| own.text().len()).sum();
             [all.len(), bytes, all.iter().filter_map(Layer::guarded_release).count()]
@@ -105,6 +115,7 @@ impl Layers {
             (MOST_GUARDED, "guarded releases"),
         ];
         for ((now, before), (most, what)) in measures(self).into_iter().zip(measures(earlier)).zip(bounds) {
+            let most = most * leeway as usize / 100;
             if now > most.max(before) {
                 return Err(Invalid(format!(
                     "there may be {most} {what} at a time, and this would make {now}"

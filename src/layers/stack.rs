@@ -28,10 +28,12 @@ impl<'a> Subject<'a> {
 }
 
 /// The side of a guarded release that a shop is on.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Arm {
     pub release: u64,
     pub is_in: bool,
+    /// The `Stack::mark` that the shop has without the release.
+    pub old_mark: Option<String>,
 }
 
 /// One layer's value for a record.
@@ -48,7 +50,8 @@ pub struct Stack<'a> {
     pub applied: Vec<Applied<'a>>,
     /// The layers that the record names, and that have no value for it.
     pub missing: Vec<&'a str>,
-    pub arms: Vec<Arm>,
+    /// Those of its layers that have a guarded release out, whether or not the record gets it.
+    guarded: Vec<&'a Layer>,
 }
 
 impl<'a> Stack<'a> {
@@ -71,10 +74,21 @@ impl<'a> Stack<'a> {
     fn choose(&mut self, layer: &'a Layer, owner: &str, now: Millis) -> Option<Applied<'a>> {
         let started = layer.release.as_ref().filter(|release| release.has_started(now));
         let own = started.filter(|release| release.share.includes(&layer.name, owner));
-        let guarded = started.filter(|release| release.is_guarded);
-        self.arms.extend(guarded.map(|release| Arm { release: release.id, is_in: own.is_some() }));
+        self.guarded.extend(started.is_some_and(|release| release.is_guarded).then_some(layer));
         let value = own.map(|release| &release.value).or(layer.value.as_ref())?;
         Some(Applied { name: &layer.name, value, is_release: own.is_some() })
+    }
+
+    /// How much a merge reads of the layers.
+    pub fn bytes(&self) -> u64 {
+        self.applied.iter().map(|each| each.value.text().len() as u64).sum()
+    }
+
+    /// Whether both make the same of any record.
+    pub fn has_values_of(&self, other: &Self) -> bool {
+        let values =
+            |stack: &'_ Self| Vec::from_iter(stack.applied.iter().map(|each| (each.name, each.value)));
+        values(self) == values(other)
     }
 
     fn around<'b>(&'b self, own: &'b Document) -> Vec<Given<'b>> {
@@ -109,39 +123,44 @@ impl<'a> Stack<'a> {
 
     /// A few characters that change with the layers' values. `None` if those are all empty.
     pub fn mark(&self) -> Option<String> {
-        let values = self.applied.iter().filter(|each| each.value.text() != "{}");
-        let values = Vec::from_iter(
-            values.flat_map(|each| [each.value.text(), if each.name == OVERRIDE { "!" } else { "," }]),
-        );
-        (!values.is_empty()).then(|| format!("{:08x}", xxh64(values.concat().as_bytes(), 0) as u32))
+        mark_of(self.applied.iter().map(|each| (each.name, each.value)))
+    }
+
+    /// The record's side of each guarded release.
+    pub fn arms(&self) -> Vec<Arm> {
+        let arm = |layer: &&Layer| {
+            let release = layer.release.as_ref()?;
+            let is_in = self.applied.iter().any(|each| each.name == layer.name && each.is_release);
+            let without = self.applied.iter().filter_map(|each| {
+                Some((each.name, if each.name == layer.name { layer.value.as_ref()? } else { each.value }))
+            });
+            Some(Arm { release: release.id, is_in, old_mark: mark_of(without) })
+        };
+        self.guarded.iter().filter_map(arm).collect()
     }
 
     /// Where the whole value breaks the schema, or would once the override is lifted.
     pub fn violations(&self, own: &Document, schema: &Schema) -> Vec<Violation> {
         let given = self.around(own);
-        let mut found = blamed(&given, schema);
-        if let [below @ .., Given { layer: Some(OVERRIDE), .. }] = &given[..] {
-            let is_hidden = |each: &Violation| {
-                merge::giver(below, &each.pointer).is_some()
-                    && found.iter().all(|seen| seen.pointer != each.pointer || !seen.refuses_record())
-            };
-            let hidden = Vec::from_iter(blamed(below, schema).into_iter().filter(is_hidden));
-            found.extend(hidden);
-        }
-        found
+        let whole = blamed(&given, schema);
+        let [below @ .., Given { layer: Some(OVERRIDE), .. }] = &given[..] else { return whole };
+        // A field that only the override supplies is not missed, since the record is served with it.
+        let mut found = blamed(below, schema);
+        found.retain(|each| {
+            merge::giver(below, &each.pointer).is_some() || whole.iter().any(|own| own.is_like(each))
+        });
+        let added = whole.into_iter().filter(|each| !found.iter().any(|own| own.is_like(each)));
+        let added = Vec::from_iter(added.map(|each| Violation { is_of_override: true, ..each }));
+        [found, added].concat()
     }
+}
 
-    /// How much a merge reads of the layers.
-    pub fn bytes(&self) -> u64 {
-        self.applied.iter().map(|each| each.value.text().len() as u64).sum()
-    }
-
-    /// Whether both make the same of any record.
-    pub fn has_values_of(&self, other: &Self) -> bool {
-        let values =
-            |stack: &'_ Self| Vec::from_iter(stack.applied.iter().map(|each| (each.name, each.value)));
-        values(self) == values(other)
-    }
+fn mark_of<'a>(values: impl Iterator<Item = (&'a str, &'a Document)>) -> Option<String> {
+    let values = values.filter(|(_, value)| value.text() != "{}");
+    let text = String::from_iter(
+        values.flat_map(|(name, value)| [value.text(), if name == OVERRIDE { "!" } else { "," }]),
+    );
+    (!text.is_empty()).then(|| format!("{:08x}", xxh64(text.as_bytes(), 0) as u32))
 }
 
 impl Layer {
@@ -169,13 +188,6 @@ fn blamed(given: &[Given], schema: &Schema) -> Vec<Violation> {
     schema.violations(&written(given)).into_iter().map(blame).collect()
 }
 
-impl Violation {
-    /// The override is taken whatever it holds, so what it breaks must not stop pushes and fetches.
-    pub fn refuses_record(&self) -> bool {
-        self.layer.as_deref() != Some(OVERRIDE)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -198,13 +210,14 @@ mod tests {
     #[test]
     fn a_record_is_refused_for_what_it_would_be_served_with_or_without_the_override() {
         #[rustfmt::skip]
-        let cases: [(&str, &str, &str, &[&str]); 8] = [
+        let cases: [(&str, &str, &str, &[&str]); 9] = [
             (r#"{"on":true}"#, "{}", "{}", &[]),
             ("{}", "{}", "{}", &["/on own"]),
             ("{}", "{}", r#"{"on":false}"#, &[]),
             (r#"{"on":true}"#, r#"{"on":"false"}"#, "{}", &["/on own"]),
             (r#"{"on":true}"#, r#"{"on":"false"}"#, r#"{"on":false}"#, &["/on own"]),
             (r#"{"on":true}"#, "{}", r#"{"on":"off","extra":{}}"#, &[]),
+            (r#"{"on":true}"#, r#"{"limit":9,"plan":"pro"}"#, r#"{"plan":"free"}"#, &[]),
             (r#"{"on":true,"limit":9}"#, r#"{"plan":"free"}"#, "{}", &["/limit defaults"]),
             (r#"{"on":true}"#, "null", r#"{"on":false}"#, &[" own"]),
         ];

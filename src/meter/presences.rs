@@ -70,10 +70,7 @@ impl Presences {
             failing.note_report(kept.presence.as_ref().map(|earlier| earlier.seen_at), now);
             if let Some(trial) = &presence.trial {
                 let earlier = kept.presence.as_ref().and_then(|earlier| earlier.trial.as_ref());
-                // A report that comes late, or again, must not undo a later vote.
-                if earlier.is_none_or(|earlier| earlier.at <= trial.at) {
-                    guard.note(&key, trial, earlier);
-                }
+                guard.note(&key, trial, earlier);
             }
             let is_about_served = presence.trial.is_some();
             let failed_with = kept.presence.as_ref().and_then(Presence::failing_edition).cloned();

@@ -34,7 +34,9 @@ pub enum State {
     Created,
     /// It is as it was before the change.
     Undone,
-    /// It has been changed again, by anyone or by its origin.
+    /// It has been changed again, but only by the same author. A rollback to `revision` undoes all of that.
+    Repeated,
+    /// It has been changed again, by another or by its origin.
     ChangedAgain,
     /// History does not have what it was before.
     NotRestorable,
@@ -46,10 +48,12 @@ pub enum State {
 pub struct Changed {
     pub id: String,
     pub state: State,
-    /// The revision before the change, if it is `undoable`.
+    /// The revision before the change, if it is `undoable` or `repeated`.
     pub revision: Option<u64>,
     /// Of its value now. Null if it is deleted.
     pub etag: Option<String>,
+    /// Who changed it last.
+    pub by: Option<String>,
 }
 
 /// One of a record's revisions. D1 gives it as an array.
@@ -90,20 +94,34 @@ fn judge(revisions: &[Revision], wave: Wave, is_in_postgres: bool) -> Option<Cha
     let was_absent = before.is_none() && (change.number == 1 || !earlier.is_empty());
     let is_deleted = newest.etag.is_none();
 
+    let is_by_origin = newest.kind != Kind::Current && !is_deleted;
+    // A rollback to a value from before the change is someone's own decision.
+    let is_repeat = |own: &Revision| {
+        own.rollback_of.map_or(own.author == change.author, |number| number >= change.number)
+    };
     let state = match before {
-        _ if newest.kind != Kind::Current && !is_deleted => State::ChangedAgain,
+        _ if is_by_origin => State::ChangedAgain,
         Some(before) if newest.content == before.content || newest.rollback_of == Some(before.number) => {
             State::Undone
         }
         None if was_absent && is_deleted => State::Undone,
+        Some(before)
+            if newest.content != change.content
+                && before.kind == Kind::Kept
+                && later.iter().all(is_repeat) =>
+        {
+            State::Repeated
+        }
         _ if newest.content != change.content => State::ChangedAgain,
         Some(before) if before.kind == Kind::Kept => State::Undoable,
         // Postgres may have had the very row before, which history would not show.
         None if was_absent && !is_in_postgres => State::Created,
         _ => State::NotRestorable,
     };
-    let revision = before.filter(|_| state == State::Undoable).map(|before| before.number);
-    Some(Changed { id: newest.id.clone(), state, revision, etag: newest.etag.clone() })
+    let revision =
+        before.filter(|_| matches!(state, State::Undoable | State::Repeated)).map(|before| before.number);
+    let by = if is_by_origin { Some(ORIGIN.to_owned()) } else { newest.author.clone() };
+    Some(Changed { id: newest.id.clone(), state, revision, etag: newest.etag.clone(), by })
 }
 
 /// The changed records after the id `after`, and the id to go on from if there may be more.
@@ -172,12 +190,13 @@ mod tests {
 
     #[test]
     fn a_change_is_undone_only_while_it_is_the_last_word() {
-        use State::{ChangedAgain, Created, NotRestorable, Undoable, Undone};
+        use State::{ChangedAgain, Created, NotRestorable, Repeated, Undoable, Undone};
         let cases = [
             ("app:a | ci:b", 1, None, Some((Undoable, Some(1)))),
             ("app:a | ci:-", 1, None, Some((Undoable, Some(1)))),
             ("app:a | ci:b app:c", 1, None, Some((ChangedAgain, None))),
-            ("app:a | ci:b ci:c", 1, Some("ci"), Some((ChangedAgain, None))),
+            ("app:a | ci:b ci:c", 1, Some("ci"), Some((Repeated, Some(1)))),
+            ("app:a | ci:b app:c ci:d", 1, Some("ci"), Some((ChangedAgain, None))),
             ("app:a | ci:b app:-", 1, Some("ci"), Some((ChangedAgain, None))),
             ("app:a | app:c ci:b", 1, Some("CI"), Some((Undoable, Some(2)))),
             ("app:a | app:c", 1, Some("ci"), None),

@@ -8,6 +8,7 @@ use futures_util::future::{Either, LocalBoxFuture, select};
 use super::backends::Backends;
 use super::counters::Counter;
 use super::log_state::{LogState, Restoring, Rider};
+use crate::backoff::Backoff;
 use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::quota::{Cost, Use};
@@ -19,6 +20,8 @@ const VISITOR_PATIENCE: Millis = 2 * SECOND;
 /// How long the admin and cron wait, besides the time to send the parameters.
 const ADMIN_PATIENCE: Millis = 5 * SECOND;
 const BYTES_SENT_EACH_MILLISECOND: u64 = 500;
+/// For so long a database without the table of layers is not asked for them. It is inside the usual purge bound.
+const UNMIGRATED_PAUSE: Millis = 4 * SECOND;
 
 /// A transaction's results, with the newest purge and the state of any restore as of its end.
 pub struct Synced {
@@ -99,10 +102,17 @@ impl<'a> Db<'a> {
 
     async fn sync(self, mut statements: Vec<Statement>, rider: Rider, kind: Kind) -> Result<Synced, Fault> {
         let (own, layers, asked_at) = (statements.len(), self.0.layers.get(), self.0.now());
-        statements.push(LogState::select(layers.as_ref().map(|layers| layers.version)));
+        let is_unmigrated = self.0.layers.unmigrated.get().holds(asked_at);
+        let version = layers.as_ref().map(|layers| layers.version);
+        statements.push(if is_unmigrated {
+            LogState::select_unmigrated()
+        } else {
+            LogState::select(version)
+        });
         statements.extend(rider.statements);
         let mut results = match self.run(&statements, kind).await {
-            Err(Fault::Unmigrated(lacking)) if lacking.contains("layers") => {
+            Err(Fault::Unmigrated(lacking)) if lacking.contains("layers") && !is_unmigrated => {
+                self.0.layers.unmigrated.set(Backoff::of(UNMIGRATED_PAUSE, asked_at));
                 statements.splice(own..=own, [LogState::select_unmigrated()]);
                 self.run(&statements, kind).await?
             }

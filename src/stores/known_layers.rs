@@ -21,6 +21,8 @@ struct Known {
 pub struct KnownLayers {
     known: RefCell<Option<Known>>,
     are_awaited: Cell<bool>,
+    /// Holds after D1 was found to lack the table, so that not every query is sent twice.
+    pub(super) unmigrated: Cell<Backoff>,
     /// Holds after the Meter has failed to give its copy.
     pub(super) meter_failed: Cell<Backoff>,
 }

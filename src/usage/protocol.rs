@@ -45,7 +45,7 @@ pub enum Call {
     Forget(String),
     /// The alert with this `up_to` has reached the webhook.
     Posted(u64),
-    /// Gives `LayersWatch`. No release knows it.
+    /// Asks for the guard's votes and the refused answers, as `LayersWatch`. No earlier version of Weir knows it.
     WatchOfLayers,
 }
 
@@ -123,7 +123,7 @@ pub struct Receipt {
     /// For the isolate to post.
     #[serde(default)]
     pub alert: Option<Alert>,
-    /// Of the Meter's copy. `None` from a release.
+    /// Of the Meter's copy. `None` from an earlier version of Weir.
     #[serde(default)]
     pub layers: Option<Vintage>,
     /// The releases for the isolate to take back.

@@ -75,21 +75,22 @@ impl Guard {
         self.taken_back.drain(..self.taken_back.len().saturating_sub(MOST_NEWS));
     }
 
-    /// Counts what a shop has just reported. `earlier` is what it had reported before.
-    pub fn note(&mut self, shop_key: &str, trial: &Trial, earlier: Option<&Trial>) {
+    /// Counts what a shop has just reported. `known` is what had been reported of it before. That may be the later
+    /// of the two and still must not displace this one, since its client may have had no vote left.
+    pub fn note(&mut self, shop_key: &str, trial: &Trial, known: Option<&Trial>) {
         for guarded in &mut self.guarded {
-            let side_in = |trial: &Trial| {
-                trial.arms.iter().find(|arm| arm.release == guarded.release).map(|arm| arm.is_in)
-            };
-            let Some(is_in) = side_in(trial) else { continue };
-            let was_in = earlier.and_then(side_in);
+            let Some(arm) = trial.arms.iter().find(|arm| arm.release == guarded.release) else { continue };
             if guarded.share < Share::ALL {
-                guarded.ballot.withdraw(shop_key, !is_in);
-            } else if let Some(earlier) = earlier.filter(|_| is_in && was_in != Some(true)) {
+                if known.is_none_or(|known| known.at <= trial.at) {
+                    guarded.ballot.withdraw(shop_key, !arm.is_in);
+                }
+            } else if let Some(old) = known
+                .filter(|known| !known.arms.contains(arm) && known.edition.mark() == arm.old_mark.as_ref())
+            {
                 // No shop is left on the old value, so each one's last word on it has to stand for that side.
-                guarded.ballot.cast(shop_key, false, earlier);
+                guarded.ballot.cast(shop_key, false, old);
             }
-            guarded.ballot.cast(shop_key, is_in, trial);
+            guarded.ballot.cast(shop_key, arm.is_in, trial);
             guarded.has_new_votes = true;
         }
     }

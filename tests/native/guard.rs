@@ -48,12 +48,21 @@ fn change(cluster: &Cluster, method: &str, path: &str, body: &str) {
 }
 
 fn visit_all(cluster: &Cluster) {
-    for shop in 0..40 {
-        let read = cluster.send(1, get(&format!("/api/config?shop=s{shop}.test")));
-        let error = (json(&read)["bad"] == true).then_some("TypeError");
+    visit(cluster, 0..40, None);
+}
+
+/// A `liar` is one address that reports no error for any shop, through the other isolate.
+fn visit(cluster: &Cluster, shops: std::ops::Range<u32>, liar: Option<&str>) {
+    let isolate = usize::from(liar.is_none());
+    for shop in shops {
+        let read = cluster.send(isolate, get(&format!("/api/config?shop=s{shop}.test")));
+        let error = (json(&read)["bad"] == true && liar.is_none()).then_some("TypeError");
         let body = json!({ "shop": format!("s{shop}.test"), "weir": { "etag": read.headers.get("etag"), "error": error } });
-        let from = format!("192.0.2.{shop}");
-        cluster.send(1, request("POST", "/api/heartbeat", &[("cf-connecting-ip", &from)], &body.to_string()));
+        let from = liar.map_or(format!("192.0.2.{shop}"), str::to_owned);
+        cluster.send(
+            isolate,
+            request("POST", "/api/heartbeat", &[("cf-connecting-ip", &from)], &body.to_string()),
+        );
     }
 }
 
@@ -80,6 +89,32 @@ fn a_release_to_all_is_judged_against_what_each_shop_said_before() {
     visit_all(&cluster);
     change(&cluster, "PUT", "/weir/layers/config/defaults?guard=true", r#"{"bad":true}"#);
     visit_all(&cluster);
+    cluster.world.clock.advance(MINUTE);
+    assert!(is_taken_back(&cluster));
+}
+
+#[test]
+fn what_shops_said_of_an_earlier_bad_value_does_not_stand_for_the_old_one() {
+    let cluster = fleet();
+    visit_all(&cluster);
+    change(&cluster, "PUT", "/weir/layers/config/defaults", r#"{"bad":true}"#);
+    visit(&cluster, 0..25, None);
+    change(&cluster, "POST", "/weir/layer-history/config/defaults", r#"{"revision":1}"#);
+    change(&cluster, "PUT", "/weir/layers/config/defaults?guard=true", r#"{"bad":true,"try":2}"#);
+    visit_all(&cluster);
+    cluster.world.clock.advance(MINUTE);
+    let notes = cluster.world.database.texts("SELECT note FROM layers WHERE author = 'guard'");
+    assert!(notes[0].ends_with("0 of 15 with the old value"), "{notes:?}");
+}
+
+#[test]
+fn a_client_whose_later_heartbeats_arrive_first_hides_no_other_votes() {
+    let cluster = fleet();
+    change(&cluster, "PUT", RELEASE, r#"{"bad":true}"#);
+    visit_all(&cluster);
+    cluster.world.clock.advance(10);
+    visit(&cluster, 0..40, Some("203.0.113.7"));
+    cluster.send(0, admin("GET", "/weir/layers/config", ""));
     cluster.world.clock.advance(MINUTE);
     assert!(is_taken_back(&cluster));
 }

@@ -4,7 +4,7 @@ use serde_json::json;
 use weir::http::Response;
 use weir::time::{HOUR, MINUTE, Millis, SECOND, iso_time};
 
-use crate::fakes::{Cluster, MIDNIGHT, admin, get, json, request, text};
+use crate::fakes::{Cluster, MIDNIGHT, Part, admin, get, json, request, text};
 
 const TRIP: Millis = 200;
 const CONFIG: &str = "/api/config?shop=a.test";
@@ -33,6 +33,49 @@ fn no_change_of_a_layer_writes_over_20_rows_and_history_keeps_its_bounds() {
         database.texts(&format!("SELECT CAST(count(*) AS TEXT) FROM layers WHERE {filter}")).concat()
     };
     assert_eq!([count("name = 'defaults'"), count("name = 'plan0'"), count("is_current")], ["20", "1", "43"]);
+}
+
+#[test]
+fn a_revision_that_has_just_been_replaced_is_kept_however_old() {
+    let cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
+    put(&cluster, "defaults", r#"{"good":true}"#);
+    (0..600).for_each(|turn| drop(put(&cluster, "pro", &json!({ "turn": turn }).to_string())));
+    put(&cluster, "defaults", r#"{"good":false}"#);
+    put(&cluster, "override", "{}");
+    let rollback = admin("POST", "/weir/layer-history/config/defaults", r#"{"revision":1}"#);
+    assert_eq!(cluster.send(0, rollback).status, 200);
+}
+
+#[test]
+fn rollbacks_too_keep_the_layers_within_what_d1_can_give_at_once() {
+    let cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
+    let large = json!({ "a": "x".repeat(65_000) }).to_string();
+    for value in (0..20).flat_map(|layer| [(layer, &*large), (layer, "{}")]) {
+        assert_eq!(put(&cluster, &format!("l{}", value.0), value.1).status, 200);
+    }
+    let roll_back = |layer| {
+        cluster
+            .send(0, admin("POST", &format!("/weir/layer-history/config/l{layer}"), r#"{"revision":1}"#))
+            .status
+    };
+    assert_eq!((0..20).map(roll_back).filter(|status| *status == 200).count(), 12);
+    assert_eq!(put(&cluster, "override", &large).status, 200);
+}
+
+#[test]
+fn a_meter_that_missed_every_change_is_not_believed_against_a_record_that_names_a_layer() {
+    let mut cluster = Cluster::new(1, &[], MIDNIGHT + HOUR, 1);
+    let world = cluster.world.clone();
+    *world.origin.borrow_mut() =
+        Box::new(|_| Response::of(200, "application/json", "{}").with("x-cache-layers", "pro"));
+    world.chaos.set_rate(Part::Meter, 1.0);
+    assert_eq!(put(&cluster, "pro", r#"{"v":1}"#).status, 200);
+    cluster.restart(0, 0);
+    world.clock.advance(MINUTE);
+    world.objects.borrow_mut().clear();
+    world.chaos.set_rate(Part::Meter, 0.0);
+    world.chaos.lost_queries.set(100);
+    assert_eq!(cluster.send(0, get(CONFIG)).status, 503);
 }
 
 #[test]

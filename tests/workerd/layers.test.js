@@ -4,6 +4,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
+import { migrate } from "../rig/bundle.js";
 import { weir } from "../rig/cli.js";
 import { inTurn } from "../rig/http.js";
 import { configOf, done, PUSHED, push, putLayer, served, tokenWith } from "../rig/layers.js";
@@ -277,10 +278,33 @@ test("an isolate that D1 has never answered gets the layers from the Meter, and 
     assert.equal((await rig.get(2, path)).json.code, "d1-unavailable", path);
   const unknown = await rig.get(2, configOf("plain.test"));
   assert.deepEqual([unknown.json, unknown.headers["weir-layers"]], [{ on: true }, "unknown"]);
+  assert.match(unknown.headers["access-control-expose-headers"], /weir-layers/i);
+  const again = await rig.get(2, configOf("plain.test"), { headers: { "if-none-match": unknown.headers.etag } });
+  assert.deepEqual(
+    [again.status, again.headers["cache-control"]],
+    [200, "no-store"],
+    "a browser would keep the header",
+  );
 
   await rig.fail({});
   const whole = await served(rig, "plain.test", 2);
   assert.deepEqual([whole.json, whole.headers["weir-layers"]], [{ on: false }, undefined]);
+});
+
+test("before the table of layers is made, reads go on, and only the first query is sent twice", async (t) => {
+  const rig = await startRig(t, { isolates: 1, migrated: false });
+  await migrate(await rig.database(), { until: 7 });
+  assert.deepEqual((await rig.get(0, CONFIG)).json, { v: 1 });
+  assert.equal((await rig.logs()).filter((line) => line.includes("d1-failed")).length, 1);
+  assert.match((await putLayer(rig, "defaults", {})).json.detail, /migrations apply/);
+});
+
+test("explaining a large and deep value does not take its size in memory for each level", async (t) => {
+  const rig = await startRig(t, { isolates: 1, ...PUSHED });
+  await putLayer(rig, "defaults", { b: 1 });
+  await done(push(rig, `${'{"a":'.repeat(98)}"${"x".repeat(1_000_000)}"${"}".repeat(98)}`));
+  assert.equal((await done(rig.admin(0, "GET", `/cache/explain?shop=${SHOP}`))).layers.fields.length, 2);
+  assert.ok((await rig.wasmMiB(0)) < 32);
 });
 
 test("a backup brings layers, releases, the schema and their history back, and a merge undoes no later change", async (t) => {

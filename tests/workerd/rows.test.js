@@ -90,6 +90,7 @@ async function useLayers(rig, admin) {
     await admin("GET", path);
   await rig.fail({ "d1.batch": { mode: "fail", match: "layers_version", message: "no such table: layers", times: 1 } });
   await admin("GET", "/weir/layers/config/defaults");
+  await rig.advance(5 * SECOND);
 }
 
 async function backUpAndRestore(rig) {

@@ -65,6 +65,12 @@ test("a layer that is wrong by itself is refused, but never the override", async
   assert.match((await done(putLayer(rig, "override", { enabled: "false" }))).warnings.join(), /\/enabled/);
   await done(push(rig, { enabled: true }));
   assert.equal((await push(rig, { enabled: 1 })).status, 422, "it would be served once the override is lifted");
+
+  await done(putSchema(rig, { properties: { banner: { required: ["show", "text"] } } }));
+  await done(putLayer(rig, "override", { banner: { show: false } }));
+  await done(push(rig, {}));
+  const { violations } = await done(rig.admin(0, "GET", `/cache/explain?shop=${SHOP}`));
+  assert.equal(violations[0].pointer, "/banner/text", "what the override breaks is shown, and stops nothing");
 });
 
 test("a schema can neither fetch nor run for ever, and the largest that is taken does not overflow the stack", async (t) => {

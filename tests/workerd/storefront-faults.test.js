@@ -45,6 +45,18 @@ test("another server's refusal or page is an outage, and leaves the saved config
   }
 });
 
+test("a config that may lack its layers replaces no saved one, and without one is used until the next page", async (t) => {
+  const { relay, tag, visit } = await storefront(t);
+  const headers = { "weir-layers": "unknown", "access-control-expose-headers": "weir-layers" };
+  const bare = { status: 200, headers, body: JSON.stringify(V2) };
+  relay.faults.config = bare;
+  assert.deepEqual(await visit(tag('data-max-age="300"')), [first(V2, "network")]);
+  relay.faults = {};
+  assert.deepEqual(await visit(tag('data-max-age="300"')), [first(V2, "saved"), update(V1, "network")]);
+  relay.faults.config = bare;
+  assert.deepEqual(await visit(tag()), [first(V1, "saved")]);
+});
+
 test("Weir's own 401, 403 and 404 wipe the saved config", async (t) => {
   const { relay, tag, visit, seen } = await storefront(t);
   const allow = (allowedOrigins) => rig.admin(0, "PATCH", `/shops/${SHOP}`, { allowedOrigins });

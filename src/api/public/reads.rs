@@ -51,11 +51,11 @@ async fn merged(services: &Services, wanted: &Wanted, opened: &Opened) -> Result
     served.map_err(|error| services.admission.fail_read(error, opened))
 }
 
-/// Says that the answer may lack layers, so that no client takes it for the whole.
-fn note_if_partial(served: Option<&Served>, headers: &mut Headers) {
-    if served.is_some_and(|served| !served.is_whole) {
-        headers.append("weir-layers", "unknown");
-    }
+/// Says that the answer may lack layers, so that no client takes it for the whole. No browser may store it, since
+/// no later 304 would take the header away.
+fn mark_as_partial(headers: &mut Headers) {
+    headers.append("weir-layers", "unknown");
+    headers.set("cache-control", "no-store");
 }
 
 /// Answers with a record. If the answer may be repeated for anyone, it is also offered in `repeatable`.
@@ -90,7 +90,8 @@ pub async fn read(
         whole.and_then(|served| Offer::of(request, &entry, opened.found.outcome, &body, served.until));
     let mut response = Response::empty(200);
     let mut bytes = body.len() as u64;
-    let is_unchanged = !etag.is_empty() && request.headers.none_match_lists(&etag);
+    let is_partial = served.as_ref().is_some_and(|served| !served.is_whole);
+    let is_unchanged = !is_partial && !etag.is_empty() && request.headers.none_match_lists(&etag);
     let headers = &mut response.headers;
     if !etag.is_empty() {
         headers.append("etag", etag);
@@ -118,7 +119,9 @@ pub async fn read(
     headers.append("age", (backends.now().saturating_sub(entry.head.deadlines.born_at) / SECOND).to_string());
     // A record may be HTML or SVG, and must not run as a page of this origin.
     headers.append("content-security-policy", "sandbox");
-    note_if_partial(served.as_ref(), headers);
+    if is_partial {
+        mark_as_partial(headers);
+    }
     if let Some(served) = served.filter(|_| checks_ip)
         && let Some(verdict) = ip_verdict(backends, request, wanted, &served.content)
     {
@@ -159,6 +162,8 @@ pub async fn check_ip(call: OpenCall<'_>) -> Answer<Typed<IpVerdict>> {
     })?;
     let bytes = body.len() as u64;
     let mut response = Response::of(200, records::JSON, body).with("cache-control", "private, no-store");
-    note_if_partial(Some(&served), &mut response.headers);
+    if !served.is_whole {
+        mark_as_partial(&mut response.headers);
+    }
     Ok(Typed::raw(admission.finish_read(response, &opened, bytes)))
 }

@@ -9,10 +9,12 @@ use serde_json::Value;
 use super::vet::vet;
 use super::work::{Affordable, affordable};
 use crate::failure::Invalid;
-use crate::json::pointer_to;
+use crate::json::{outside_strings, pointer_to};
 use crate::text::{clip, quoted};
 
 const MOST_VIOLATIONS: usize = 50;
+/// Parsed, each takes about 500 bytes, and an isolate never gives memory back.
+const MOST_OBJECTS: usize = 30_000;
 const LONGEST_TEXT: usize = 300;
 /// The memory that one pattern may take, and the same for its cache.
 const BYTES_OF_A_PATTERN: usize = 192 << 10;
@@ -39,11 +41,30 @@ pub struct Violation {
     /// Whether it is a fault whatever the other fields are.
     #[serde(skip)]
     pub(in crate::layers) is_certain: bool,
+    /// Whether the value would not have it without the override.
+    #[serde(skip)]
+    pub(in crate::layers) is_of_override: bool,
 }
 
 impl Violation {
     pub fn of_whole(detail: impl Into<String>) -> Self {
-        Self { pointer: String::new(), detail: detail.into(), layer: None, is_certain: false }
+        Self {
+            pointer: String::new(),
+            detail: detail.into(),
+            layer: None,
+            is_certain: false,
+            is_of_override: false,
+        }
+    }
+
+    /// Whether both are the same fault at the same place, whoever gave the field.
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.pointer == other.pointer && self.detail == other.detail
+    }
+
+    /// The override is taken whatever it holds, so what it breaks must not stop pushes and fetches.
+    pub fn refuses_record(&self) -> bool {
+        !self.is_of_override
     }
 }
 
@@ -79,15 +100,20 @@ impl Schema {
     /// The first places where this JSON breaks the schema. A value that cannot be checked breaks it too.
     pub fn violations(&self, json: &str) -> Vec<Violation> {
         let whole = |detail: &str| vec![Violation::of_whole(detail)];
+        if json.len() > 2 * MOST_OBJECTS
+            && outside_strings(json.as_bytes()).filter(|byte| *byte == b'{').count() > MOST_OBJECTS
+        {
+            return whole(&format!("it cannot be checked, since it has over {MOST_OBJECTS} objects"));
+        }
         let Ok(value) = serde_json::from_str(json) else {
             return whole(
                 "it cannot be checked, since it has a number beyond a double's range or half of a surrogate pair",
             );
         };
         match affordable(&self.source, &value) {
-            Affordable::Nothing => {
-                whole("checking it would take too long. Make it smaller, or the schema simpler")
-            }
+            Affordable::Nothing => whole(
+                "checking it would take too long. Make it smaller, or the schema simpler: alternatives that each describe the same nested field multiply the work",
+            ),
             _ if self.validator.is_valid(&value) => Vec::new(),
             Affordable::Verdict => {
                 whole("it breaks the schema, and is too large to say where. `weir validate` can")
@@ -108,6 +134,7 @@ fn worded(error: ValidationError) -> Vec<Violation> {
         detail: clip(detail, LONGEST_TEXT).to_owned(),
         layer: None,
         is_certain: is_certain && !is_conditional,
+        is_of_override: false,
     };
     match error.kind() {
         Kind::Required { property } => {
@@ -215,6 +242,19 @@ mod tests {
         let nested = chain(40, |next| json!({ "items": next, "contains": next }));
         assert!(found(nested, &deep)[0].contains("too long"));
 
+        let long = json!("ab".repeat(100_000)).to_string();
+        for pattern in ["a[ab]{2000}[c-z]", "a([ab]{40}){1,50}[c-z]"] {
+            assert!(found(json!({ "pattern": pattern }), &long)[0].contains("too long"));
+            assert!(
+                found(json!({ "patternProperties": { pattern: {} } }), &format!("{{{long}:1}}"))[0]
+                    .contains("too long")
+            );
+        }
+        assert!(
+            found(json!({ "items": {} }), &json!(vec![json!({}); 30_001]).to_string())[0]
+                .contains("over 30000 objects")
+        );
+
         let many = json!({ "k".repeat(100_000): vec![1; 50_000] }).to_string();
         let strings = json!({ "additionalProperties": { "items": { "type": "string" } } });
         assert!(found(strings, &many)[0].contains("too large to say where"));
@@ -227,6 +267,8 @@ mod tests {
             found(menu, r#"{"items":[{"items":[{"url":1}]}]}"#),
             [r#"/items/0/items/0/url: it is not of type "string""#]
         );
+        let address = json!({ "items": { "pattern": r"^(\d{1,3}\.){3}\d{1,3}$" } });
+        assert_eq!(found(address, &json!(vec!["198.51.100.200"; 10_000]).to_string()), [""; 0]);
         let list = json!({ "items": { "type": "string", "maxLength": 40, "pattern": "^(a+)+$" } });
         assert_eq!(found(list.clone(), &json!(vec!["a".repeat(20); 30_000]).to_string()), [""; 0]);
         assert_eq!(found(list, &json!([format!("{}!", "a".repeat(39))]).to_string()).len(), 1);

@@ -124,12 +124,17 @@ impl Walk<'_> {
                 .try_for_each(|(key, own)| self.visit(content, own, into(key))),
             Target::Fields => fields.try_for_each(|(key, own)| {
                 // Each pattern is run on the key.
-                self.steps += held().count() * key.len();
+                let patterns = content.as_object().into_iter().flatten();
+                let steps = patterns
+                    .map(|(pattern, _)| steps_to_match(pattern, key.len()))
+                    .fold(0, usize::saturating_add);
+                self.steps = self.steps.saturating_add(steps);
                 held().try_for_each(|inner| self.visit(inner, own, into(key)))
             }),
-            Target::Keys => {
-                fields.try_for_each(|(key, _)| self.visit(content, &Value::String(key.clone()), way))
-            }
+            Target::Keys => fields.try_for_each(|(key, _)| {
+                self.steps = self.steps.saturating_add(key.len() / BYTES_OF_A_STEP);
+                self.visit(content, &Value::String(key.clone()), way)
+            }),
             Target::Placed => {
                 held().zip(items()).try_for_each(|(inner, own)| self.visit(inner, own, into("")))
             }
@@ -141,6 +146,22 @@ impl Walk<'_> {
     }
 }
 
+/// At worst, each byte of the text moves every state of the pattern's automaton. `{n}` makes n copies of what it
+/// follows, which after a group is taken to be all of the pattern so far.
+fn steps_to_match(pattern: &str, bytes: usize) -> usize {
+    let (mut states, mut follows_group) = (0_usize, false);
+    for piece in pattern.split('{') {
+        let counts = piece.split_once('}').map_or("", |(counts, _)| counts);
+        let copies = counts.split(',').filter_map(|count| count.trim().parse().ok()).max().unwrap_or(1);
+        states =
+            if follows_group { states.saturating_mul(copies.max(1)) } else { states.saturating_add(copies) };
+        (states, follows_group) = (states.saturating_add(piece.len()), piece.ends_with([')', '}']));
+    }
+    let steps =
+        (1 + states / BYTES_OF_A_STEP).saturating_mul(bytes).saturating_add(pattern.len() / BYTES_OF_A_STEP);
+    steps.min(MOST_STEPS)
+}
+
 /// What one keyword costs, besides its subschemas.
 fn steps_of(keyword: &str, content: &Value, value: &Value) -> usize {
     let (bytes, fields) = (value.as_str().map_or(0, str::len), value.as_object().map_or(0, |own| own.len()));
@@ -149,7 +170,7 @@ fn steps_of(keyword: &str, content: &Value, value: &Value) -> usize {
         ("not" | "dependencies", _) => size(content),
         (_, Some((Target::Named | Target::Unnamed | Target::Fields | Target::Keys, _))) => 1 + fields / 4,
         (_, Some(_)) => 1,
-        ("pattern", _) => size(content) + bytes,
+        ("pattern", _) => steps_to_match(content.as_str().unwrap_or_default(), bytes),
         ("minLength" | "maxLength", _) => 1 + bytes / BYTES_OF_A_STEP,
         ("uniqueItems", _) => size(value),
         _ if ANNOTATIONS.contains(&keyword) => 1,

@@ -6,7 +6,7 @@ use super::part::{Batch, Fields, Part, ROWS_OF_A_ROW};
 use super::run::Run;
 use crate::failure::Invalid;
 use crate::json;
-use crate::layers::{self, Layer};
+use crate::layers::{self, Layer, Layers, Leeway};
 use crate::records::layers::table::{self, Revision};
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::Backends;
@@ -40,16 +40,28 @@ pub async fn restore(backends: &Backends, run: &Run, rows: &[Row]) -> Result<Bat
         FROM json_each(?1) AS given ORDER BY given.key";
     let results =
         backends.db().read_patiently(vec![Statement::new(compare).bind_json(&keys).bind(run.number)]).await?;
-    let version = backends.layers.get().map_or(0, |layers| layers.version);
+    let mut in_force = Layers::clone(&*backends.layers.after_query()?);
 
-    let (mut batch, mut due) = (Batch::default(), Vec::new());
+    let (mut batch, mut due, version) = (Batch::default(), Vec::new(), in_force.version);
     for ((row, Revision { layer, .. }), here) in rows.iter().zip(&offered).zip(Rows::of(&results, 0)) {
-        if here.number("has_other_history") == Some(0) {
-            due.push(Fields::from_iter(row.0.iter().cloned()));
-        } else if row.number("is_current") == Some(1) && here.number("is_in_force") == Some(0) {
-            let name = format!("{}/{}", layer.collection, layer.name);
-            batch.skip(Part::Layers, Some(name), "it has a history of its own here, and stays as it is");
+        let (is_current, name) =
+            (row.number("is_current") == Some(1), format!("{}/{}", layer.collection, layer.name));
+        if here.number("has_other_history") != Some(0) {
+            if is_current && here.number("is_in_force") == Some(0) {
+                batch.skip(Part::Layers, Some(name), "it has a history of its own here, and stays as it is");
+            }
+            continue;
         }
+        if is_current {
+            // With the most leeway, so that all that one deployment can hold fits an empty one.
+            let with_it = in_force.with(layer.clone());
+            if let Err(too_much) = with_it.check_bounds(&in_force, Leeway::Override) {
+                batch.skip(Part::Layers, Some(name), too_much.0);
+                continue;
+            }
+            in_force = with_it;
+        }
+        due.push(Fields::from_iter(row.0.iter().cloned()));
     }
     let insert = "INSERT INTO layers (collection, name, revision, is_current, at, author, action, note, value, release, restored_in)
         SELECT value ->> 'collection', value ->> 'name', value ->> 'revision', value ->> 'is_current', value ->> 'at', value ->> 'author',

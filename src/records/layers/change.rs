@@ -7,7 +7,7 @@ use crate::access::audit::{Action, Entry};
 use crate::access::{Authority, audit};
 use crate::failure::{Fault, Invalid};
 use crate::fleet::Verdict;
-use crate::layers::{Change, Decided, Layer, Layers, SCHEMA, Step, Violation};
+use crate::layers::{Change, Decided, Layer, Layers, Leeway, SCHEMA, Step, Violation};
 use crate::quota::Use;
 use crate::records::write::{Conditions, MOST_ATTEMPTS, PushError};
 use crate::settings::CONFIG;
@@ -96,11 +96,14 @@ pub async fn apply(backends: &Backends, request: Request<'_>) -> Result<Changed,
 
         let (after, purpose) = (before.with(layer.clone()), purpose(&layer, step));
         let broken = violations(&after, &layer, &present);
-        if purpose == Use::Change {
-            after.check_bounds(&before).map_err(ChangeError::TooMuch)?;
-            if !broken.is_empty() && !layer.is_schema() {
-                return Err(PushError::BreaksSchema(vec![(None, broken)]).into());
-            }
+        let leeway = match purpose {
+            Use::Change => Leeway::None,
+            Use::Override => Leeway::Override,
+            _ => Leeway::WayBack,
+        };
+        after.check_bounds(&before, leeway).map_err(ChangeError::TooMuch)?;
+        if purpose == Use::Change && !broken.is_empty() && !layer.is_schema() {
+            return Err(PushError::BreaksSchema(vec![(None, broken)]).into());
         }
         warnings.extend(broken.iter().map(|violation| format!("against the schema: {violation}")));
 

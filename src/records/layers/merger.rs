@@ -67,7 +67,12 @@ impl Merger {
     pub async fn serve(&self, collection: &Collection, copy: &Entry) -> Result<Served, Unlayered> {
         let (layers, now) = (self.backends.last_layers().await, self.backends.now());
         let content = Content::of_copy(copy);
-        match layers {
+        let shows_layers = || copy.head.tags.iter().any(|tag| tag.layer_name().is_some());
+        // A Meter that was down for every change so far says that there are none.
+        let is_disproved = |layers: &Layers| {
+            layers.version == 0 && shows_layers() && self.backends.layers.vintage().is_none()
+        };
+        match layers.filter(|layers| !is_disproved(layers)) {
             _ if self.backends.layers.are_awaited() => Err(Unlayered::Restoring),
             Some(layers) => {
                 let content = self.merge(&layers, collection, Own::of_copy(collection, copy), content, now);
@@ -76,7 +81,7 @@ impl Merger {
             None if Own::of_copy(collection, copy).why_unmerged().is_some() => {
                 Ok(Served { content, is_whole: true, until: None })
             }
-            None if copy.head.tags.iter().any(|tag| tag.layer_name().is_some()) => Err(Unlayered::Unknown),
+            None if shows_layers() => Err(Unlayered::Unknown),
             None => Ok(Served { content, is_whole: false, until: None }),
         }
     }

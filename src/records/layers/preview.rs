@@ -1,5 +1,7 @@
 //! Says what some changes to a collection's layers and schema would do to its records, a page at a time. Stores nothing.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -29,6 +31,8 @@ pub struct Preview {
     changed: u64,
     /// How many are not merged, since they are no JSON object or are over 1 MiB.
     unmerged: u64,
+    /// By layer, how many of them name it, whether or not it exists.
+    named: BTreeMap<String, u64>,
     /// The first few that change.
     samples: Vec<Sample>,
     /// All that would break the schema.
@@ -100,6 +104,7 @@ impl Preview {
     ) {
         let (own, id) = (Own::of_record(collection, record), || record.id.clone());
         self.records += 1;
+        own.named().for_each(|name| *self.named.entry(name.to_owned()).or_default() += 1);
         self.unmerged += u64::from(own.why_unmerged().is_some());
 
         let [old, new] = [before, after].map(|layers| own.stack(layers, moment));
@@ -116,9 +121,7 @@ impl Preview {
         let mut violations = own.violations(after, moment);
         if !violations.is_empty() {
             let known = own.violations(before, moment);
-            let is_known = |each: &Violation| {
-                known.iter().any(|own| (&own.pointer, &own.detail) == (&each.pointer, &each.detail))
-            };
+            let is_known = |each: &Violation| known.iter().any(|own| own.is_like(each));
             violations.sort_by_key(is_known);
             violations.truncate(MOST_VIOLATIONS);
             self.broken.push(Broken { id: id(), is_new: !violations.iter().all(is_known), violations });

@@ -84,8 +84,11 @@ pub fn write(layer: &Layer, Credit { step, author, note, at }: Credit) -> Vec<St
     let replace = "UPDATE layers SET is_current = 0 WHERE collection = ?1 AND name = ?2 AND +is_current";
     let trim_own = "DELETE FROM layers WHERE serial = (
         SELECT serial FROM layers WHERE collection = ?1 AND name = ?2 ORDER BY revision DESC LIMIT 1 OFFSET ?3)";
-    let trim_all = "DELETE FROM layers WHERE serial = (SELECT serial FROM layers
-        WHERE serial <= (SELECT max(serial) FROM layers) - ?1 AND NOT +is_current ORDER BY serial LIMIT 1)";
+    let trim_all = "DELETE FROM layers WHERE serial = (SELECT serial FROM layers AS old
+        WHERE serial <= (SELECT max(serial) FROM layers) - ?1 AND NOT +is_current AND NOT EXISTS (
+            SELECT 1 FROM layers AS next WHERE next.collection = old.collection AND next.name = old.name
+            AND next.revision = old.revision + 1 AND +next.serial > (SELECT max(serial) FROM layers) - ?1)
+        ORDER BY serial LIMIT 1)";
     let insert = "INSERT INTO layers (collection, name, revision, is_current, at, author, action, note, value, release)
         VALUES (?1, ?2, coalesce((SELECT max(revision) FROM layers WHERE collection = ?1 AND name = ?2), 0) + 1,
         ?3, ?4, ?5, ?6, ?7, ?8, ?9) RETURNING revision";

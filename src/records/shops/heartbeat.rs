@@ -132,7 +132,7 @@ impl Heartbeats {
             (self.backends.layers.get()?, Own::of_copy(config, copy), self.backends.now());
         Some((
             self.merger.edition(&layers, config, own, Content::of_copy(copy), now),
-            own.stack(&layers, now).arms,
+            own.stack(&self.merger.outline(&layers, config), now).arms(),
         ))
     }
 

@@ -398,8 +398,9 @@ impl Reporter {
         let confirmed = self.unconfirmed.borrow_mut().take_if(|(report, _)| Some(report.number) == number);
         self.is_busy.set(receipt.is_busy);
         self.findings.replace(receipt.findings);
-        // A Meter that still runs a release ignores heartbeats, and one that lacks a release ignores the votes on it.
-        let is_released = receipt.pressure.is_none();
+        // These heartbeats go again: a Meter that runs an earlier version of Weir ignores all of them, and one
+        // whose layers are behind may have ignored the guard's votes.
+        let is_earlier_version = receipt.pressure.is_none();
         let is_behind = self.errands.hear(receipt.layers, receipt.verdicts);
         if let Some(pressure) = receipt.pressure {
             backends.allowances.hear(pressure, now);
@@ -408,7 +409,7 @@ impl Reporter {
             }
         }
         for (key, presence) in confirmed.into_iter().flat_map(|(report, _)| report.heartbeats) {
-            if is_released || (is_behind && presence.is_a_vote()) {
+            if is_earlier_version || (is_behind && presence.is_a_vote()) {
                 self.heartbeats.borrow_mut().add(key, presence);
             }
         }
