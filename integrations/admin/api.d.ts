@@ -613,6 +613,8 @@ export type RecordViolation = {
   detail: string;
   /** The record's. Absent for a layer. */
   id?: string;
+  /** True if the value would not have it without the override. No record is refused for that. */
+  isOfOverride?: boolean;
   /** The layer that gives the field, if one does. */
   layer?: string;
   /** A JSON pointer into the value as it is served. It is empty for the whole value. */
@@ -925,6 +927,8 @@ export type Verdict = "ok" | "failed" | "skipped" | "warning";
 export type Violation = {
   /** What was expected there. */
   detail: string;
+  /** True if the value would not have it without the override. No record is refused for that. */
+  isOfOverride?: boolean;
   /** The layer that gives the field, if one does. */
   layer?: string;
   /** A JSON pointer into the value as it is served. It is empty for the whole value. */

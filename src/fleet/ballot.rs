@@ -136,6 +136,10 @@ impl Ballot {
         }
     }
 
+    pub fn has_vote(&self, shop_key: &str, is_in: bool) -> bool {
+        if is_in { &self.release } else { &self.old }.contains_key(&voter(shop_key))
+    }
+
     /// Takes away a shop's vote on one side.
     pub fn withdraw(&mut self, shop_key: &str, is_in: bool) {
         if is_in { &mut self.release } else { &mut self.old }.remove(&voter(shop_key));

@@ -34,7 +34,7 @@ pub enum State {
     Created,
     /// It is as it was before the change.
     Undone,
-    /// It has been changed again, but only by the same author. A rollback to `revision` undoes all of that.
+    /// It has been changed again, but only by the same author. A rollback to `revision` undoes all of that, or deleting it if there is none.
     Repeated,
     /// It has been changed again, by another or by its origin.
     ChangedAgain,
@@ -93,6 +93,9 @@ fn judge(revisions: &[Revision], wave: Wave, is_in_postgres: bool) -> Option<Cha
     let before = earlier.last().filter(|before| before.etag.is_some());
     let was_absent = before.is_none() && (change.number == 1 || !earlier.is_empty());
     let is_deleted = newest.etag.is_none();
+    let can_roll_back = before.is_some_and(|before| before.kind == Kind::Kept);
+    // Postgres may have had the very row before, which history would not show.
+    let is_created = was_absent && !is_in_postgres;
 
     let is_by_origin = newest.kind != Kind::Current && !is_deleted;
     // A rollback to a value from before the change is someone's own decision.
@@ -105,17 +108,15 @@ fn judge(revisions: &[Revision], wave: Wave, is_in_postgres: bool) -> Option<Cha
             State::Undone
         }
         None if was_absent && is_deleted => State::Undone,
-        Some(before)
-            if newest.content != change.content
-                && before.kind == Kind::Kept
-                && later.iter().all(is_repeat) =>
+        _ if newest.content != change.content
+            && (can_roll_back || is_created)
+            && later.iter().all(is_repeat) =>
         {
             State::Repeated
         }
         _ if newest.content != change.content => State::ChangedAgain,
-        Some(before) if before.kind == Kind::Kept => State::Undoable,
-        // Postgres may have had the very row before, which history would not show.
-        None if was_absent && !is_in_postgres => State::Created,
+        _ if can_roll_back => State::Undoable,
+        _ if is_created => State::Created,
         _ => State::NotRestorable,
     };
     let revision =
@@ -207,6 +208,8 @@ mod tests {
             ("| origin:a ci:b", 1, None, Some((Undoable, Some(1)))),
             ("app:a | ci:b~", 1, None, Some((ChangedAgain, None))),
             ("| ci:b", 1, None, Some((Created, None))),
+            ("| ci:b ci:c", 1, None, Some((Repeated, None))),
+            ("| ci:b ci:c", 9, None, Some((ChangedAgain, None))),
             ("app:- | ci:b", 5, None, Some((Created, None))),
             ("| ci:b admin:-", 1, None, Some((Undone, None))),
             ("| ci:b", 9, None, Some((NotRestorable, None))),

@@ -57,7 +57,11 @@ impl KnownLayers {
             return;
         }
         // Before the migration there is no such column, and no layer.
-        let version = row.number("layers_version").unwrap_or(0);
+        let version = row.number("layers_version");
+        if version.is_some() {
+            self.unmigrated.take();
+        }
+        let version = version.unwrap_or(0);
         let is_same = |layers: &Rc<Layers>| layers.version == version;
         let unchanged = known.take().map(|known| known.layers).filter(is_same).or(held.filter(is_same));
         let layers = unchanged.or_else(|| {
@@ -72,5 +76,22 @@ impl KnownLayers {
     /// Takes the Meter's copy, unless D1 has answered meanwhile.
     pub(super) fn fall_back_on(&self, layers: Layers) {
         self.known.borrow_mut().get_or_insert(Known { layers: Rc::new(layers), confirmed: None });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_answer_that_a_later_one_overtook_changes_nothing() {
+        let known = KnownLayers::default();
+        for (head, version) in [(8_u64, 2), (7, 0)] {
+            let numbers = [("head", head), ("floor", 0), ("layers_version", version)];
+            let mut row = Row(Vec::from_iter(numbers.map(|(name, number)| (name.into(), number.into()))));
+            row.0.push(("layers".into(), crate::sql::Value::Text("[]".into())));
+            known.absorb(&row, &LogState::from_row(&row).unwrap(), None, 0);
+        }
+        assert_eq!(known.get().unwrap().version, 2);
     }
 }

@@ -75,15 +75,18 @@ impl Guard {
         self.taken_back.drain(..self.taken_back.len().saturating_sub(MOST_NEWS));
     }
 
-    /// Counts what a shop has just reported. `known` is what had been reported of it before. That may be the later
-    /// of the two and still must not displace this one, since its client may have had no vote left.
+    /// Counts what a shop has just reported. `known` is what had been reported of it before. If that is the later
+    /// of the two, this one counts only where the shop has no vote, as when that one's client had none left.
     pub fn note(&mut self, shop_key: &str, trial: &Trial, known: Option<&Trial>) {
         for guarded in &mut self.guarded {
             let Some(arm) = trial.arms.iter().find(|arm| arm.release == guarded.release) else { continue };
+            let has_voted = guarded.ballot.has_vote(shop_key, arm.is_in)
+                || (guarded.share < Share::ALL && guarded.ballot.has_vote(shop_key, !arm.is_in));
+            if has_voted && known.is_some_and(|known| known.at > trial.at) {
+                continue;
+            }
             if guarded.share < Share::ALL {
-                if known.is_none_or(|known| known.at <= trial.at) {
-                    guarded.ballot.withdraw(shop_key, !arm.is_in);
-                }
+                guarded.ballot.withdraw(shop_key, !arm.is_in);
             } else if let Some(old) = known
                 .filter(|known| !known.arms.contains(arm) && known.edition.mark() == arm.old_mark.as_ref())
             {

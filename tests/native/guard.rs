@@ -71,6 +71,7 @@ fn is_taken_back(cluster: &Cluster) -> bool {
         == ["guard"]
 }
 
+/// Those that are about a release.
 fn troubles(cluster: &Cluster) -> Vec<String> {
     let health = json(&cluster.send(0, get("/api/health")));
     health["notes"]
@@ -78,6 +79,7 @@ fn troubles(cluster: &Cluster) -> Vec<String> {
         .unwrap()
         .iter()
         .filter_map(|note| Some(note["trouble"].as_str()?.to_owned()))
+        .filter(|trouble| trouble.starts_with("release-"))
         .collect()
 }
 
@@ -117,6 +119,23 @@ fn a_client_whose_later_heartbeats_arrive_first_hides_no_other_votes() {
     cluster.send(0, admin("GET", "/weir/layers/config", ""));
     cluster.world.clock.advance(MINUTE);
     assert!(is_taken_back(&cluster));
+}
+
+#[test]
+fn a_report_that_comes_late_replaces_no_later_vote() {
+    let cluster = fleet();
+    change(&cluster, "PUT", RELEASE, r#"{"bad":true}"#);
+    let is_in =
+        |shop: &u32| json(&cluster.send(0, get(&format!("/api/config?shop=s{shop}.test"))))["bad"] == true;
+    let shop = (0..40).find(is_in).unwrap();
+    cluster.world.clock.advance(MINUTE);
+    visit(&cluster, shop..shop + 1, Some("203.0.113.7"));
+    cluster.world.clock.advance(10);
+    visit(&cluster, shop..shop + 1, None);
+    cluster.send(1, admin("GET", "/weir/layers/config", ""));
+    cluster.world.clock.advance(MINUTE);
+    let layers = json(&cluster.send(0, admin("GET", "/weir/layers/config", "")));
+    assert_eq!(layers["layers"][0]["release"]["votes"]["release"], json!({ "shops": 1, "failing": 1 }));
 }
 
 #[test]

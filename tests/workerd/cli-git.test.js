@@ -245,3 +245,17 @@ test("pull lists the files that it overwrote", async (t) => {
   write({ "config/layers/edited.json": { v: 2 } });
   assert.match((await run("pull")).text, /Overwrote:\n {2}\S+edited\.json\n$/);
 });
+
+test("what only the override breaks stops neither a record nor a layer", async (t) => {
+  const { admin, run, write } = await start(t);
+  await admin.putSchema("config", {
+    anyOf: [{ properties: { plan: { const: "pro" } } }, { properties: { limit: { maximum: 3 } } }],
+  });
+  await admin.putLayer("config", "override", { plan: "free" });
+  write({ "config/records/a.test.json": { plan: "pro", limit: 9 }, "config/records/b.test.json": { plan: "pro" } });
+  assert.equal((await run("apply")).code, 0);
+  write({ "config/layers/defaults.json": { limit: 5 } });
+  assert.equal((await run("apply")).code, 0);
+  write({ "config/records/b.test.json": { plan: "free" } });
+  assert.equal((await run("apply")).code, 1);
+});

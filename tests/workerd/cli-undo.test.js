@@ -196,3 +196,16 @@ test("if the token changed nothing, it says who did", async (t) => {
   const { text } = await weir(rig, ["undo", "--since", since, "--by", "cii"]);
   assert.match(text, /Found no change by cii .*\n.* by: admin, ci\n/);
 });
+
+test("--repeated spares a release that another narrowed, and deletes what one token made and changed", async (t) => {
+  const { admin, ci, mark, undo } = await start(t);
+  await admin.putLayer("config", "defaults", { v: 0 });
+  const since = await mark();
+  await ci.startRelease("config", "defaults", { v: 1 }, { percent: 50 });
+  await admin.setRelease("config", "defaults", 5);
+  for (const value of [1, 2]) await ci.push("files", batch(["new"], value));
+  assert.deepEqual(states(await undo(since, "--by", "ci", "--delete")), { defaults: "spared", new: "spared" });
+  const { defaults } = states(await undo(since, "--by", "ci", "--repeated", "--delete"));
+  assert.deepEqual([defaults, (await admin.layers("config")).layers[0].release.percent], ["spared", 5]);
+  assert.equal(await admin.get("files", "new").catch(({ status }) => status), 404);
+});

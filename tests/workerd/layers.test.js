@@ -297,6 +297,10 @@ test("before the table of layers is made, reads go on, and only the first query 
   assert.deepEqual((await rig.get(0, CONFIG)).json, { v: 1 });
   assert.equal((await rig.logs()).filter((line) => line.includes("d1-failed")).length, 1);
   assert.match((await putLayer(rig, "defaults", {})).json.detail, /migrations apply/);
+
+  await migrate(await rig.database(), { after: 7 });
+  await done(putLayer(rig, "defaults", { on: true }));
+  assert.equal((await done(rig.admin(0, "GET", "/weir/layers/config"))).layers.length, 1);
 });
 
 test("explaining a large and deep value does not take its size in memory for each level", async (t) => {

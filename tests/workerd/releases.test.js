@@ -113,6 +113,9 @@ test("a preview counts the shops that change, shows some, lists those that would
     [SHOPS[59], true],
   ]);
   const part = await preview({ layers: [{ name: "defaults", value: { v: "new" }, percent: 30 }] });
+  const at = new Date(rig.now() + HOUR).toISOString();
+  const timed = await preview({ layers: [{ name: "defaults", value: { v: "new" }, percent: 30, at }] });
+  assert.deepEqual(timed.counts, part.counts, "a timed release is judged as of its start");
   assert.equal((await rig.calls())["d1.rowsWritten"], 0);
   await putLayer(rig, "defaults?percent=30", { v: "new" });
   assert.equal((await reached()).length, part.counts[1]);

@@ -9,7 +9,7 @@ import { compileSchema } from "../schema/validator.js";
 /** @import { Plan } from "./plan.js" */
 
 /** The Worker takes the override whatever it holds, and refuses no record for it. @param {Violation} violation */
-export const refusesRecord = ({ layer }) => layer !== OVERRIDE;
+export const refusesRecord = ({ isOfOverride }) => !isOfOverride;
 
 /** What the Worker would refuse among the layers and records that are to be sent. @param {Plan} plan @returns {Promise<RecordViolation[]>} */
 export async function refusalsOf({ collection, layers, records, layersAfter }) {

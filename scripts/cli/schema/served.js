@@ -37,6 +37,10 @@ const blamed = (schema, given) =>
     return layer === undefined ? violation : { ...violation, layer };
   });
 
+/** Whether one of them is the same fault at the same place. @param {Violation[]} violations @param {Violation} other */
+const hasLike = (violations, other) =>
+  violations.some(({ pointer, detail }) => pointer === other.pointer && detail === other.detail);
+
 /**
  * Where a record breaks the schema as it is served, or would once the override is lifted.
  * @param {Schema} schema @param {Map<string, unknown>} layers the values by name
@@ -47,9 +51,9 @@ export function servedViolations(schema, layers, named, own) {
   const present = (/** @type {string[]} */ names) =>
     names.filter((layer) => layers.has(layer)).map((layer) => ({ layer, value: layers.get(layer) }));
   const below = [...present([DEFAULTS, ...named]), { value: own }];
-  const found = blamed(schema, [...below, ...present([OVERRIDE])]);
-  if (!layers.has(OVERRIDE)) return found;
-  const isHidden = (/** @type {Violation} */ { pointer }) =>
-    giverOf(below, pointer) && found.every((seen) => seen.pointer !== pointer || seen.layer === OVERRIDE);
-  return [...found, ...blamed(schema, below).filter(isHidden)];
+  const whole = blamed(schema, [...below, ...present([OVERRIDE])]);
+  if (!layers.has(OVERRIDE)) return whole;
+  // A field that only the override supplies is not missed, since the record is served with it.
+  const found = blamed(schema, below).filter((each) => giverOf(below, each.pointer) || hasLike(whole, each));
+  return [...found, ...whole.filter((each) => !hasLike(found, each)).map((each) => ({ ...each, isOfOverride: true }))];
 }

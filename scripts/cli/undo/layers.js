@@ -21,7 +21,7 @@ function sequelOf(change, later) {
   // A rollback to a value from before the change is someone's own decision.
   const values = [change, ...later.filter((own) => own.action !== "rollback")].map(({ etag }) => etag);
   const isRepeat = (/** @type {LayerRevision} */ own) =>
-    WAYS_BACK.includes(own.action) ? values.includes(own.etag) : isOwn(own);
+    own.action === "rollback" ? values.includes(own.etag) : isOwn(own) || own.by === "guard";
   return later.every(isRepeat) ? "repeated" : "others";
 }
 

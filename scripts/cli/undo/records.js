@@ -19,7 +19,8 @@ function judge(admin, { name, writesSource }, { id, state, revision, etag, by },
     const warning = writesSource && etag === null ? `${name}: of a deleted row, ${ONLY_UPSERTED}` : undefined;
     return { state: "undone", warning, undo: () => admin.rollback(name, id, revision, conditions) };
   }
-  if (state === "created") return { state, undo: () => admin.delete(name, id, conditions) };
+  if (state === "created" || state === "repeated")
+    return { state: "created", undo: () => admin.delete(name, id, conditions) };
   if (state === "undone") return { state: "already-undone" };
   return state === "changed-again" ? changedAgain(by, false) : NOT_IN_HISTORY;
 }

@@ -41,8 +41,8 @@ pub struct Violation {
     /// Whether it is a fault whatever the other fields are.
     #[serde(skip)]
     pub(in crate::layers) is_certain: bool,
-    /// Whether the value would not have it without the override.
-    #[serde(skip)]
+    /// True if the value would not have it without the override. No record is refused for that.
+    #[serde(rename = "isOfOverride", default, skip_serializing_if = "std::ops::Not::not")]
     pub(in crate::layers) is_of_override: bool,
 }
 
@@ -243,7 +243,7 @@ mod tests {
         assert!(found(nested, &deep)[0].contains("too long"));
 
         let long = json!("ab".repeat(100_000)).to_string();
-        for pattern in ["a[ab]{2000}[c-z]", "a([ab]{40}){1,50}[c-z]"] {
+        for pattern in ["a[ab]{2000}[c-z]", "a([ab]{40}){1,50}[c-z]", r"a([ab(]{40}\(?){1,50}[c-z]"] {
             assert!(found(json!({ "pattern": pattern }), &long)[0].contains("too long"));
             assert!(
                 found(json!({ "patternProperties": { pattern: {} } }), &format!("{{{long}:1}}"))[0]
@@ -269,6 +269,15 @@ mod tests {
         );
         let address = json!({ "items": { "pattern": r"^(\d{1,3}\.){3}\d{1,3}$" } });
         assert_eq!(found(address, &json!(vec!["198.51.100.200"; 10_000]).to_string()), [""; 0]);
+        let ipv6 = "^((H:){7}H|(H:){1,7}:|(H:){1,6}:H|(H:){1,5}(:H){1,2}|(H:){1,4}(:H){1,3}|(H:){1,3}(:H){1,4}|:(:H){1,7})$";
+        let label = "[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?";
+        for (pattern, text, count) in [
+            (ipv6.replace('H', "[0-9a-fA-F]{1,4}"), "2001:db8::1", 2000),
+            (format!(r"^({label}\.)+{label}$"), "shop.example.test", 5000),
+        ] {
+            let schema = json!({ "items": { "pattern": pattern } });
+            assert_eq!(found(schema, &json!(vec![text; count]).to_string()), [""; 0], "{pattern}");
+        }
         let list = json!({ "items": { "type": "string", "maxLength": 40, "pattern": "^(a+)+$" } });
         assert_eq!(found(list.clone(), &json!(vec!["a".repeat(20); 30_000]).to_string()), [""; 0]);
         assert_eq!(found(list, &json!([format!("{}!", "a".repeat(39))]).to_string()).len(), 1);

@@ -146,20 +146,38 @@ impl Walk<'_> {
     }
 }
 
-/// At worst, each byte of the text moves every state of the pattern's automaton. `{n}` makes n copies of what it
-/// follows, which after a group is taken to be all of the pattern so far.
+/// At worst, each byte of the text moves every state of the pattern's automaton.
 fn steps_to_match(pattern: &str, bytes: usize) -> usize {
-    let (mut states, mut follows_group) = (0_usize, false);
-    for piece in pattern.split('{') {
-        let counts = piece.split_once('}').map_or("", |(counts, _)| counts);
-        let copies = counts.split(',').filter_map(|count| count.trim().parse().ok()).max().unwrap_or(1);
-        states =
-            if follows_group { states.saturating_mul(copies.max(1)) } else { states.saturating_add(copies) };
-        (states, follows_group) = (states.saturating_add(piece.len()), piece.ends_with([')', '}']));
+    let of_a_byte = 1 + states_of(pattern) / BYTES_OF_A_STEP;
+    of_a_byte.saturating_mul(bytes).saturating_add(pattern.len() / BYTES_OF_A_STEP).min(MOST_STEPS)
+}
+
+/// About one for each character or class. `{n}` makes n copies of the one, or of the group, that it follows.
+fn states_of(pattern: &str) -> usize {
+    let (mut states, mut repeatable, mut group_starts) = (0_usize, 0_usize, Vec::new());
+    let (mut characters, mut is_in_class) = (pattern.chars(), false);
+    while let Some(character) = characters.next() {
+        let (mut start, mut added) = (states, 1);
+        match character {
+            '\\' => _ = characters.next(),
+            '[' | ']' => is_in_class = character == '[',
+            _ if is_in_class => {}
+            '(' => group_starts.push(states),
+            ')' => start = group_starts.pop().unwrap_or(0),
+            '{' => {
+                let counts = String::from_iter(characters.by_ref().take_while(|own| *own != '}'));
+                let copies = counts.split(',').filter_map(|count| count.trim().parse::<usize>().ok()).max();
+                start = states.saturating_sub(repeatable);
+                added = repeatable.saturating_mul(copies.unwrap_or(1).saturating_sub(1));
+            }
+            _ => {}
+        }
+        if !is_in_class {
+            states = states.saturating_add(added);
+            repeatable = states - start;
+        }
     }
-    let steps =
-        (1 + states / BYTES_OF_A_STEP).saturating_mul(bytes).saturating_add(pattern.len() / BYTES_OF_A_STEP);
-    steps.min(MOST_STEPS)
+    states
 }
 
 /// What one keyword costs, besides its subschemas.
