@@ -30,7 +30,7 @@ async function falseAlarms() {
   /** @type {[name: string, level: "worker" | "ballot", setup: Partial<Setup>, runs: number][]} */
   const cases = [
     ["10% of 5,000 shops, a day", "ballot", {}, 500],
-    ["50%, a day", "ballot", { percent: 50 }, 300],
+    ["50%, a day", "ballot", { percent: 50 }, 1000],
     ["10%, a week", "ballot", { hours: 7 * 24 }, 100],
     ["50% of 200 shops, a day", "ballot", { shops: 200, percent: 50 }, 500],
     ["10% of 5,000, an hour, on the whole Worker", "worker", { hours: 1 }, 100],

@@ -96,7 +96,7 @@ export type ChangedRecord = {
   /** Of its value now. Null if it is deleted. */
   etag: string | null;
   id: string;
-  /** The revision before the change, if it is `undoable` or `repeated`. */
+  /** The revision before the change, if it is `undoable`, or `repeated` and was there before. */
   revision: number | null;
   state: UndoState;
 };

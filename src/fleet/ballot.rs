@@ -12,7 +12,7 @@ use super::presence::{Client, Trial};
 
 /// The chance below which luck is ruled out. The test is run with every report, so it must be far below
 /// the 1% of false alarms that a release may have in all.
-const SIGNIFICANCE: f64 = 1.0 / 5000.0;
+const SIGNIFICANCE: f64 = 1.0 / 20_000.0;
 /// Of more shops, a side keeps those with the lowest hashes, which is a fair sample.
 const MOST_VOTES: usize = 1000;
 const MOST_VOTES_OF_A_CLIENT: usize = 4;
@@ -136,8 +136,13 @@ impl Ballot {
         }
     }
 
-    pub fn has_vote(&self, shop_key: &str, is_in: bool) -> bool {
-        if is_in { &self.release } else { &self.old }.contains_key(&voter(shop_key))
+    /// Whether the shop's vote, on either side, is from the latest client in `trial`.
+    pub fn has_latest_of(&self, shop_key: &str, trial: &Trial) -> bool {
+        let Some((client, _)) = trial.outcomes().next_back() else { return false };
+        [&self.release, &self.old]
+            .iter()
+            .filter_map(|side| side.get(&voter(shop_key)))
+            .any(|vote| vote.client == client)
     }
 
     /// Takes away a shop's vote on one side.

@@ -48,7 +48,7 @@ pub enum State {
 pub struct Changed {
     pub id: String,
     pub state: State,
-    /// The revision before the change, if it is `undoable` or `repeated`.
+    /// The revision before the change, if it is `undoable`, or `repeated` and was there before.
     pub revision: Option<u64>,
     /// Of its value now. Null if it is deleted.
     pub etag: Option<String>,

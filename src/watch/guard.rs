@@ -76,13 +76,12 @@ impl Guard {
     }
 
     /// Counts what a shop has just reported. `known` is what had been reported of it before. If that is the later
-    /// of the two, this one counts only where the shop has no vote, as when that one's client had none left.
+    /// of the two, this one counts only if that one did not, as when its client had no vote left.
     pub fn note(&mut self, shop_key: &str, trial: &Trial, known: Option<&Trial>) {
         for guarded in &mut self.guarded {
             let Some(arm) = trial.arms.iter().find(|arm| arm.release == guarded.release) else { continue };
-            let has_voted = guarded.ballot.has_vote(shop_key, arm.is_in)
-                || (guarded.share < Share::ALL && guarded.ballot.has_vote(shop_key, !arm.is_in));
-            if has_voted && known.is_some_and(|known| known.at > trial.at) {
+            if known.is_some_and(|known| known.at > trial.at && guarded.ballot.has_latest_of(shop_key, known))
+            {
                 continue;
             }
             if guarded.share < Share::ALL {

@@ -111,14 +111,21 @@ fn what_shops_said_of_an_earlier_bad_value_does_not_stand_for_the_old_one() {
 
 #[test]
 fn a_client_whose_later_heartbeats_arrive_first_hides_no_other_votes() {
-    let cluster = fleet();
-    change(&cluster, "PUT", RELEASE, r#"{"bad":true}"#);
-    visit_all(&cluster);
-    cluster.world.clock.advance(10);
-    visit(&cluster, 0..40, Some("203.0.113.7"));
-    cluster.send(0, admin("GET", "/weir/layers/config", ""));
-    cluster.world.clock.advance(MINUTE);
-    assert!(is_taken_back(&cluster));
+    for have_voted in [false, true] {
+        let cluster = fleet();
+        change(&cluster, "PUT", &RELEASE.replace("50", "1"), r#"{"bad":true}"#);
+        if have_voted {
+            visit_all(&cluster);
+            cluster.world.clock.advance(MINUTE);
+        }
+        change(&cluster, "PATCH", "/weir/releases/config/defaults", r#"{"percent":50}"#);
+        visit_all(&cluster);
+        cluster.world.clock.advance(10);
+        visit(&cluster, 0..40, Some("203.0.113.7"));
+        cluster.send(0, admin("GET", "/weir/layers/config", ""));
+        cluster.world.clock.advance(MINUTE);
+        assert!(is_taken_back(&cluster), "{have_voted}");
+    }
 }
 
 #[test]

@@ -259,3 +259,15 @@ test("what only the override breaks stops neither a record nor a layer", async (
   write({ "config/records/b.test.json": { plan: "free" } });
   assert.equal((await run("apply")).code, 1);
 });
+
+test("a fault that only the override gave a record is new once a layer gives it too", async (t) => {
+  const { admin } = await start(t);
+  await admin.putSchema("config", { not: { properties: { plan: { const: "free" } }, required: ["plan"] } });
+  await admin.put("config", "a.test", {});
+  await admin.putLayer("config", "override", { plan: "free" });
+  const { broken } = await admin.preview("config", { layers: [{ name: "defaults", value: { plan: "free" } }] });
+  assert.deepEqual(
+    broken.map(({ isNew }) => isNew),
+    [true],
+  );
+});

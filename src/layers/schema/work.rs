@@ -155,13 +155,15 @@ fn steps_to_match(pattern: &str, bytes: usize) -> usize {
 /// About one for each character or class. `{n}` makes n copies of the one, or of the group, that it follows.
 fn states_of(pattern: &str) -> usize {
     let (mut states, mut repeatable, mut group_starts) = (0_usize, 0_usize, Vec::new());
-    let (mut characters, mut is_in_class) = (pattern.chars(), false);
+    let (mut characters, mut open_classes) = (pattern.chars(), 0_usize);
     while let Some(character) = characters.next() {
         let (mut start, mut added) = (states, 1);
         match character {
             '\\' => _ = characters.next(),
-            '[' | ']' => is_in_class = character == '[',
-            _ if is_in_class => {}
+            '[' => open_classes += 1,
+            ']' => open_classes = open_classes.saturating_sub(1),
+            _ if open_classes > 0 => {}
+            '?' | '*' | '+' => start = states.saturating_sub(repeatable),
             '(' => group_starts.push(states),
             ')' => start = group_starts.pop().unwrap_or(0),
             '{' => {
@@ -172,7 +174,7 @@ fn states_of(pattern: &str) -> usize {
             }
             _ => {}
         }
-        if !is_in_class {
+        if open_classes == 0 {
             states = states.saturating_add(added);
             repeatable = states - start;
         }

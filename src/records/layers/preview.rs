@@ -121,7 +121,10 @@ impl Preview {
         let mut violations = own.violations(after, moment);
         if !violations.is_empty() {
             let known = own.violations(before, moment);
-            let is_known = |each: &Violation| known.iter().any(|own| own.is_like(each));
+            // One that was only the override's is new once the record has it by itself.
+            let is_known = |each: &Violation| {
+                known.iter().any(|own| own.is_like(each) && (own.refuses_record() || !each.refuses_record()))
+            };
             violations.sort_by_key(is_known);
             violations.truncate(MOST_VIOLATIONS);
             self.broken.push(Broken { id: id(), is_new: !violations.iter().all(is_known), violations });
