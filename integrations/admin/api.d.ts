@@ -41,7 +41,8 @@ export type BackupPage = {
   rows: { [name: string]: string | number | null }[];
 };
 
-export type BackupPart = "shops" | "keys" | "tokens" | "records" | "versions" | "history" | "usage" | "layers" | "redactions";
+export type BackupPart =
+  "shops" | "keys" | "tokens" | "records" | "versions" | "history" | "usage" | "layers" | "redactions";
 
 export type BackupStarted = {
   format: number;

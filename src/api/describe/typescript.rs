@@ -7,12 +7,18 @@ use serde_json::Value;
 
 use super::openapi::Description;
 
+const LINE_WIDTH: usize = 120;
+
 /// The text of `integrations/admin/api.d.ts`.
 pub fn typescript(api: &Description) -> String {
     let mut text =
         "// The API's requests and answers. `npm run generate` writes this file from src/api.\n".to_owned();
     for (name, schema) in api.schemas.iter().filter(|(_, schema)| is_declared(schema)) {
-        text += &format!("\n{}export type {name} = {};\n", comment(schema, ""), type_of(api, schema));
+        let mut declared = format!("export type {name} = {};", type_of(api, schema));
+        if !declared.contains('\n') && declared.len() > LINE_WIDTH {
+            declared = declared.replacen("= ", "=\n  ", 1);
+        }
+        text += &format!("\n{}{declared}\n", comment(schema, ""));
     }
     text
 }

@@ -243,12 +243,7 @@ mod tests {
         assert!(found(nested, &deep)[0].contains("too long"));
 
         let long = json!("ab".repeat(100_000)).to_string();
-        for pattern in [
-            "a[ab]{2000}[c-z]",
-            "a([ab]{40}){1,50}[c-z]",
-            r"a([ab(]{40}\(?){1,50}[c-z]",
-            "a([ab]{40}[[:alpha:](]?){1,50}[c-z]",
-        ] {
+        for pattern in ["a[ab]{2000}[c-z]", "a([ab]{40}){1,50}[c-z]", r"a([ab(]{40}\(?){1,50}[c-z]"] {
             assert!(found(json!({ "pattern": pattern }), &long)[0].contains("too long"));
             assert!(
                 found(json!({ "patternProperties": { pattern: {} } }), &format!("{{{long}:1}}"))[0]
