@@ -12,7 +12,8 @@ test("npm start runs the demo shop behind wrangler dev, a bad release takes itse
   const args = ["start", "--", "--port", String(port), "--persist-to", scratchFolder(t)];
   const { printed, interrupt } = await startUntil(/Now \d+ fail|release failed/, "npm", args, root);
   try {
-    assert.match(printed, /[1-9]\d of them fail\.\nThe guard has taken it back: .*\nNow 0 fail/);
+    // The Worker's own log of it may come in between.
+    assert.match(printed, /[1-9]\d of them fail\.\n.*The guard has taken it back: .*\nNow 0 fail/s);
     const caches = (path, count) => inTurn(count, async () => (await send(port, path)).cache);
     assert.deepEqual(await caches("/api/config?shop=fern.myshopify.com", 2), ["MISS", "HIT"]);
     assert.deepEqual(await caches("/products/fern", 4), ["MISS-NOT-HOT", "MISS-NOT-HOT", "MISS-CACHED", "HIT"]);
