@@ -1,63 +1,90 @@
-// `weir deploy`: origins, secrets, migrations in the right order, and a health check.
-import { existsSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+// `weir deploy`: origins, checks, secrets, migrations in the right order, and a health check.
 import { setTimeout as sleep } from "node:timers/promises";
 import { deployedSecrets } from "./lib/account.js";
 import { Stop, say } from "./lib/commands.js";
+import { apiFor } from "./lib/deploy/api.js";
+import { ConfigFile, routesOf } from "./lib/deploy/config-file.js";
+import { createDatabaseIn, d1Location, d1LocationProblem } from "./lib/deploy/d1-location.js";
+import { checkDomains, customHosts, takeDomainProblem } from "./lib/deploy/domains.js";
+import {
+  checkLiveStores,
+  environmentProblem,
+  environmentWarnings,
+  requireEnvironment,
+} from "./lib/deploy/environment.js";
 import { askToDisableCaching, hyperdriveProblem } from "./lib/hyperdrive.js";
 import { ipOriginProblem, originWarnings } from "./lib/ip-origins.js";
-import { checkVar, GENERATED_SECRETS, parseConfig, readVar, withOptions, withTopKey, withVar } from "./lib/project.js";
+import { checkVar, GENERATED_SECRETS, varsOfOptions } from "./lib/project.js";
 import { MIGRATE, release, upload } from "./lib/release.js";
+import { tableName } from "./lib/toml.js";
 import { toolsFor } from "./lib/tools.js";
 
 /** @typedef {import("./lib/tools.js").Tools} Tools */
 
-/** An empty answer is written too, so that the question is asked only once. @param {string} toml @param {Tools} tools */
-async function askForOrigins(toml, { ask }) {
+/**
+ * @typedef {import("./lib/project.js").OriginOptions
+ *   & { dryRun?: boolean, url?: string, env?: string, takeDomain?: string[], d1Location?: string }} DeployOptions
+ */
+
+/**
+ * Asks for the origins that are not known. An empty answer is kept too, so that the question is asked only once.
+ * @param {Record<string, unknown>} known @param {Tools} tools
+ */
+async function askForOrigins(known, { ask }) {
   const questions = {
     CONFIG_ORIGIN_URL: "URL of a shop's config, with {shop} in it (empty if you will push configs): ",
     PAGE_ORIGIN_URL: "URL of the site to cache (empty for none): ",
     DASHBOARD_HOST: "Host for the dashboard, other than the site's (empty for none): ",
   };
-  let text = toml;
+  /** @type {Record<string, string>} */
+  const answers = {};
+  const valueFor = (/** @type {string} */ name) => answers[name] ?? known[name];
   for (const [name, question] of Object.entries(questions)) {
-    while (
-      ask &&
-      readVar(text, name) === undefined &&
-      (name !== "DASHBOARD_HOST" || readVar(text, "PAGE_ORIGIN_URL"))
-    ) {
+    while (ask && valueFor(name) === undefined && (name !== "DASHBOARD_HOST" || valueFor("PAGE_ORIGIN_URL"))) {
       try {
         const answer = checkVar(name, await ask(question));
         const problem = ipOriginProblem({ [name]: answer });
         if (problem) say(problem);
-        else text = withVar(text, name, answer);
+        else answers[name] = answer;
       } catch (error) {
         if (!(error instanceof Stop)) throw error;
         say(error.message);
       }
     }
   }
-  return text;
+  return answers;
 }
 
 /**
  * A route turns workers.dev off unless the file says otherwise. Where one already has, that may be
  * wanted, so the host comes back only if the dashboard is meant to be there.
- * @param {string} toml @param {import("./lib/project.js").Config} config
+ * @param {ConfigFile} file
  */
-function keepWorkersDev(toml, { workers_dev, route, routes, vars }) {
-  if (workers_dev !== undefined) return toml;
-  if ((route || routes?.length) && !/\.workers\.dev\b/i.test(String(vars?.DASHBOARD_HOST))) {
-    say("the routes turn the workers.dev host off. To keep it, put workers_dev = true at the top of wrangler.toml");
-    return toml;
-  }
+function keepWorkersDev(file) {
+  const { config } = file;
+  if (config.workers_dev !== undefined) return;
+  if (routesOf(config).length > 0 && !/\.workers\.dev\b/i.test(String(config.vars?.DASHBOARD_HOST)))
+    return say(`the routes turn the workers.dev host off. To keep it, put workers_dev = true ${file.place}`);
   say("adding workers_dev = true to wrangler.toml, so that a route does not turn the workers.dev host off");
-  return withTopKey(toml, "workers_dev", true);
+  file.setKey("workers_dev", true);
 }
 
-/** @param {string} url @param {string} prefix */
-async function checkHealth(url, prefix) {
-  const address = `${url.replace(/\/$/, "")}/${prefix.replace(/^\/|\/$/g, "")}/health`;
+/** Warns of logs that keep query strings, unless the file says that they should. @param {ConfigFile} file */
+function logWarnings(file) {
+  const { enabled, logs, traces, redact_query_string } = file.config.observability ?? {};
+  if (redact_query_string !== undefined || !((logs?.enabled ?? enabled) || traces?.enabled)) return [];
+  const isInherited = file.config.observability === file.whole.observability;
+  const table = isInherited ? "observability" : tableName(file.table("observability"));
+  return [
+    `Cloudflare's logs will keep query strings, which can hold signatures and visitors' data. Put redact_query_string = true under [${table}] in wrangler.toml`,
+  ];
+}
+
+/** @param {string} url @param {ConfigFile} file */
+async function checkHealth(url, { config, environment }) {
+  const prefix = String(config.vars?.API_PREFIX ?? "/api");
+  const routes = `${url.replace(/\/$/, "")}/${prefix.replace(/^\/|\/$/g, "")}`;
+  const address = `${routes}/health`;
   say(`checking ${address}`);
   /** @type {{ ok: boolean, problems: { detail: string, fix: string }[] } | undefined} */
   let health;
@@ -67,44 +94,80 @@ async function checkHealth(url, prefix) {
     const response = await fetch(address, { signal: AbortSignal.timeout(10_000) }).catch(() => undefined);
     health = /** @type {typeof health} */ (await response?.json().catch(() => undefined));
   }
-  if (health?.ok) return say(`Weir is healthy at ${url}`);
+  if (health?.ok) {
+    say(`Weir is healthy at ${url}`);
+    if (environment)
+      say(`for the other commands, set WEIR_URL=${routes}, and WEIR_TOKEN to ${environment}'s ADMIN_TOKEN`);
+    return;
+  }
   const problems = health?.problems?.map(({ detail, fix }) => `\n  ${detail}\n    ${fix}`).join("");
-  throw new Stop(`deployed, but ${problems ? `not healthy:${problems}` : `${address} does not answer yet`}`);
+  if (!problems) throw new Stop(`deployed, but ${address} does not answer yet`);
+  // The Worker does not know which environment it is, so its mends name none.
+  const reminder = environment ? `\nAdd --env ${environment} to each wrangler command.` : "";
+  throw new Stop(`deployed, but not healthy:${problems}${reminder}`);
 }
 
 /**
- * @param {string} project
- * @param {import("./lib/project.js").OriginOptions & { dryRun?: boolean, url?: string }} options
+ * Bundles the Worker offline, and says what a real run would do.
+ * @param {ConfigFile} file @param {Tools} tools
+ * @param {{ origins: Record<string, string>, location?: string, problem?: string }} plan
  */
+function dryRun(file, tools, { origins, location, problem }) {
+  const vars = Object.entries(origins).flatMap(([name, value]) => ["--var", `${name}:${value}`]);
+  if (!upload(tools, {}, ["--dry-run", ...vars]).ok) throw new Stop("the dry run failed; wrangler's message is above");
+  if (problem) say(`a real run would be refused: ${problem}`);
+  const hosts = customHosts(file).join(", ");
+  const migrate = [...MIGRATE, ...(file.environment ? ["--env", file.environment] : [])].join(" ");
+  const steps = [
+    `save the origins in wrangler.toml, and generate whichever of ${GENERATED_SECRETS.join(" and ")} is not set`,
+    hosts && `need a yes or --take-domain for each of these that ${file.config.name} does not have yet: ${hosts}`,
+    location && `create the D1 database with the location hint ${location}, unless it exists`,
+    `the first time: deploy, which creates KV and D1, and then run wrangler ${migrate}
+     later: run the migrations first, so that new code never meets old tables, and then deploy`,
+    "ask for --caching-disabled on any Hyperdrive that a collection reads through, and check the health route",
+  ];
+  const list = steps.filter(Boolean).map((step, index) => `\n  ${index + 1}. ${step}`);
+  console.log(`Nothing was changed. A real run would:${list.join("")}`);
+}
+
+/** @param {string} project @param {DeployOptions} options */
 export async function deploy(project, options) {
-  const tools = toolsFor(project);
-  const file = join(project, "wrangler.toml");
-  if (!existsSync(file)) throw new Stop("there is no wrangler.toml here. Run: node_modules/.bin/weir init");
-  const toml = await askForOrigins(withOptions(readFileSync(file, "utf8"), options), tools);
-  const config = parseConfig(project, toml);
-  const problem = ipOriginProblem(config.vars ?? {}) ?? hyperdriveProblem(config);
+  const given = varsOfOptions(options);
+  const location = options.d1Location === undefined ? undefined : d1Location(options.d1Location);
+  const grantedHosts = options.takeDomain ?? [];
+  const file = new ConfigFile(project, options.env);
+  const { environment } = file;
+  requireEnvironment(file);
+  if (environment) say(`the environment ${environment} is the Worker ${file.config.name}, with secrets of its own`);
 
-  if (options.dryRun) {
-    const names = ["CONFIG_ORIGIN_URL", "PAGE_ORIGIN_URL", "DASHBOARD_HOST"].filter((name) => readVar(toml, name));
-    const vars = names.flatMap((name) => ["--var", `${name}:${readVar(toml, name)}`]);
-    if (!upload(tools, {}, ["--dry-run", ...vars]).ok)
-      throw new Stop("the dry run failed; wrangler's message is above");
-    if (problem) say(`a real run would be refused: ${problem}`);
-    return console.log(`Nothing was changed. A real run would:
-  1. save the origins in wrangler.toml, and generate whichever of ${GENERATED_SECRETS.join(" and ")} is not set
-  2. the first time: deploy, which creates KV and D1, and then run wrangler ${MIGRATE.join(" ")}
-     later: run the migrations first, so that new code never meets old tables, and then deploy
-  3. ask for --caching-disabled on any Hyperdrive that a collection reads through, and check the health route`);
-  }
-
+  const tools = toolsFor(project, environment);
+  const origins = { ...given, ...(await askForOrigins({ ...file.config.vars, ...given }, tools)) };
+  file.setVars(origins);
+  const vars = file.config.vars ?? {};
+  const problem =
+    environmentProblem(file) ??
+    ipOriginProblem(vars) ??
+    hyperdriveProblem(file.config, tableName(file.table("hyperdrive"))) ??
+    takeDomainProblem(file, grantedHosts) ??
+    (location && d1LocationProblem(file.config));
+  for (const warning of [...environmentWarnings(file), ...logWarnings(file)]) say(`warning: ${warning}`);
+  if (options.dryRun) return dryRun(file, tools, { origins, location, problem });
   if (problem) throw new Stop(`nothing was changed: ${problem}`);
-  writeFileSync(file, keepWorkersDev(toml, config));
+
+  keepWorkersDev(file);
+  file.save();
   const secrets = await deployedSecrets(tools, file);
-  await askToDisableCaching(config, tools);
+  const api = apiFor(tools);
+  await checkLiveStores(file, api);
+  await checkDomains(file, grantedHosts, api, tools);
+
+  // Nothing above has changed anything on Cloudflare.
+  await askToDisableCaching(file.config, tools);
+  if (location) await createDatabaseIn(file, location, api, tools);
   const deployedAt = release(tools, secrets);
-  for (const warning of originWarnings(config.vars ?? {}, deployedAt)) say(`warning: ${warning}`);
+  for (const warning of originWarnings(vars, deployedAt)) say(`warning: ${warning}`);
 
   const url = options.url ?? deployedAt;
-  if (url) await checkHealth(url, readVar(toml, "API_PREFIX") ?? "/api");
+  if (url) await checkHealth(url, file);
   else say("deployed. It has no workers.dev address, so pass --url to have its health checked");
 }

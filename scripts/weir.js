@@ -5,6 +5,7 @@ import { addAccessCommands } from "./cli/access.js";
 import { addBackupCommands } from "./cli/backup.js";
 import { addCacheCommands } from "./cli/cache.js";
 import { addClientCommand } from "./cli/client.js";
+import { commaList } from "./cli/connection.js";
 import { addDoctor } from "./cli/doctor.js";
 import { addApplyCommand } from "./cli/git/apply.js";
 import { addPullCommand } from "./cli/git/pull.js";
@@ -20,6 +21,7 @@ import { addWordPressCommand } from "./cli/wordpress.js";
 import { deploy } from "./deploy.js";
 import { init } from "./init.js";
 import { main, Stop } from "./lib/commands.js";
+import { D1_LOCATIONS } from "./lib/deploy/d1-location.js";
 
 /** @param {string} code @param {number | null} status @param {string} detail @param {object[]} [errors] */
 function printError(code, status, detail, errors) {
@@ -50,6 +52,13 @@ projectCommand("init", "write wrangler.toml and local secrets, and prepare the l
 );
 projectCommand("deploy", "deploy, with secrets, migrations and a health check")
   .option("--url <url>", "where to check health, if not on workers.dev")
+  .option("--env <name>", "an environment of wrangler.toml, such as staging (default: CLOUDFLARE_ENV)")
+  .option(
+    "--take-domain <host>",
+    "let this Custom Domain replace the host's DNS record or Worker; repeatable",
+    commaList,
+  )
+  .option("--d1-location <hint>", `where a first deploy creates D1: ${D1_LOCATIONS.join(", ")}`)
   .option("--dry-run", "work offline and change nothing")
   .action((options) => deploy(process.cwd(), options));
 for (const add of [addCacheCommands, addRecordCommands, addAccessCommands, addBackupCommands, addDoctor]) add(program);

@@ -1,17 +1,16 @@
 // Which Cloudflare account a deploy goes to, and what is there already.
-import { readFileSync, writeFileSync } from "node:fs";
 import { Stop, say } from "./commands.js";
-import { withTopKey } from "./project.js";
 
 /** @typedef {import("./tools.js").Tools} Tools */
+/** @typedef {import("./deploy/config-file.js").ConfigFile} ConfigFile */
 
-/** @param {string} refusal wrangler's, which lists the accounts @param {Tools} tools */
-async function askForAccount(refusal, { ask }) {
+/** @param {string} refusal wrangler's, which lists the accounts @param {Tools} tools @param {ConfigFile} file */
+async function askForAccount(refusal, { ask }, { place }) {
   const accounts = [...refusal.matchAll(/^\s*`(.*)`: `([\w-]+)`$/gm)].map(([, name, id = ""]) => ({ name, id }));
   const list = accounts.map(({ name, id }, index) => `\n  ${index + 1}. ${name}: ${id}`).join("");
   if (!ask || accounts.length === 0) {
     throw new Stop(
-      `this login has several accounts. Set CLOUDFLARE_ACCOUNT_ID, or account_id at the top of wrangler.toml, to one of:${list}`,
+      `this login has several accounts. Set CLOUDFLARE_ACCOUNT_ID, or account_id ${place}, to one of:${list}`,
     );
   }
   say(`this login has several accounts:${list}`);
@@ -25,14 +24,14 @@ async function askForAccount(refusal, { ask }) {
 /**
  * The names of the Worker's secrets, or undefined if it has never been deployed. As the first call to
  * Cloudflare, it also settles the account, which wrangler cannot ask for while its output is piped.
- * @param {Tools} tools @param {string} file @returns {Promise<string[] | undefined>}
+ * @param {Tools} tools @param {ConfigFile} file @returns {Promise<string[] | undefined>}
  */
 export async function deployedSecrets(tools, file) {
   const list = () => tools.wrangler(["secret", "list", "--format", "json"], { quiet: true });
   let { ok, text } = list();
   if (!ok && text.includes("More than one account available")) {
-    const account = await askForAccount(text, tools);
-    writeFileSync(file, withTopKey(readFileSync(file, "utf8"), "account_id", account));
+    file.setKey("account_id", await askForAccount(text, tools, file));
+    file.save();
     say("saved account_id in wrangler.toml");
     ({ ok, text } = list());
   }

@@ -15,14 +15,14 @@ function bindingsInUse({ vars, hyperdrive }) {
   return [...names].map((name) => ({ name, id: hyperdrive?.find(({ binding }) => binding === name)?.id }));
 }
 
-/** Why no query could run, if so. @param {Config} config */
-export function hyperdriveProblem(config) {
+/** Why no query could run, if so. @param {Config} config @param {string} table where its bindings go */
+export function hyperdriveProblem(config, table) {
   const { name } = bindingsInUse(config).find(({ id }) => !id) ?? {};
   if (name === undefined) return undefined;
   if (!/^[\w-]+$/.test(name)) return "a collection's `binding` must be a binding's name, such as HYPERDRIVE";
   return `a collection has a query, but the binding ${name} is missing. Run:
   npx wrangler hyperdrive create weir --caching-disabled --connection-string="postgres://..."
-and add its id to wrangler.toml, under [[hyperdrive]] with binding = "${name}"`;
+and add its id to wrangler.toml, under [[${table}]] with binding = "${name}"`;
 }
 
 /**

@@ -6,6 +6,7 @@ import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { root, run, Stop, say } from "./commands.js";
+import { withKey } from "./toml.js";
 
 export const GENERATED_SECRETS = ["ADMIN_TOKEN", "KEY_ENCRYPTION_SECRET"];
 
@@ -32,13 +33,15 @@ export function wrangler(project, args) {
   return [nodeOf(project), [join(wranglerFolder(), "bin/wrangler.js"), ...args]];
 }
 
-/** @param {string} project @param {string} name */
-export function localSecret(project, name) {
-  const file = join(project, ".dev.vars");
+/** A value in a file of `NAME=value` lines, if there is one. @param {string} file @param {string} name */
+export function valueInEnvFile(file, name) {
   const text = existsSync(file) ? readFileSync(file, "utf8") : "";
   const line = new RegExp(`^\\s*(?:export\\s+)?${name}[ \\t]*=[ \\t]*(?:"(.*)"|'(.*)'|([^#\\r\\n]*))`, "m").exec(text);
   return line?.slice(1).join("").trim() || undefined;
 }
+
+/** @param {string} project @param {string} name */
+export const localSecret = (project, name) => valueInEnvFile(join(project, ".dev.vars"), name);
 
 /**
  * Adds the secrets that `.dev.vars` lacks, and gives its admin token.
@@ -65,7 +68,25 @@ export function migrateLocally(project, args = []) {
   });
 }
 
-/** @typedef {{ vars?: Record<string, unknown>, workers_dev?: boolean, route?: unknown, routes?: unknown[], hyperdrive?: { binding?: string, id?: string }[] }} Config */
+/** @typedef {{ pattern: string, custom_domain?: boolean, zone_id?: string, zone_name?: string }} Route */
+
+/**
+ * The parts of a wrangler.toml, or of one of its environments, that Weir reads.
+ * @typedef {object} Config
+ * @property {string} [name]
+ * @property {string} [account_id]
+ * @property {Record<string, unknown>} [vars]
+ * @property {boolean} [workers_dev]
+ * @property {string | Route} [route]
+ * @property {(string | Route)[]} [routes]
+ * @property {{ binding?: string, id?: string }[]} [hyperdrive]
+ * @property {{ binding?: string, id?: string }[]} [kv_namespaces]
+ * @property {{ binding?: string, bucket_name?: string }[]} [r2_buckets]
+ * @property {Partial<Record<"binding" | "database_name" | "database_id" | "migrations_dir" | "jurisdiction", string>>[]} [d1_databases]
+ * @property {{ bindings?: { name?: string, script_name?: string }[] }} [durable_objects]
+ * @property {{ enabled?: boolean, redact_query_string?: boolean, logs?: { enabled?: boolean }, traces?: { enabled?: boolean } }} [observability]
+ * @property {Record<string, Config>} [env]
+ */
 
 /**
  * A wrangler.toml as wrangler reads it, since TOML has many ways to write a table. It takes a process
@@ -76,7 +97,7 @@ export function parseConfig(project, toml) {
   const folder = mkdtempSync(join(tmpdir(), "weir-config-"));
   const script = `try {
     const { rawConfig } = require(process.argv[1]).experimental_readRawConfig({ config: "wrangler.toml" });
-    console.log(JSON.stringify({ ...rawConfig, ...rawConfig.env?.[process.env.CLOUDFLARE_ENV] }));
+    console.log(JSON.stringify(rawConfig));
   } catch (error) {
     console.error(error.location ? "line " + error.location.line + ": " + error.text : error.message);
     process.exitCode = 1;
@@ -92,33 +113,10 @@ export function parseConfig(project, toml) {
 }
 
 /**
- * Sets a key that belongs to no table, and so must come before the first.
- * @param {string} toml @param {string} name @param {string | boolean} value
- */
-export function withTopKey(toml, name, value) {
-  const line = `${name} = ${JSON.stringify(value)}`;
-  const existing = new RegExp(`^[ \\t]*${name}\\s*=.*$`, "m");
-  const text = toml.replace(/^\uFEFF/, "");
-  const [top = ""] = text.split(/^[ \t]*\[/m);
-  return existing.test(top) ? text.replace(existing, () => line) : `${line}\n${text}`;
-}
-
-/** @param {string} toml @param {string} name */
-export function readVar(toml, name) {
-  return new RegExp(`^\\s*${name}\\s*=\\s*["']([^"'\\r\\n]*)`, "m").exec(toml)?.[1];
-}
-
-/**
- * Sets a var in the text of a wrangler.toml, in place of its line or commented example.
+ * Sets a top-level var in the text of a wrangler.toml.
  * @param {string} toml @param {string} name @param {string} value
  */
-export function withVar(toml, name, value) {
-  const line = `${name} = ${JSON.stringify(value)}`;
-  const existing = [`^[ \\t]*${name}\\s*=.*$`, `^# ${name} =.*$`].map((pattern) => new RegExp(pattern, "m"));
-  const place = existing.find((pattern) => pattern.test(toml));
-  if (place) return toml.replace(place, () => line);
-  return /^\[vars\]/m.test(toml) ? toml.replace(/^\[vars\]/m, () => `[vars]\n${line}`) : `${toml}\n[vars]\n${line}\n`;
-}
+export const withVar = (toml, name, value) => withKey(toml, ["vars"], name, value);
 
 /** The vars that `init` and `deploy` take as options, and that `deploy` asks for. */
 const VAR_OF_OPTION = /** @type {const} */ ({
@@ -143,13 +141,16 @@ export function checkVar(name, given) {
   return value;
 }
 
-/**
- * @param {string} toml
- * @param {OriginOptions} options
- */
-export function withOptions(toml, options) {
-  return Object.entries(VAR_OF_OPTION).reduce((text, [option, name]) => {
-    const value = options[/** @type {keyof typeof VAR_OF_OPTION} */ (option)];
-    return value === undefined ? text : withVar(text, name, checkVar(name, value));
-  }, toml);
+/** The vars that these options set, checked. @param {OriginOptions} options @returns {Record<string, string>} */
+export function varsOfOptions(options) {
+  return Object.fromEntries(
+    Object.entries(VAR_OF_OPTION).flatMap(([option, name]) => {
+      const value = options[/** @type {keyof typeof VAR_OF_OPTION} */ (option)];
+      return value === undefined ? [] : [[name, checkVar(name, value)]];
+    }),
+  );
 }
+
+/** @param {string} toml @param {OriginOptions} options */
+export const withOptions = (toml, options) =>
+  Object.entries(varsOfOptions(options)).reduce((text, [name, value]) => withVar(text, name, value), toml);

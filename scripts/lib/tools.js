@@ -8,13 +8,27 @@ import { wrangler } from "./project.js";
  * @typedef {object} Tools
  * @property {(args: string[], options?: { quiet?: boolean, env?: object }) => { ok: boolean, text: string }} wrangler
  * @property {((question: string) => Promise<string>) | undefined} ask absent when nobody is there to answer
+ * @property {((question: string) => Promise<boolean>) | undefined} confirm asks for a yes. It is also absent in CI,
+ *   and when the question would go to a pipe
  */
 
-/** @param {string} project @returns {Tools} */
-export function toolsFor(project) {
+/** @param {string} question */
+async function ask(question) {
+  const lines = createInterface({ input: process.stdin, output: process.stdout });
+  return lines.question(question).finally(() => lines.close());
+}
+
+/** Ctrl-C and Ctrl-D are a no. @param {string} question */
+const confirm = async (question) => /^y(es)?$/i.test((await ask(`${question} (y/N) `).catch(() => "")).trim());
+
+/** @param {string} project @param {string} [environment] the top level if there is none @returns {Tools} */
+export function toolsFor(project, environment = "") {
+  // Every call names both. Left alone, wrangler prefers a parent folder's wrangler.json, and reads CLOUDFLARE_ENV.
+  const target = ["--config", "wrangler.toml", `--env=${environment}`];
+  const isInCI = !["", "false", "0"].includes(process.env.CI ?? "");
   return {
     wrangler(args, { quiet = false, env = {} } = {}) {
-      const { status, stdout, stderr } = spawnSync(...wrangler(project, args), {
+      const { status, stdout, stderr } = spawnSync(...wrangler(project, [...args, ...target]), {
         cwd: project,
         stdio: quiet ? "pipe" : "inherit",
         env: { ...process.env, ...env },
@@ -22,11 +36,7 @@ export function toolsFor(project) {
       const text = `${stdout ?? ""}${status === 0 ? "" : (stderr ?? "")}`;
       return { ok: status === 0, text: stripVTControlCharacters(text) };
     },
-    ask: process.stdin.isTTY
-      ? async (question) => {
-          const lines = createInterface({ input: process.stdin, output: process.stdout });
-          return lines.question(question).finally(() => lines.close());
-        }
-      : undefined,
+    ask: process.stdin.isTTY ? ask : undefined,
+    confirm: process.stdin.isTTY && process.stdout.isTTY && !isInCI ? confirm : undefined,
   };
 }

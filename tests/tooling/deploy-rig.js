@@ -2,8 +2,10 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
+import { after } from "node:test";
 import { stripVTControlCharacters } from "node:util";
 import { findOnPath } from "../../scripts/lib/commands.js";
 import { root } from "../rig/bundle.js";
@@ -33,7 +35,7 @@ export function guardedEnvironment(home) {
   return { env, seen };
 }
 
-export async function startProject(t, compileCache, edit = (toml) => toml) {
+async function startProject(t, compileCache, edit = (toml) => toml) {
   const [folder, home, cloud, worker] = [
     scratchFolder(t),
     scratchFolder(t),
@@ -56,6 +58,7 @@ export async function startProject(t, compileCache, edit = (toml) => toml) {
   const guard = guardedEnvironment(home);
   const base = {
     ...guard.env,
+    NODE_OPTIONS: `${guard.env.NODE_OPTIONS} --require ${JSON.stringify(join(root, "tests/tooling/deploy-staging-host.cjs"))}`,
     MOCK_WORKER: worker.url,
     NODE_COMPILE_CACHE: compileCache,
     CLOUDFLARE_API_BASE_URL: cloud.url,
@@ -71,10 +74,10 @@ export async function startProject(t, compileCache, edit = (toml) => toml) {
   let output = "";
   const printed = () => stripVTControlCharacters(output).replaceAll("\r", "");
 
-  /** With `dialogue`, a list of [question, answer], it runs at a terminal. */
-  async function deploy({ args = [], env, dialogue } = {}) {
+  /** With `dialogue`, a list of [question, answer], it runs at a terminal, with the shell's `redirect` if any. */
+  async function deploy({ args = [], env, dialogue, redirect = "" } = {}) {
     const words = [process.execPath, join(root, "scripts/weir.js"), "deploy", ...args];
-    const line = `stty cols 200 rows 50; exec ${words.map((word) => `'${word}'`).join(" ")}`;
+    const line = `stty cols 200 rows 50; exec ${words.map((word) => `'${word}'`).join(" ")} ${redirect}`;
     const [command, ...rest] = dialogue ? ["script", "-qec", line, "/dev/null"] : words;
     const child = spawn(command, rest, { cwd: folder, env: { ...base, ...env }, timeout: 120_000 });
     const unasked = [...(dialogue ?? [])];
@@ -98,7 +101,24 @@ export async function startProject(t, compileCache, edit = (toml) => toml) {
     return { code, text: printed(), secrets: secretsIn(printed()) };
   }
 
-  return { cloud, worker, guard, folder, deploy, printed, toml: () => readFileSync(file, "utf8") };
+  const toml = () => readFileSync(file, "utf8");
+  const editToml = (change) => writeFileSync(file, change(toml()));
+  return { cloud, worker, guard, folder, home, deploy, printed, toml, editToml };
+}
+
+/** A `startProject` whose runs share one compile cache, since most of their time goes on starting wrangler. */
+export function projectStarter() {
+  const compileCache = mkdtempSync(join(tmpdir(), "weir-test-"));
+  after(() => rmSync(compileCache, { recursive: true }));
+  return (t, edit) => startProject(t, compileCache, edit);
+}
+
+/** Options that leave a run at a terminal no origin to ask for. */
+export const NO_ORIGINS = ["--config-origin", "", "--page-origin", ""];
+
+export function assertEnds({ code, text }, expected, pattern) {
+  assert.match(text, pattern);
+  assert.equal(code, expected, text);
 }
 
 export const secretsIn = (text) =>

@@ -1,34 +1,24 @@
 // `weir deploy` with the real wrangler, against a mock of Cloudflare's API.
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
-import { mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { after, describe, test } from "node:test";
+import { describe, test } from "node:test";
 import { promisify } from "node:util";
 import { ipOriginProblem, originWarnings } from "../../scripts/lib/ip-origins.js";
-import { withTopKey } from "../../scripts/lib/project.js";
+import { withKey } from "../../scripts/lib/toml.js";
 import { root } from "../rig/bundle.js";
 import { ACCOUNTS } from "./cloudflare-api.js";
-import { AT_A_TERMINAL, guardedEnvironment, secretsIn, startProject } from "./deploy-rig.js";
+import { AT_A_TERMINAL, assertEnds, guardedEnvironment, NO_ORIGINS, projectStarter, secretsIn } from "./deploy-rig.js";
 import { scratchFolder } from "./processes.js";
 
 const MIGRATIONS = readdirSync(join(root, "migrations"));
 const SECRETS = ["ADMIN_TOKEN", "KEY_ENCRYPTION_SECRET"];
 const ROUTE = 'routes = [{ pattern = "shop.test/*", zone_id = "zone" }]\n';
-const NO_ORIGINS = ["--config-origin", "", "--page-origin", ""];
 
-// Most of the time goes on starting wrangler.
-const compileCache = mkdtempSync(join(tmpdir(), "weir-test-"));
-after(() => rmSync(compileCache, { recursive: true }));
-const setUp = (t, edit) => startProject(t, compileCache, edit);
+const setUp = projectStarter();
 
 const withoutWorkersDev = (toml) => toml.replace("workers_dev = true\n", "");
-
-function assertEnds({ code, text }, expected, pattern) {
-  assert.match(text, pattern);
-  assert.equal(code, expected, text);
-}
 
 describe("weir deploy", { concurrency: 2 }, () => {
   test("a first deploy comes before the migrations, and a second after them and with the same secrets", async (t) => {
@@ -43,6 +33,8 @@ describe("weir deploy", { concurrency: 2 }, () => {
     assert.deepEqual([shownAtUpload, cloud.worker.secrets], [first.secrets, first.secrets]);
     assert.deepEqual([cloud.steps.splice(0), cloud.migrations()], [["upload", "migrate"], MIGRATIONS]);
     assert.deepEqual([cloud.worker.workersDev, cloud.worker.routes.length, cloud.worker.crons.length], [true, 1, 1]);
+    assert.equal(cloud.worker.observability.redact_query_string, true);
+    assert.doesNotMatch(first.text, /weir: warning/);
 
     writeFileSync(join(folder, "migrations/9999_later.sql"), "CREATE TABLE later (id INTEGER);");
     const second = await deploy({ args: ["--url", worker.url] });
@@ -247,8 +239,8 @@ test("origins on this machine or on the account's own workers.dev are warned of"
 });
 
 test("a top-level key replaces its own line, and never one in a table", () => {
-  assert.equal(withTopKey('account_id = ""\n[vars]\n', "account_id", "a"), 'account_id = "a"\n[vars]\n');
-  assert.equal(withTopKey("\uFEFF[env.x]\nkey = false\n", "key", true), "key = true\n[env.x]\nkey = false\n");
+  assert.equal(withKey('account_id = ""\n[vars]\n', [], "account_id", "a"), 'account_id = "a"\n[vars]\n');
+  assert.equal(withKey("\uFEFF[env.x]\nkey = false\n", [], "key", true), "key = true\n[env.x]\nkey = false\n");
 });
 
 test("the guard refuses and records other hosts", async (t) => {

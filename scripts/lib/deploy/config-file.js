@@ -1,0 +1,146 @@
+// The project's wrangler.toml, as one environment sees it. Edits go to that environment's tables alone.
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { Stop } from "../commands.js";
+import { parseConfig, valueInEnvFile } from "../project.js";
+import { tableName, withBindingKey, withKey } from "../toml.js";
+
+/** @typedef {import("../project.js").Config} Config */
+
+/**
+ * The environment to deploy, or undefined for the top level. Wrangler also finds CLOUDFLARE_ENV in `.env` files.
+ * @param {string} project @param {string | undefined} option
+ */
+function chosenEnvironment(project, option) {
+  // An unset variable in a script, as in `--env "$STAGE"`, must not deploy production.
+  if (option?.trim() === "") throw new Stop("--env needs an environment's name. Leave it out to deploy the top level");
+  const inFile = (/** @type {string} */ name) => valueInEnvFile(join(project, name), "CLOUDFLARE_ENV");
+  return (option ?? process.env.CLOUDFLARE_ENV ?? inFile(".env.local") ?? inFile(".env"))?.trim() || undefined;
+}
+
+/**
+ * What an environment deploys with, by wrangler's rules: it inherits a few keys, and no vars or bindings.
+ * @param {Config} whole the parsed file @param {string | undefined} environment @returns {Config}
+ */
+export function configOf(whole, environment) {
+  if (environment === undefined) return whole;
+  const { name, route, routes, workers_dev, observability } = whole;
+  const own = whole.env?.[environment];
+  return { name: `${name}-${environment}`, routes, workers_dev, observability, ...own, route: own?.route || route };
+}
+
+/** `routes` wins over `route`, even when only `routes` is inherited. @param {Config} config */
+export const routesOf = ({ route, routes }) =>
+  (routes ?? (route ? [route] : [])).map((given) => (typeof given === "string" ? { pattern: given } : given));
+
+/** The binding of Weir's D1 database. @param {Config} config */
+export const databaseOf = ({ d1_databases }) => d1_databases?.find(({ binding }) => binding === "DB");
+
+/** That database's name, which wrangler makes up if the binding has none. @param {Config} config */
+export const databaseNameOf = (config) => databaseOf(config)?.database_name ?? `${config.name}-db`;
+
+/** Stops at a list that is not one, as when `[[routes]]` is written with single brackets. @param {Config} whole */
+function requireLists(whole) {
+  const environments = Object.entries(whole.env ?? {}).map(([name, config]) => ({ path: ["env", name], config }));
+  for (const { path, config } of [{ path: [], config: whole }, ...environments]) {
+    const { routes, kv_namespaces, d1_databases, r2_buckets, hyperdrive, durable_objects } = config;
+    const lists = { routes, kv_namespaces, d1_databases, r2_buckets, hyperdrive };
+    for (const [key, list] of Object.entries({ ...lists, "durable_objects.bindings": durable_objects?.bindings })) {
+      const name = tableName([...path, ...key.split(".")]);
+      if (list !== undefined && !Array.isArray(list))
+        throw new Stop(`${name} in wrangler.toml must be a list. Write each entry under [[${name}]]`);
+    }
+  }
+}
+
+/** Holds edits in memory until `save`, so that a dry run or a refusal leaves the file alone. */
+export class ConfigFile {
+  #project;
+  #path;
+  #saved;
+  #text;
+  /** The whole file, parsed. */
+  whole;
+  /** Undefined for the top level. */
+  environment;
+
+  /** @param {string} project @param {string} [environment] the `--env` option */
+  constructor(project, environment) {
+    this.#project = project;
+    this.#path = join(project, "wrangler.toml");
+    if (!existsSync(this.#path)) throw new Stop("there is no wrangler.toml here. Run: node_modules/.bin/weir init");
+    const rival = ["wrangler.json", "wrangler.jsonc"].find((name) => existsSync(join(project, name)));
+    if (rival) throw new Stop(`Weir reads wrangler.toml, but wrangler would read ${rival}. Keep only wrangler.toml`);
+    this.#saved = readFileSync(this.#path, "utf8");
+    this.#text = this.#saved;
+    this.whole = parseConfig(project, this.#text);
+    requireLists(this.whole);
+    this.environment = chosenEnvironment(project, environment);
+  }
+
+  get config() {
+    return configOf(this.whole, this.environment);
+  }
+
+  /** The path of a table of this environment. @param {string[]} path */
+  table(...path) {
+    return this.environment === undefined ? path : ["env", this.environment, ...path];
+  }
+
+  /** Where this environment's own keys go, in words. */
+  get place() {
+    return this.environment === undefined
+      ? "at the top of wrangler.toml"
+      : `under [${tableName(this.table())}] in wrangler.toml`;
+  }
+
+  /** @param {"account_id" | "workers_dev"} key @param {string | boolean} value */
+  setKey(key, value) {
+    const text = withKey(this.#text, this.table(), key, value);
+    this.#accept(text, (config) => config[key] === value, `${key} = ${JSON.stringify(value)} ${this.place}`);
+  }
+
+  /** @param {Record<string, string>} vars */
+  setVars(vars) {
+    const changed = Object.entries(vars).filter(([name, value]) => this.config.vars?.[name] !== value);
+    if (changed.length === 0) return;
+    const table = this.table("vars");
+    this.#accept(
+      changed.reduce((text, [name, value]) => withKey(text, table, name, value), this.#text),
+      (config) => changed.every(([name, value]) => config.vars?.[name] === value),
+      `${changed.map(([name, value]) => `${name} = ${JSON.stringify(value)}`).join(" and ")} in ${tableName(table)}`,
+    );
+  }
+
+  /** @param {string} name */
+  setDatabaseName(name) {
+    const table = this.table("d1_databases");
+    this.#accept(
+      withBindingKey(this.#text, table, "DB", "database_name", name),
+      (config) => databaseOf(config)?.database_name === name,
+      `database_name = "${name}" in the DB binding of ${tableName(table)}`,
+    );
+  }
+
+  save() {
+    if (this.#text !== this.#saved) writeFileSync(this.#path, this.#text);
+    this.#saved = this.#text;
+  }
+
+  /**
+   * Keeps an edit only if wrangler reads it as it was meant.
+   * @param {string} text @param {(config: Config) => boolean} isAsMeant @param {string} change in words
+   */
+  #accept(text, isAsMeant, change) {
+    let whole;
+    try {
+      whole = parseConfig(this.#project, text);
+    } catch (error) {
+      if (!(error instanceof Stop)) throw error;
+    }
+    if (!whole || !isAsMeant(configOf(whole, this.environment)))
+      throw new Stop(`cannot edit a table of wrangler.toml that has no [header]. Set ${change} yourself`);
+    this.#text = text;
+    this.whole = whole;
+  }
+}
