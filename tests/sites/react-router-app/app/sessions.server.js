@@ -1,0 +1,3 @@
+import { createCookieSessionStorage } from "react-router";
+
+export const sessions = createCookieSessionStorage({ cookie: { httpOnly: true, secrets: ["only for tests"] } });
