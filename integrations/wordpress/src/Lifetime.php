@@ -4,13 +4,15 @@ declare(strict_types=1);
 
 namespace WeirCache;
 
+use WeirCache\Shop\SaleSchedule;
+
 /** Ends a page's life early if time alone will make it wrong. */
 final class Lifetime
 {
-    /** The life of a page while a scheduled post is due, and WP-Cron has yet to publish it. */
+    /** The life of a page while a scheduled post or sale is due, and its job has yet to run. */
     private const WHILE_DUE = MINUTE_IN_SECONDS;
 
-    /** A post that is overdue by more has missed its schedule, and must not keep lives short for ever. */
+    /** One that is overdue by more has missed its schedule, and must not keep lives short for ever. */
     private const MISSED_AFTER = DAY_IN_SECONDS;
 
     /** @var array<array-key, int> the life of each action's nonce */
@@ -29,11 +31,16 @@ final class Lifetime
 
     /**
      * @param string[] $listedTypes
+     * @param ?int[] $productIds the products that the page depends on, or null for all
      * @return ?int seconds, or null to leave it to Weir
      */
-    public function limit(string $page, array $listedTypes): ?int
+    public function limit(string $page, array $listedTypes, ?array $productIds): ?int
     {
-        $limits = array_merge($this->nonceLimits($page), self::scheduleLimits($listedTypes));
+        $limits = array_merge(
+            $this->nonceLimits($page),
+            self::scheduleLimits($listedTypes),
+            self::saleLimits($productIds)
+        );
         return $limits === [] ? null : min(DAY_IN_SECONDS, ...$limits);
     }
 
@@ -75,5 +82,23 @@ final class Lifetime
         }
         $wait = strtotime("$next UTC") - time();
         return [$wait > 0 ? $wait : self::WHILE_DUE];
+    }
+
+    /**
+     * @param ?int[] $productIds
+     * @return int[]
+     */
+    private static function saleLimits(?array $productIds): array
+    {
+        if ($productIds === [] || !defined('WC_VERSION')) {
+            return [];
+        }
+        $sales = new SaleSchedule($productIds);
+        $now = time();
+        $next = $sales->nextChange($now);
+        return array_merge(
+            $next === null ? [] : [$next - $now],
+            $sales->isDue($now - self::MISSED_AFTER, $now) ? [self::WHILE_DUE] : []
+        );
     }
 }

@@ -4,6 +4,9 @@ declare(strict_types=1);
 
 namespace WeirCache;
 
+use WeirCache\Shop\Geolocation;
+use WeirCache\Shop\ShownProducts;
+
 /** Tells Weir whether to store a page, for how long, and under which tags. */
 final class PageHeaders
 {
@@ -12,12 +15,16 @@ final class PageHeaders
     private const PERSONAL_COOKIES = '/^(wp-postpass_|comment_author_)/';
 
     private ShownContent $content;
+    private ShownProducts $products;
+    private Geolocation $geolocation;
     private Lifetime $lifetime;
 
-    public function __construct(ShownContent $content, Lifetime $lifetime)
+    public function __construct()
     {
-        $this->content = $content;
-        $this->lifetime = $lifetime;
+        $this->content = new ShownContent();
+        $this->products = new ShownProducts($this->content);
+        $this->geolocation = new Geolocation();
+        $this->lifetime = new Lifetime();
     }
 
     /** Stands until a page has its tags, since no purge would find one that is sent before then. */
@@ -31,6 +38,8 @@ final class PageHeaders
     public function listen(): void
     {
         $this->content->listen();
+        $this->products->listen();
+        $this->geolocation->listen();
         $this->lifetime->listen();
         // What a page shows is known only at its end, so it is held back until then.
         add_action('template_redirect', fn () => ob_start([$this, 'finish'], self::MAX_BUFFER_BYTES), PHP_INT_MIN);
@@ -42,17 +51,19 @@ final class PageHeaders
         if (!$isWhole || headers_sent() || self::isAuthorWithoutPosts()) {
             return $page;
         }
-        if (self::isPersonal()) {
+        $tags = $this->content->tags();
+        $productIds = $this->products->ids();
+        if (self::isPersonal() || $this->geolocation->isForOnePlace($productIds !== [])) {
             header('Cache-Control: private', false);
             return $page;
         }
-        header('Cache-Groups: ' . $this->content->tags()->header(), false);
+        header('Cache-Groups: ' . $tags->header(), false);
         if (self::sent('Surrogate-Control') === self::UNTAGGED) {
             header_remove('Surrogate-Control');
         }
         // A lifetime would make Weir store a redirect or an error.
         if (http_response_code() === 200) {
-            self::shorten($this->lifetime->limit($page, $this->content->listedTypes()));
+            self::shorten($this->lifetime->limit($page, $this->content->listedTypes(), $productIds));
         }
         return $page;
     }

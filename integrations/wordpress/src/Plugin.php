@@ -12,7 +12,9 @@ final class Plugin
 
         $purger = new Purger();
         $purger->listen();
-        (new PostChanges($purger))->listen();
+        $posts = new PostChanges($purger);
+        $posts->listen();
+        (new Shop\ProductChanges($posts))->listen();
         (new CommentChanges($purger))->listen();
         (new TermChanges($purger))->listen();
         (new SiteChanges($purger))->listen();
@@ -26,7 +28,7 @@ final class Plugin
 
         PageHeaders::forbidStoring();
         if (wp_using_themes()) {
-            (new PageHeaders(new ShownContent(), new Lifetime()))->listen();
+            (new PageHeaders())->listen();
         }
     }
 }

@@ -4,6 +4,7 @@ declare(strict_types=1);
 
 namespace WeirCache;
 
+use WeirCache\Shop\Product;
 use WP_Post;
 
 final class PostChanges
@@ -31,11 +32,6 @@ final class PostChanges
             add_action($hook, fn ($metaId, $id, $key) => $this->metaChanged((int) $id, (string) $key), 10, 3);
         }
         add_action('weir_cache_purge_post', fn ($id) => $this->editedById((int) $id));
-        // WooCommerce writes stock with its own SQL, during a customer's request.
-        foreach (['product', 'variation'] as $kind) {
-            add_action("woocommerce_{$kind}_set_stock", fn ($product) => $this->productChanged($product->get_id()));
-            add_action("woocommerce_{$kind}_set_stock_status", fn ($id) => $this->productChanged((int) $id));
-        }
     }
 
     /** @param int|string $id */
@@ -62,23 +58,14 @@ final class PostChanges
 
     private function metaChanged(int $id, string $key): void
     {
-        // What a visitor's request writes, such as a count of views, would purge the page at every visit.
-        $isDeliberate = wp_doing_cron()
-            || PHP_SAPI === 'cli'
-            || (did_action('init') && !wp_using_themes() && current_user_can('edit_posts'))
-            || (defined('REST_REQUEST') && current_user_can('edit_posts'));
-        if (apply_filters('weir_cache_meta_purges', $isDeliberate && !preg_match(self::UNSEEN_META, $key), $key)) {
+        $isEdit = Request::isDeliberate() && !preg_match(self::UNSEEN_META, $key);
+        if (apply_filters('weir_cache_meta_purges', $isEdit, $key)) {
             $this->editedById($id);
         }
     }
 
-    private function productChanged(int $id): void
-    {
-        $this->editedById($id);
-        $this->editedById((int) wp_get_post_parent_id($id));
-    }
-
-    private function editedById(int $id): void
+    /** Purges the pages that show this post. */
+    public function editedById(int $id): void
     {
         $post = $id > 0 ? get_post($id) : null;
         if ($post) {
@@ -96,6 +83,8 @@ final class PostChanges
         } elseif (PostKind::isContent($post->post_type)) {
             $this->purger->add(Tag::post($post->ID), Tag::anyOf($post->post_type), ...$furtherTags);
         }
+        // A variation shows as part of its product.
+        $this->editedById(Product::parentOf($post) ?? 0);
     }
 
     /** The post has come to, or gone from, the place in lists that these fields give it. */

@@ -80,7 +80,20 @@ final class SettingsPage
             $format = __('You came by %s, which is not the Site Address in General Settings.', 'weir-cache');
             $notices[] = ['warning', sprintf($format, ForwardedHost::refused())];
         }
+        if (Shop\Geolocation::preventsCaching()) {
+            $notices[] = ['warning', self::geolocationAdvice()];
+        }
         return $notices;
+    }
+
+    private static function geolocationAdvice(): string
+    {
+        return implode(' ', [
+            __('Pages that show products are not cached, since their prices may differ by place.', 'weir-cache'),
+            __('To cache them, change “Default customer location” in WooCommerce’s general settings.', 'weir-cache'),
+            __('Choose “Geolocate (with page caching support)” in place of “Geolocate”.', 'weir-cache'),
+            __('If everyone sees the same prices, choose “Shop country/region”.', 'weir-cache'),
+        ]);
     }
 
     private static function authorize(string $action): void

@@ -38,26 +38,26 @@ final class ShownContent
     public function listen(): void
     {
         // Unlike the filters on a query's results, this one also runs for get_posts().
-        self::watch('posts_pre_query', fn ($posts, $query) => $this->queries[spl_object_id($query)] = $query);
-        self::watch('the_post', fn ($post) => $this->addPost($post));
+        Hook::watch('posts_pre_query', fn ($posts, $query) => $this->queries[spl_object_id($query)] = $query);
+        Hook::watch('the_post', fn ($post) => $this->addPost($post));
         foreach (['get_the_excerpt', 'post_thumbnail_id', 'wp_get_attachment_url'] as $hook) {
-            self::watch($hook, fn ($value, $post = null) => $this->addPost($post));
+            Hook::watch($hook, fn ($value, $post = null) => $this->addPost($post));
         }
         foreach (['the_title', 'post_link', 'page_link', 'post_type_link', 'attachment_link'] as $hook) {
-            self::watch($hook, fn ($value, $post = null) => $this->addLink($post));
+            Hook::watch($hook, fn ($value, $post = null) => $this->addLink($post));
         }
         foreach (['get_previous_post_where', 'get_next_post_where'] as $hook) {
-            self::watch($hook, fn ($sql, $inTerm = false, $except = []) => $this->addNeighbours($inTerm || $except));
+            Hook::watch($hook, fn ($sql, $inTerm = false, $except = []) => $this->addNeighbours($inTerm || $except));
         }
-        self::watch('get_pages', fn ($pages, $args = []) => $this->addList($args['post_type'] ?? 'page'));
-        self::watch('getarchives_where', fn ($sql, $args = []) => $this->addList($args['post_type'] ?? 'post'));
-        self::watch('get_calendar', fn () => $this->addList('post'));
+        Hook::watch('get_pages', fn ($pages, $args = []) => $this->addList($args['post_type'] ?? 'page'));
+        Hook::watch('getarchives_where', fn ($sql, $args = []) => $this->addList($args['post_type'] ?? 'post'));
+        Hook::watch('get_calendar', fn () => $this->addList('post'));
         // Unlike render_block_data, this one also runs for the links at the top of a navigation.
-        self::watch('render_block', fn ($html, $block = []) => $this->addBlock((array) $block));
-        self::watch('term_link', fn ($link, $term = null) => $this->addTerms([$term]));
-        self::watch('get_the_terms', fn ($terms) => $this->addTerms(is_array($terms) ? $terms : []));
-        self::watch('terms_pre_query', fn ($terms, $query) => $this->addTermQuery($query));
-        self::watch('comments_pre_query', fn ($comments, $query) => $this->addCommentQuery($query));
+        Hook::watch('render_block', fn ($html, $block = []) => $this->addBlock((array) $block));
+        Hook::watch('term_link', fn ($link, $term = null) => $this->addTerms([$term]));
+        Hook::watch('get_the_terms', fn ($terms) => $this->addTerms(is_array($terms) ? $terms : []));
+        Hook::watch('terms_pre_query', fn ($terms, $query) => $this->addTermQuery($query));
+        Hook::watch('comments_pre_query', fn ($comments, $query) => $this->addCommentQuery($query));
     }
 
     /** Call once the page is complete. */
@@ -78,14 +78,23 @@ final class ShownContent
         return array_values($this->listedTypes);
     }
 
-    /** Reads a hook's arguments and changes nothing. Other plugins call these hooks too, some with fewer. */
-    private static function watch(string $hook, callable $observe): void
+    /** @return int[] */
+    public function shownIdsOf(string $type): array
     {
-        $filter = static function (...$arguments) use ($observe) {
-            $observe(...$arguments);
-            return $arguments[0] ?? null;
-        };
-        add_filter($hook, $filter, PHP_INT_MAX, 5);
+        return array_values(array_filter($this->shownIds, static fn (int $id): bool => get_post_type($id) === $type));
+    }
+
+    /** Whether an edit to any post of this type could alter the page. */
+    public function dependsOnAny(string $type): bool
+    {
+        return $this->tags->has(Tag::anyOf($type));
+    }
+
+    /** Notes a list that a mere edit could bring a post of this type into. */
+    public function addListByAnyField(string $type): void
+    {
+        $this->addList($type);
+        $this->tags->add(Tag::anyOf($type));
     }
 
     /** @param mixed $given a post or its id */
@@ -96,7 +105,7 @@ final class ShownContent
     }
 
     /** @param mixed $given a post or its id */
-    private function addPost($given): void
+    public function addPost($given): void
     {
         $post = self::content($given);
         if ($post) {

@@ -32,6 +32,14 @@ final class SiteChanges
         | show_avatars | avatar_.+ | (thumbnail|medium|large)_size_[wh]
         | theme_mods_.+ | widget_.+ | sidebars_widgets
     )$/x';
+
+    /** WooCommerce's settings for how prices and stock show. Its REST API and commands save them with no other hook. */
+    private const SHOP_OPTIONS = '/^woocommerce_(
+        currency(_pos)? | price_(thousand_sep|decimal_sep|num_decimals|display_suffix)
+        | calc_taxes | prices_include_tax | tax_(based_on|display_shop)
+        | default_(country|customer_address) | (allowed|specific_allowed|all_except)_countries
+        | manage_stock | hide_out_of_stock_items | stock_format | notify_(low|no)_stock_amount
+    )$/x';
     private const AUTHOR_FIELDS = ['display_name', 'user_nicename', 'user_url', 'user_email'];
     private const AUTHOR_META = ['description', 'first_name', 'last_name', 'nickname'];
 
@@ -49,6 +57,9 @@ final class SiteChanges
         }
         foreach (['added_option', 'updated_option', 'deleted_option'] as $hook) {
             add_action($hook, fn ($name) => $this->optionChanged((string) $name));
+        }
+        foreach (['added', 'updated', 'deleted'] as $change) {
+            add_action("woocommerce_tax_rate_$change", fn () => $this->taxRateChanged());
         }
         add_action('profile_update', [$this, 'profileUpdated'], 10, 2);
         add_action('updated_user_meta', fn ($metaId, $id, $key) => $this->userMetaChanged((int) $id, "$key"), 10, 3);
@@ -71,8 +82,18 @@ final class SiteChanges
 
     private function optionChanged(string $name): void
     {
-        $isSetting = preg_match(self::OPTIONS, $name) || isset(get_registered_settings()[$name]);
+        $isSetting = preg_match(self::OPTIONS, $name)
+            || isset(get_registered_settings()[$name])
+            || (preg_match(self::SHOP_OPTIONS, $name) && Request::isDeliberate());
         if (apply_filters('weir_cache_option_purges', $isSetting, $name)) {
+            $this->purger->add(Tag::SITE);
+        }
+    }
+
+    /** Tax services save a rate for each customer's address at checkout, which must not purge the site. */
+    private function taxRateChanged(): void
+    {
+        if (Request::isDeliberate()) {
             $this->purger->add(Tag::SITE);
         }
     }

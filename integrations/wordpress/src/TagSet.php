@@ -18,6 +18,11 @@ final class TagSet
         $this->tags[$tag] = $broader ?? $tag;
     }
 
+    public function has(string $tag): bool
+    {
+        return isset($this->tags[$tag]);
+    }
+
     public function remove(string $tag): void
     {
         unset($this->tags[$tag]);
