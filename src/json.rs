@@ -175,7 +175,7 @@ impl<'a> Fields<'a> {
         &self,
         name: &str,
         most: usize,
-        read: impl Fn(&str) -> Result<T, Invalid>,
+        mut read: impl FnMut(&str) -> Result<T, Invalid>,
     ) -> Result<Vec<T>, Invalid> {
         self.list_of_values(name, most, |item| read(&scalar(item)?))
     }
@@ -185,7 +185,7 @@ impl<'a> Fields<'a> {
         &self,
         name: &str,
         most: usize,
-        read: impl Fn(&RawValue) -> Result<T, Invalid>,
+        mut read: impl FnMut(&RawValue) -> Result<T, Invalid>,
     ) -> Result<Vec<T>, Invalid> {
         let Some(value) = self.present(name) else { return Ok(Vec::new()) };
         let values = items(value).unwrap_or_else(|| vec![value]);

@@ -69,7 +69,7 @@ pub struct Settings {
     pub history_revisions: u64,
     pub collections: Vec<Rc<Collection>>,
     pub pages: PageSettings,
-    /// Changes when any origin's URL does.
+    /// Changes when any origin's URL does, or `PURGE_FROM`.
     pub origins_digest: String,
     pub secrets: Secrets,
     pub problems: Vec<Invalid>,
@@ -112,7 +112,8 @@ impl Settings {
             collections: collections::parse(&mut reader, &origin_hosts).into_iter().map(Rc::new).collect(),
             pages: PageSettings::parse(&mut reader, &origin_hosts, plan == Plan::Free),
             origins_digest: fingerprint(
-                origins.map(|name| reader.given(name).unwrap_or_default()).join("\n"),
+                origins.map(|name| reader.given(name).unwrap_or_default()).join("\n")
+                    + reader.given("PURGE_FROM").unwrap_or_default(),
             ),
             secrets: Secrets {
                 admin_token: reader.secret("ADMIN_TOKEN"),

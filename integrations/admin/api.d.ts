@@ -445,6 +445,17 @@ export type PageVisits = {
   visits: number;
 };
 
+export type PauseOrder = {
+  /** While true, every page is a `BYPASS`. Records are served as ever. */
+  paused: boolean;
+};
+
+/** A pause, or its end, that is recorded. */
+export type Paused = {
+  paused: boolean;
+  success: true;
+};
+
 /** The counts of some days, `from` and `to` included. */
 export type Period = {
   errors: { [name: string]: number };
@@ -531,6 +542,8 @@ export type Purged = {
   /** How many records of write-through collections were fetched again at once. */
   refetched: number;
   success: true;
+  /** Present if it may not have done what was meant, as for a shop that Weir does not know. */
+  warnings?: string[];
   /** Present if D1 was short of row writes, so that the purge covers more than was named: `prefix HOST/PATH` or `all`. */
   widenedTo?: string[];
 };
@@ -825,6 +838,8 @@ export type Stats = {
   hottestPages: PageVisits[];
   kvWrites: KvWrites;
   last30Days: Period;
+  /** Whether page caching is paused. */
+  pagesPaused: boolean;
   plan: string;
   quotas: { [name: string]: QuotaUse };
   reasonMeanings: { [name: string]: string };

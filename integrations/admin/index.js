@@ -89,6 +89,8 @@ export function createAdmin(options) {
     json,
     value,
     purge: (purge) => repeatable("POST", "/invalidate", purge),
+    pause: () => repeatable("POST", "/weir/pause", { paused: true }),
+    resume: () => repeatable("POST", "/weir/pause", { paused: false }),
     invalidateConfig: (shop, mode) => repeatable("POST", "/invalidate-config", { shop, mode }),
 
     get: async (collection, id, { merged } = {}) =>

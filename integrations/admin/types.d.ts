@@ -131,6 +131,9 @@ export interface Admin {
   purge(purge: Purge): Promise<Purged>;
   /** Call it after the new config is committed. */
   invalidateConfig(shop: string, mode?: Mode): Promise<Purged>;
+  /** Turns page caching off everywhere. Records are served as ever, and purges still count. */
+  pause(): Promise<Api.Paused>;
+  resume(): Promise<Api.Paused>;
 
   /** Its own value, with its private fields. With `merged`, its layers are in it too: do not push that back. */
   get(collection: string, idOrAlias: string, options?: { merged?: boolean }): Promise<Value>;

@@ -1,8 +1,8 @@
-// `weir purge`, `explain`, `stats` and `audit`.
+// `weir purge`, `pause`, `resume`, `explain`, `stats` and `audit`.
 import { Option } from "commander";
 import { Stop } from "../lib/commands.js";
 import { commaList, connect, recordName, remoteCommand, repeated, subjectOf, wholeNumber } from "./connection.js";
-import { moment, print, table, violationInWords } from "./print.js";
+import { moment, print, table, violationInWords, warningsInWords } from "./print.js";
 
 /** @import { Command } from "commander" */
 /** @import { Explanation, Stats } from "weir/admin" */
@@ -58,6 +58,7 @@ function statsInWords({
   reasonMeanings,
   bypassCookies = [],
   shedding,
+  pagesPaused,
   unavailable,
 }) {
   const mostFirst = (/** @type {Record<string, number>} */ counts) =>
@@ -73,6 +74,7 @@ function statsInWords({
   const undo = quotas.d1RowsWritten?.heldForUndo;
   const cookies = bypassCookies.map(({ name, requests }) => [requests, name]);
   return [
+    ...(pagesPaused ? ["Page caching is paused. `weir resume` ends that.", ""] : []),
     ...table([`Today, on the ${plan} plan`, "Used", "Limit", "%"], used, ""),
     ...(undo ? [`Rows held for rolling back today's pushes: ${undo.toLocaleString("en")}`] : []),
     ...(database ? [`D1 holds ${Math.round(database.bytes / 1e6)} of its ${database.limit / 1e6} MB`] : []),
@@ -107,7 +109,7 @@ export function addCacheCommands(program) {
       const records = options.record?.map((/** @type {string} */ name) => recordName(name).join("/"));
       if (urls.length === 0 && !(tags || shops || prefixes || records || all))
         throw new Stop("nothing to purge: give a URL, or --tag, --shop, --record, --prefix or --all");
-      const unclear = urls.find((url) => !url.includes("/"));
+      const unclear = urls.find((url) => !/[/\\]/.test(url));
       if (unclear)
         throw new Stop(`"${unclear}" is no URL or path. Use --shop or --tag, or end a home page with a slash`);
       const purged = await connect(options).purge({ urls, tags, shops, records, prefixes, all, mode });
@@ -116,8 +118,22 @@ export function addCacheCommands(program) {
         ...(purged.widenedTo
           ? [`D1 is short of row writes today, so it was widened to: ${purged.widenedTo.join(", ")}`]
           : []),
+        ...warningsInWords(purged.warnings ?? []),
       ]);
     });
+
+  remoteCommand(program, "pause", "turn page caching off everywhere; configs and purges go on").action(
+    async (options) =>
+      print(options, await connect(options).pause(), () => [
+        "Paused. Within TAG_CACHE_TTL, 5 s by default, every page comes from the origin, until `weir resume`.",
+      ]),
+  );
+
+  remoteCommand(program, "resume", "turn page caching on again").action(async (options) =>
+    print(options, await connect(options).resume(), () => [
+      "Resumed. Stored pages are served again, unless they have expired or been purged. If they are wrong: weir purge --prefix /",
+    ]),
+  );
 
   remoteCommand(program, "explain <what>", "say why a URL, path, shop or collection/id is or is not cached").action(
     async (what, options) => print(options, await connect(options).explain(subjectOf(what)), explanationInWords),

@@ -24,7 +24,7 @@ const LONGEST_SUBJECT: usize = 300;
 pub enum Kind {
     Purge,
     Record,
-    /// Shops, keys, tokens, backups, layers and schemas.
+    /// Shops, keys, tokens, backups, layers, schemas and the pause.
     Admin,
 }
 
@@ -47,6 +47,8 @@ impl Kind {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Action {
     Purge(Mode),
+    PausePages,
+    ResumePages,
     Push,
     Delete,
     Rollback,
@@ -77,6 +79,8 @@ impl Action {
             Self::Purge(Mode::Soft) => (Kind::Purge, "purge.soft"),
             Self::Purge(Mode::Expire) => (Kind::Purge, "purge.expire"),
             Self::Purge(Mode::Hard) => (Kind::Purge, "purge.hard"),
+            Self::PausePages => (Kind::Admin, "pages.pause"),
+            Self::ResumePages => (Kind::Admin, "pages.resume"),
             Self::Push => (Kind::Record, "record.push"),
             Self::Delete => (Kind::Record, "record.delete"),
             Self::Rollback => (Kind::Record, "record.rollback"),

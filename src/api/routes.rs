@@ -3,7 +3,7 @@
 
 use super::admin::layers::{changes, lists, previews, revisions};
 use super::admin::{
-    audit, backup, batch, history, invalidate, keys, records, shops, tokens, tool_purges, undo,
+    audit, backup, batch, history, invalidate, keys, pause, records, shops, tokens, tool_purges, undo,
 };
 #[cfg(not(target_arch = "wasm32"))]
 use super::describe::Operation;
@@ -151,6 +151,9 @@ routes! {
     purgeTags: POST "/weir/purge-tags", Scoped(Purge) => tool_purges::tags,
         [header("Cache-Tags", "Or any other header that can tag a page")]
         .takes_as::<shapes::TagList>("text/plain").or_no_body().gives(200, "The purge is recorded").fails(&["default"]);
+    /// Turn page caching off or on, everywhere
+    pausePages: POST "/weir/pause", Scoped(Purge) => pause::set, []
+        .takes::<pause::PauseOrder>().gives(200, "It is recorded");
 
     /// Push a record of up to 1 MiB, or 32 MiB with R2
     putRecord: PUT "/records/{collection}/{id}", Scoped(Write) => records::put, [

@@ -37,6 +37,7 @@ pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues, 
     note("flush-usage", flushed.clone().map(drop));
     if backends.has_room(Use::Chore) {
         note("expire", expire_daily(backends).await);
+        note("remove-missing", write::remove_missing(backends).await);
         note("sweep", write::sweep(backends).await);
         note("trim-history", history::apply_bound(backends).await);
     }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::cron;
 use super::wiring::Weir;
-use crate::access::Scope;
+use crate::access::{Authority, Scope};
 use crate::api::ROUTES;
 use crate::api::admin::tool_purges;
 use crate::api::public::shortcuts::{Offer, Shortcut};
@@ -18,6 +18,8 @@ use crate::api::shared::services::Services;
 use crate::api::shared::{cors, route};
 use crate::cache::Status;
 use crate::http::{Body, Request, Response};
+use crate::origins::{Notice, Subject};
+use crate::pages::{error_page, wants_page};
 use crate::stores::Task;
 use crate::time::Millis;
 
@@ -141,18 +143,48 @@ impl Services {
             let dashboard = format!("{}/dashboard", self.backends.settings.api_prefix);
             return Ok((Response::empty(302).with("location", dashboard), Handled::Otherwise));
         }
-        if request.method == "PURGE" && self.access.has_token(&request) {
-            return Box::pin(self.purge(request)).await.map(|response| (response, Handled::Otherwise));
+        if request.method == "PURGE"
+            && let Some(by) = Box::pin(self.purger(&request)).await?
+        {
+            let call = Call { services: self, request, path: PathValues(Vec::new()), params: &[], by };
+            let purged = Box::pin(tool_purges::by_method(call)).await?;
+            return Ok((Response::json(200, &purged), Handled::Otherwise));
         }
-        let (mut response, outcome) = self.pages.serve(request).await?;
+        let (wants_page, pages) = (wants_page(&request.headers), &self.backends.settings.pages);
+        let (mut response, outcome) = match self.pages.serve(request).await.map_err(AppError::from) {
+            Ok(served) => served,
+            Err(error) if wants_page && error.is_on_our_side() => {
+                let detail = error.detail().to_owned();
+                return Ok((
+                    error_page::for_browser(self.problem(error), &detail, pages),
+                    Handled::Otherwise,
+                ));
+            }
+            Err(error) => return Err(error),
+        };
+        if wants_page && error_page::is_cloudflares(response.status) {
+            response = error_page::for_browser(response, "Cloudflare could not reach the origin", pages);
+        }
         self.backends.counters.label(&mut response.headers, outcome);
         Ok((response, if outcome.status == Status::Bypass { Handled::Otherwise } else { Handled::Cached }))
     }
 
-    async fn purge(&self, request: Request) -> Answer {
-        let by = self.access.authorise(&request, Some(Scope::Purge)).await?;
-        let call = Call { services: self, request, path: PathValues(Vec::new()), params: &[], by };
-        Ok(Response::json(200, &tool_purges::by_method(call).await?))
+    /// Who a `PURGE` is from. `None` leaves it to the site, which may have a cache of its own.
+    async fn purger(&self, request: &Request) -> Result<Option<Authority>, AppError> {
+        let (pages, sender) = (&self.backends.settings.pages, request.client_address());
+        if self.access.has_token(request) {
+            return Ok(Some(self.access.authorise(request, Some(Scope::Purge)).await?));
+        }
+        if sender.is_some_and(|sender| pages.purge_from.contains(sender)) {
+            return Ok(Some(Authority::ListedAddress));
+        }
+        if pages.is_proxying() {
+            let sender =
+                sender.map_or_else(|| "an unknown address".to_owned(), |sender| sender.real.to_string());
+            self.backends.warn("purge-passed-on", &format!("{}: from {sender}", request.host()));
+            self.notices.raise(Subject::PurgeMethod, Notice::PassedOn);
+        }
+        Ok(None)
     }
 
     /// Adds what the isolate knows of the cause, and lets health know of a refusal.

@@ -6,7 +6,7 @@ use crate::access::{Access, KeyAdmin};
 use crate::api::ROUTES;
 use crate::api::public::admission::Admission;
 use crate::api::public::shortcuts::Shortcuts;
-use crate::api::shared::route;
+use crate::api::shared::route::{self, Handler};
 use crate::api::shared::services::{HealthChecks, Services};
 use crate::cache::Memory;
 use crate::gate::GateClient;
@@ -78,6 +78,11 @@ impl Weir {
             admission: Admission::new(backends.clone(), access.clone(), waterfall.clone(), reporter.clone()),
             shortcuts: Shortcuts::new(purges.clone(), reporter.clone()),
             is_own_path: |request, prefix| route::find(ROUTES, request, prefix).is_some(),
+            record_at: |request, settings| {
+                let matched = route::find(ROUTES, request, &settings.api_prefix)?;
+                let Handler::Read(name) = matched.route?.handler else { return None };
+                Some(name(settings, request, &matched.values).map(|read| read.wanted))
+            },
             health: HealthChecks::new(postgres.clone()),
             backends,
             renew_ahead,

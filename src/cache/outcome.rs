@@ -73,6 +73,7 @@ reasons! {
     OriginError "origin-error" "The origin is failing. A held copy stands in for it where that is allowed.",
     DatabaseError "d1-error" "D1 is not answering, so the last known copy stands in for it.",
     NotHot "not-hot" "It can be cached, but has had too few visits. More visits, a lower MIN_VISITS_TO_CACHE or an entry in ALWAYS_HOT_PATHS would store it.",
+    Paused "paused" "Page caching is paused, so every page comes from the origin. `weir resume` ends that.",
     Method "method" "Only GET and HEAD requests are cached.",
     Head "head" "A HEAD request is answered from a stored page, but never stores one.",
     Range "range" "A range request is answered from a stored page, but never stores one.",
@@ -88,15 +89,16 @@ reasons! {
     VaryAll "vary-star" "The origin sends Vary: *, so no two requests may share it.",
     StatusCode "status" "A status other than 200, 404 or 410 is stored only if the origin gives it a lifetime, and never a 206, a 304 or a redirect to itself.",
     ContentType "content-type" "Its content type is not in CACHE_CONTENT_TYPES.",
-    NoLifetime "no-lifetime" "The origin gives it no lifetime to be served in. Send max-age or s-maxage, or set CACHE_TTL or, for max-age=0, OVERRIDE_ZERO_TTL.",
+    NoLifetime "no-lifetime" "The origin gives it no lifetime to be served in. Send max-age in Cache-Control or CDN-Cache-Control, or set CACHE_TTL or, for max-age=0, OVERRIDE_ZERO_TTL.",
     TooLarge "too-large" "It is over the size limit: MAX_PAGE_BYTES for a page, and 1 MiB for a record unless BLOBS is bound.",
     BadTags "bad-tags" "Its headers name more than 1,000 tags or one over 1,024 bytes, so a purge could miss it.",
     OlderThanPurge "older-than-purge" "A cache in front of the origin answered with a copy from before the last purge (see its CF-Cache-Status and Age), so that is not stored. Purge that Cloudflare zone first, or give it a cache rule that bypasses these URLs.",
     VisitorAddress "visitor-address" "It holds the IP address of the visitor that it was fetched for, so it is theirs alone. Mark it private, or have a script fetch the address.",
     Empty "empty" "The origin answered 200 with nothing in it, which is more often a crash than a page.",
+    ErrorInData "error-in-data" "It is a SvelteKit page's data, and says that loading it failed.",
     HtmlForAsset "html-for-asset" "The origin answered a request for a script, style or other file with a page. Have it answer 404 for files that it lacks.",
     OriginStale "origin-stale" "The origin says that its own copy is stale and is being made again. The next answer is stored.",
-    TooManyVariants "too-many-variants" "Its URL already has MAX_VARIANTS variants. Vary on fewer headers, name one in IGNORED_VARY, list SITE_LANGUAGES, or raise the setting.",
+    TooManyVariants "too-many-variants" "Its URL has MAX_VARIANTS variants that are used more. Vary on fewer headers, name one in IGNORED_VARY, list SITE_LANGUAGES, or raise the setting.",
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

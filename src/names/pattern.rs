@@ -18,6 +18,11 @@ impl Patterns {
         self.0.is_empty()
     }
 
+    /// Whether this very pattern, in lower case, is one of them.
+    pub fn has(&self, pattern: &str) -> bool {
+        self.0.iter().any(|own| own == pattern)
+    }
+
     pub fn matches(&self, text: &str) -> bool {
         if self.is_empty() {
             return false;

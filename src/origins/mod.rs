@@ -1,9 +1,11 @@
-//! What stands between Weir and any origin on Cloudflare: its error pages, and other zones' caches.
+//! What goes wrong between Weir and any origin: its failures, Cloudflare's error pages, and other zones' caches.
 
 mod error_page;
+mod failures;
 mod notices;
 mod watch;
 
 pub use error_page::{Author, BRIEFLY, ErrorPage};
+pub use failures::{DOUBT_OF_A_404, Failure, Failures, Retry};
 pub use notices::{Notice, Notices, Subject};
 pub use watch::{MEND_A_LOOP, Origins, cached_at};

@@ -28,6 +28,8 @@ pub enum Subject {
     /// The purges that the site asks for with `Cache-Group-Invalidation`.
     SitePurges,
     Redirects,
+    /// Requests with the method `PURGE`.
+    PurgeMethod,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +40,8 @@ pub enum Notice {
     Capped,
     /// A page redirects to itself. With a hash of its host.
     Loop(u64),
+    /// It went to the site, and purged nothing.
+    PassedOn,
 }
 
 impl Notice {
@@ -46,6 +50,7 @@ impl Notice {
         match self {
             Self::ErrorPage(page, _) => page.is_lasting(),
             Self::Capped | Self::Loop(_) => true,
+            Self::PassedOn => false,
         }
     }
 }
@@ -61,9 +66,13 @@ struct Raised {
 }
 
 impl Raised {
-    /// A lost purge does not mend itself, so its notice stays for the day.
+    /// A lost purge does not mend itself, so its notice stays for longer.
     fn ends_at(&self) -> Millis {
-        if self.notice == Notice::Capped { (day_of(self.at) + 1) * DAY } else { self.at + LIFE }
+        match self.notice {
+            Notice::Capped => (day_of(self.at) + 1) * DAY,
+            Notice::PassedOn => self.at + DAY,
+            Notice::ErrorPage(..) | Notice::Loop(_) => self.at + LIFE,
+        }
     }
 }
 
@@ -125,8 +134,9 @@ impl Notices {
     /// Learns the other isolates' notices.
     pub async fn load(&self) {
         let sql = "SELECT subject, notice, at FROM json_each(?1) CROSS JOIN notices ON subject = value WHERE origins = ?2";
-        let places = [Subject::Pages, Subject::Records, Subject::SitePurges, Subject::Redirects]
-            .map(|subject| [true, false].map(|is_problem| json::to_string(&(subject, is_problem))));
+        let places =
+            [Subject::Pages, Subject::Records, Subject::SitePurges, Subject::Redirects, Subject::PurgeMethod]
+                .map(|subject| [true, false].map(|is_problem| json::to_string(&(subject, is_problem))));
         let statements = vec![
             Statement::new(sql)
                 .bind_json(&places.as_flattened())

@@ -73,6 +73,10 @@ pub async fn explain(
         }
     }
 
+    if tiers.is_paused_by_now().await {
+        return Ok(PageReport { reason: Reason::Paused, copies: Vec::new(), ..report });
+    }
+
     let best = report.copies.iter().cloned().reduce(|best, copy| copy.or_better(Some(best)));
     let head = match best.as_ref().filter(|copy| copy.fitness == Fitness::Fresh) {
         Some(copy) => Ok(copy.entry.head.clone()),

@@ -1,5 +1,7 @@
 //! The page cache in front of a site: memory, the Cache API and KV, then the origin.
 
+mod deploys;
+pub mod error_page;
 mod explain;
 mod fill;
 mod origin;
@@ -9,8 +11,9 @@ mod store;
 mod visit;
 
 pub use explain::PageReport;
-pub use origin::probe::{Sample, sample};
+pub use origin::probe::{Sample, sample, sample_by};
 pub use origin::proxy::ProxyError;
+pub use rules::assets::wants_page;
 pub use serve::Pages;
 pub use store::site_purges::SitePurges;
 pub use visit::address::Address;

@@ -4,15 +4,19 @@ use std::rc::Rc;
 
 use url::Url;
 
+use super::deploys::{AssetRequest, Deploys};
 use super::explain::{PageReport, explain};
 use super::fill::filler::Filler;
+use super::fill::outages::{Course, Outages};
 use super::fill::predictor::{LastAnswer, Predictor};
 use super::origin::proxy;
-use super::origin::proxy::{ProxyError, Route};
+use super::origin::proxy::{Patience, ProxyError, Route};
 use super::rules::decide;
 use super::rules::freshness::is_failure;
 use super::store::kv::KvTier;
 use super::store::lookup::Lookup;
+use super::store::places::Places;
+use super::store::retired::Cause;
 use super::store::shared_tier::SharedTier;
 use super::store::site_purges::SitePurges;
 use super::store::tiers::Tiers;
@@ -21,13 +25,13 @@ use super::visit::answer::Served;
 use super::visit::redirect_targets::RedirectTargets;
 use super::visit::request::Visit;
 use super::visit::{answer, cookies, redirects};
-use crate::cache::{Check, Memory, Outcome, Reason, Status};
+use crate::cache::{Check, Memory, Outcome, Reason, Status, Tier};
 use crate::gate::GateClient;
-use crate::http::{ClientAddress, Request, Response};
+use crate::http::{Body, ClientAddress, Request, Response};
 use crate::names::tag_headers;
 use crate::origins::Origins;
 use crate::ports::Upstream;
-use crate::purge::{Fitness, Judged, Mode, Purges};
+use crate::purge::{Fitness, Judged, Purges};
 use crate::stores::{Backends, Leases};
 use crate::time::SECOND;
 
@@ -35,11 +39,14 @@ use crate::time::SECOND;
 pub struct Pages {
     backends: Rc<Backends>,
     origins: Rc<Origins>,
+    purges: Rc<Purges>,
     site_purges: Rc<SitePurges>,
     gate: Rc<GateClient>,
     tiers: Rc<Tiers>,
     predictor: Rc<Predictor>,
     filler: Rc<Filler>,
+    outages: Rc<Outages>,
+    deploys: Rc<Deploys>,
     checks: Leases<()>,
     redirect_targets: RedirectTargets,
 }
@@ -53,15 +60,32 @@ impl Pages {
         site_purges: Rc<SitePurges>,
     ) -> Self {
         let backends = origins.backends.clone();
+        let places = Rc::new(Places::new(backends.clone()));
         let shared: Vec<Rc<dyn SharedTier>> =
-            vec![Rc::new(KvTier { backends: backends.clone(), gate: gate.clone() })];
-        let tiers =
-            Rc::new(Tiers::new(backends.clone(), purges, memory, shared, site_purges.pending.clone()));
+            vec![Rc::new(KvTier { backends: backends.clone(), gate: gate.clone(), places: places.clone() })];
+        let tiers = Rc::new(Tiers::new(
+            backends.clone(),
+            purges.clone(),
+            memory,
+            shared,
+            site_purges.pending.clone(),
+            places,
+        ));
         let predictor = Rc::new(Predictor::new());
-        let filler = Rc::new(Filler::new(origins.clone(), tiers.clone(), gate.clone(), predictor.clone()));
+        let outages = Rc::new(Outages::new(backends.clone(), purges.clone()));
+        let filler = Rc::new(Filler::new(
+            origins.clone(),
+            tiers.clone(),
+            gate.clone(),
+            predictor.clone(),
+            outages.clone(),
+        ));
         Self {
+            deploys: Rc::new(Deploys::new(backends.clone(), tiers.clone(), filler.clone())),
             backends,
             origins,
+            purges,
+            outages,
             site_purges,
             gate,
             tiers,
@@ -77,6 +101,20 @@ impl Pages {
         self.site_purges.resume();
         proxy::receive(&mut request);
         let route = Route::of(&request, &self.backends.settings.pages)?;
+        let asset = AssetRequest::of(&request, &route);
+        let served = self.answer(request, route).await;
+        if let (Some(asset), Ok((response, _))) = (asset, &served) {
+            self.deploys.note_answer(asset, response);
+        }
+        served
+    }
+
+    /// Whether page caching was paused when D1 last answered.
+    pub fn is_paused(&self) -> bool {
+        self.purges.are_pages_paused()
+    }
+
+    async fn answer(&self, request: Request, route: Route) -> Served {
         let visit = match Visit::of(request, route, &self.backends.settings) {
             Ok(visit) => Rc::new(visit),
             Err(refused) => {
@@ -111,28 +149,63 @@ impl Pages {
     }
 
     async fn serve_past_memory(&self, visit: Rc<Visit>) -> Served {
-        let lookup = self.tiers.look_up(&visit).await;
+        if self.is_paused() {
+            self.purges.renew(&[]).await;
+        }
+        let lookup = if self.is_paused() { Lookup::default() } else { self.tiers.look_up(&visit).await };
+        // Asked again, since the lookup may have brought the news.
+        if self.is_paused() {
+            return self.pass(visit.as_sent(), &visit.route, Reason::Paused).await;
+        }
         if let Some(copy) = lookup.best.clone().filter(Judged::is_servable) {
             self.tiers.copy_to_faster_tiers(&visit, &copy);
             return Ok(self.hit(&visit, lookup, &copy));
         }
+        let mut _probe = None;
+        if self.outages.is_failing(&visit)
+            && let Some(copy) = self.fallback_at_hand(&visit, &lookup).await
+        {
+            match self.outages.course(&visit, &copy) {
+                Course::Ask(probe) => _probe = probe,
+                Course::StandIn(probe) => {
+                    drop(probe);
+                    self.filler.refresh_behind(&visit, Lookup { best: Some(copy.clone()), ..lookup });
+                    return Ok(self.stand_in(&visit, &copy));
+                }
+            }
+        }
         let served = match visit.reason_not_to_fill() {
-            Some(reason) => self.pass(visit.as_sent(), &visit.route, reason).await,
+            Some(reason) => self.pass_unfilled(&visit, reason).await,
             None => self.miss(&visit, &lookup).await,
         };
         if served.as_ref().is_ok_and(|(response, _)| !is_failure(response.status)) {
             return served;
         }
-        let Some(held) = self.tiers.best_with_skipped(&visit, lookup).await else { return served };
-        // Judged again: a hard purge may have come while the origin kept us waiting.
-        let fallback = self.tiers.judge(&visit, held.entry, held.tier).await;
-        if fallback.fitness < Fitness::Fallback {
-            return served;
+        let Some(copy) = self.tiers.fallback(&visit, lookup).await else { return served };
+        self.outages.note_stand_in(&visit);
+        Ok(self.stand_in(&visit, &copy))
+    }
+
+    /// A copy that can stand in. A far tier is read only if the near ones have none.
+    async fn fallback_at_hand(&self, visit: &Visit, lookup: &Lookup) -> Option<Judged> {
+        let near = lookup.best.clone().filter(|_| lookup.has(Fitness::Fallback));
+        self.tiers.fallback(visit, near.map_or_else(|| lookup.unread(), Lookup::of)).await
+    }
+
+    /// Serves a copy in place of the failing origin, and keeps it near for the next visitor.
+    fn stand_in(&self, visit: &Visit, copy: &Judged) -> (Response, Outcome) {
+        if copy.tier != Tier::Memory {
+            self.tiers.store_in_memory(visit, &copy.entry);
         }
-        Ok((
-            self.filler.answer(&visit, &fallback.entry),
-            Outcome::new(Status::Stale, fallback.tier, Reason::OriginError),
-        ))
+        (self.filler.answer(visit, &copy.entry), Outcome::new(Status::Stale, copy.tier, Reason::OriginError))
+    }
+
+    /// Passes on a HEAD or a range request, whose answer still shows whether the origin is failing.
+    async fn pass_unfilled(&self, visit: &Visit, reason: Reason) -> Served {
+        let stamp = self.tiers.start_of_fetch(visit).stamp;
+        let served = self.pass(visit.as_sent(), &visit.route, reason).await;
+        self.outages.note(visit, stamp, served.as_ref().map(|(response, _)| response));
+        served
     }
 
     /// Fills the page. A fill has no marketing parameters, so if the origin redirects to add one, the visitor's own URL is sent instead.
@@ -195,8 +268,9 @@ impl Pages {
     async fn pass(&self, request: Request, route: &Route, reason: Reason) -> Served {
         let accepted = request.headers.get("accept-encoding").map(str::to_owned);
         let may_change = may_change_anything(&request);
+        let patience = patience(&request, reason);
         let mut response =
-            proxy::fetch(&self.origins, route, route.forward(request), Upstream::MayCache).await?;
+            proxy::fetch(&self.origins, route, route.forward(request), Upstream::MayCache, patience).await?;
         let invalidated = tag_headers::invalidated(&response.headers);
         if may_change && !invalidated.is_empty() {
             self.site_purges.purge(route, invalidated).await;
@@ -219,11 +293,27 @@ impl Pages {
             let named =
                 ["location", "content-location"].map(|name| url.join(response.headers.get(name)?).ok());
             for url in named.iter().flatten().filter(|named| named.origin() == url.origin()).chain([&url]) {
-                self.tiers.retire(&Address::of(url, &self.backends.settings), Mode::Expire);
+                let address = Address::of(url, &self.backends.settings);
+                // React Router sends a page's forms to the URL of its data.
+                for address in address.page().iter().chain([&address]) {
+                    self.tiers.retire(address, Cause::Changed);
+                }
             }
         }
         Ok((response, outcome))
     }
+}
+
+/// An upload is waited for longer, and so is whatever may be a long poll: an excluded path, a stream, or a script's own request that bypasses.
+fn patience(request: &Request, reason: Reason) -> Patience {
+    let may_be_long_poll = match reason {
+        Reason::Excluded | Reason::Stream => true,
+        Reason::Cookie | Reason::Credentials | Reason::Method => {
+            request.headers.get("sec-fetch-dest") == Some("empty")
+        }
+        _ => false,
+    };
+    if may_be_long_poll || !matches!(request.body, Body::Empty) { Patience::Long } else { Patience::Usual }
 }
 
 /// Whether its method is not known to be safe (RFC 9110, 9.2.1).

@@ -163,6 +163,11 @@ pub fn purge(tags: &[Tag], mode: Mode, now: Millis) -> [Statement; 2] {
     ]
 }
 
+/// Pauses or resumes page caching. It takes a number, by which an isolate tells the later of two answers.
+pub fn pause_pages(is_paused: bool) -> Statement {
+    Statement::new("UPDATE purge_state SET head = head + 1, pages_paused = ?1").bind(is_paused)
+}
+
 /// Retires every cached copy, and no row of D1's. The numbers go on from the time, so that they pass
 /// even those of a database that this one has replaced.
 pub fn retire_copies(now: Millis) -> Vec<Statement> {

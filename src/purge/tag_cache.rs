@@ -25,6 +25,7 @@ pub struct TagCache {
     complete_after: Seq,
     head: Seq,
     floor: Seq,
+    are_pages_paused: bool,
     /// When the newest absorbed query was sent.
     asked_at: Option<Millis>,
     /// The oldest stamp that has needed a lookup since older markers were last read.
@@ -34,6 +35,10 @@ pub struct TagCache {
 impl TagCache {
     pub fn head(&self) -> Seq {
         self.head
+    }
+
+    pub fn are_pages_paused(&self) -> bool {
+        self.are_pages_paused
     }
 
     pub fn asked_at(&self) -> Option<Millis> {
@@ -59,6 +64,9 @@ impl TagCache {
         }
         if let Some((after, _)) = changes.older.filter(|(_, up_to)| *up_to >= self.complete_after) {
             self.complete_after = self.complete_after.min(after);
+        }
+        if is_newest {
+            self.are_pages_paused = changes.state.are_pages_paused;
         }
         self.head = self.head.max(changes.state.head);
         self.floor = self.floor.max(changes.state.floor);

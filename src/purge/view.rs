@@ -34,6 +34,21 @@ impl Purges {
         self.cache.0.borrow().head()
     }
 
+    /// Whether page caching was paused when D1 last answered.
+    pub fn are_pages_paused(&self) -> bool {
+        self.cache.0.borrow().are_pages_paused()
+    }
+
+    /// Waits for a renewal that began behind the response, if the tag cache is too old without it, but not for long.
+    pub async fn finish_renewal(&self) {
+        if let Some(flight) =
+            self.renewals.under_way("", self.backends.now()).filter(|_| !self.is_within_bound())
+        {
+            let patience = (flight.started_at() + SECOND).saturating_sub(self.backends.now());
+            drop(self.backends.within(patience, Box::pin(flight.wait(&self.backends, "d1"))).await);
+        }
+    }
+
     /// Says whether D1 answered.
     async fn ask(&self, tags: &[Tag], older: Option<Older>) -> bool {
         self.backends

@@ -112,7 +112,7 @@ impl Use {
         let (rank, resources, line, share, is_by_visitors) = match self {
             // Telling the other isolates of trouble, such as a quota that they must now spare.
             Self::Notice =>         (Serving,     D1,       Whole(99), Some(Paced(2)),  VISITORS),
-            // Any change of the layer `override`, which is the kill switch.
+            // Any change of the layer `override`, which is the kill switch, and pausing or resuming page caching.
             Self::Override =>       (WayBack,     D1,       Whole(99), None,            ADMIN),
             // Rolling back one of today's pushes, with the rows that have been held for that since; or a layer or release.
             Self::Undo =>           (WayBack,     D1,       Whole(98), None,            ADMIN),
@@ -120,7 +120,7 @@ impl Use {
             Self::Revocation =>     (WayBack,     D1,       Whole(97), None,            ADMIN),
             // Any other purge or rollback, deleting a record or a shop, and resetting a key's limits.
             Self::Purge =>          (WayBack,     D1,       Whole(95), None,            ADMIN),
-            // A purge that an origin causes: with a header, or by dropping a record.
+            // A purge that an origin causes: with a header, by dropping a record or page, or by a deploy.
             Self::SitePurge =>      (WayBack,     D1,       Whole(92), Some(Paced(15)), VISITORS),
             // Pushes, restores, and making or editing keys, tokens and shops.
             Self::Change =>         (NewWork,     D1,       Whole(90), None,            ADMIN),

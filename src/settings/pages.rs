@@ -1,6 +1,7 @@
 use super::reader::{Reader, parse_seconds};
 use super::{OriginUrl, Preset};
 use crate::failure::Invalid;
+use crate::http::{Ranges, parse_range};
 use crate::names::{HostPattern, Patterns};
 use crate::text;
 use crate::text::quoted;
@@ -39,6 +40,12 @@ pub struct PageSettings {
     pub zero_ttl_override: Millis,
     pub browser_ttl: Option<Millis>,
     pub stale_if_error: Millis,
+    /// Whether an expired page stands in despite `s-maxage` and `must-revalidate`.
+    pub is_always_online: bool,
+    /// The owner's HTML for when the origin is gone.
+    pub error_page: Option<String>,
+    /// The addresses whose `PURGE` needs no token.
+    pub purge_from: Ranges,
     pub kv_min_ttl: Millis,
     pub max_bytes: usize,
     pub max_variants: u8,
@@ -88,6 +95,9 @@ impl PageSettings {
             zero_ttl_override: reader.seconds("OVERRIDE_ZERO_TTL", 0),
             browser_ttl: reader.read("BROWSER_TTL", parse_seconds),
             stale_if_error: reader.seconds("STALE_IF_ERROR", 86_400),
+            is_always_online: reader.read("ALWAYS_ONLINE", text::boolean).unwrap_or(false),
+            error_page: reader.read("ERROR_PAGE", parse_html),
+            purge_from: ranges(reader, "PURGE_FROM"),
             kv_min_ttl: reader.seconds("KV_MIN_TTL", 300),
             max_bytes: reader.bytes(
                 "MAX_PAGE_BYTES",
@@ -112,6 +122,14 @@ impl PageSettings {
         }
     }
 
+    /// Whether `BYPASS_COOKIES` has it. A pattern does not reach the preset's harmless cookie, but its own name does.
+    pub fn is_bypass_cookie(&self, name: &str) -> bool {
+        match self.preset.and_then(Preset::harmless_cookie) {
+            Some(harmless) if name == harmless => self.bypass_cookies.has(harmless),
+            _ => self.bypass_cookies.matches(name),
+        }
+    }
+
     /// Whether an ignored cookie may matter to a page that cannot be shared.
     pub fn is_doubtful_cookie(&self, name: &str) -> bool {
         self.doubtful_cookies.matches(name) && !self.known_cookies.matches(name)
@@ -129,6 +147,29 @@ fn patterns(
     parse: fn(&str) -> Result<String, Invalid>,
 ) -> Patterns {
     Patterns::new(reader.list(name, default, parse).unwrap_or_default())
+}
+
+fn ranges(reader: &mut Reader, name: &str) -> Ranges {
+    let parse = |word: &str| {
+        parse_range(word).ok_or_else(|| {
+            Invalid(format!("expected an IP address, or a range such as 192.0.2.0/24, got {}", quoted(word)))
+        })
+    };
+    let mut ranges = Ranges::default();
+    reader.list(name, "", parse).unwrap_or_default().into_iter().for_each(|range| ranges.add(range));
+    ranges.merge();
+    ranges
+}
+
+fn parse_html(text: &str) -> Result<String, Invalid> {
+    if text.contains('<') && text.contains('>') {
+        Ok(text.to_owned())
+    } else {
+        Err(Invalid(format!(
+            "expected the page's HTML itself, and not a file's name or a URL, got {}",
+            quoted(text)
+        )))
+    }
 }
 
 fn parse_origin(template: &str, hosts: &[HostPattern]) -> Result<OriginUrl, Invalid> {

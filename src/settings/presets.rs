@@ -9,6 +9,9 @@ pub enum Preset {
     NextJs,
     Django,
     Astro,
+    ReactRouter,
+    SvelteKit,
+    Nuxt,
 }
 
 /// Names and values, as a user would write them.
@@ -40,6 +43,8 @@ const NEXT_JS: Defaults = &[
     ("MAX_TTL", "1h"),
     // A browser would take Next's `stale-while-revalidate` of a year for its own.
     ("BROWSER_TTL", "0"),
+    // Its pages say `s-maxage`.
+    ("ALWAYS_ONLINE", "true"),
 ];
 
 const DJANGO: Defaults = &[
@@ -58,12 +63,41 @@ const ASTRO: Defaults = &[
     ("OVERRIDE_ZERO_TTL", "10m"),
 ];
 
+const REACT_ROUTER: Defaults = &[
+    ("BYPASS_COOKIES", "__session"),
+    ("CACHE_TTL", "10m"),
+    // Prerendered pages say `max-age=0`.
+    ("OVERRIDE_ZERO_TTL", "10m"),
+];
+
+const SVELTEKIT: Defaults = &[("EXCLUDE_PATHS", "*/_app/remote/* */_app/version.json"), ("CACHE_TTL", "10m")];
+
+const NUXT: Defaults = &[
+    ("BYPASS_COOKIES", "h3 nuxt-session nuxt-auth-session"),
+    ("EXCLUDE_PATHS", "*/__nuxt_island/* */_nuxt/builds/latest.json"),
+    ("CACHE_TTL", "10m"),
+    // A route with `swr` says `s-maxage`.
+    ("ALWAYS_ONLINE", "true"),
+];
+
 impl Preset {
-    pub const ALL: [Self; 4] = [Self::WordPress, Self::NextJs, Self::Django, Self::Astro];
+    pub const ALL: [Self; 7] = [
+        Self::WordPress,
+        Self::NextJs,
+        Self::Django,
+        Self::Astro,
+        Self::ReactRouter,
+        Self::SvelteKit,
+        Self::Nuxt,
+    ];
 
     pub fn parse(word: &str) -> Result<Self, Invalid> {
         let word = word.to_ascii_lowercase().replace('.', "");
-        let word = if word == "next" { "nextjs" } else { &word };
+        let word = match word.as_str() {
+            "next" => "nextjs",
+            "nuxtjs" => "nuxt",
+            word => word,
+        };
         one_of(word, &Self::ALL.map(|preset| (preset.name(), preset)))
     }
 
@@ -73,6 +107,9 @@ impl Preset {
             Self::NextJs => "nextjs",
             Self::Django => "django",
             Self::Astro => "astro",
+            Self::ReactRouter => "react-router",
+            Self::SvelteKit => "sveltekit",
+            Self::Nuxt => "nuxt",
         }
     }
 
@@ -82,7 +119,20 @@ impl Preset {
             Self::NextJs => NEXT_JS,
             Self::Django => DJANGO,
             Self::Astro => ASTRO,
+            Self::ReactRouter => REACT_ROUTER,
+            Self::SvelteKit => SVELTEKIT,
+            Self::Nuxt => NUXT,
         }
+    }
+
+    /// Whether its browser code loads a page's data from a URL beside the page's.
+    pub fn has_navigation_data(self) -> bool {
+        matches!(self, Self::ReactRouter | Self::SvelteKit | Self::Nuxt)
+    }
+
+    /// A cookie that every visitor gets and only a script reads, though it is named like those that bypass.
+    pub(super) fn harmless_cookie(self) -> Option<&'static str> {
+        (self == Self::WordPress).then_some("woocommerce_geo_hash")
     }
 
     /// Ignored cookies that a page which cannot be shared may still need.
@@ -90,7 +140,7 @@ impl Preset {
         match self {
             Self::WordPress => Some("*"),
             Self::Django => Some("csrftoken"),
-            Self::NextJs | Self::Astro => None,
+            Self::NextJs | Self::Astro | Self::ReactRouter | Self::SvelteKit | Self::Nuxt => None,
         }
     }
 }

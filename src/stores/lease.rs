@@ -43,11 +43,16 @@ impl<T> Leases<T> {
         Self { flights: Rc::default(), term }
     }
 
+    /// The work that someone is at, if anyone is.
+    pub fn under_way(&self, key: &str, now: Millis) -> Option<Rc<Flight<T>>> {
+        self.flights.borrow().get(key).filter(|flight| flight.is_live(now)).cloned()
+    }
+
     pub fn join(&self, key: &str, now: Millis) -> Turn<T> {
-        let mut flights = self.flights.borrow_mut();
-        if let Some(flight) = flights.get(key).filter(|flight| flight.is_live(now)) {
-            return Turn::Follow(flight.clone());
+        if let Some(flight) = self.under_way(key, now) {
+            return Turn::Follow(flight);
         }
+        let mut flights = self.flights.borrow_mut();
         if flights.len() >= MOST_LEASES {
             flights.retain(|_, flight| flight.is_live(now));
         }

@@ -28,6 +28,8 @@ pub struct LogState {
     pub floor: Seq,
     pub restoring: Restoring,
     pub nearly_spent_days: NearlySpentDays,
+    /// Whether every page is to bypass the cache.
+    pub are_pages_paused: bool,
 }
 
 impl LogState {
@@ -50,6 +52,7 @@ impl LogState {
             head: row.number("head")?,
             floor: row.number("floor")?,
             restoring: Restoring::from_number(row.number("restoring")),
+            are_pages_paused: row.number("pages_paused") == Some(1),
             nearly_spent_days: NearlySpentDays {
                 d1_day: day("d1_scarce_day"),
                 objects_day: day("objects_scarce_day"),

@@ -1,21 +1,16 @@
 // The plugin in a real WordPress behind two isolates, with a stand-in that fires WooCommerce's hooks.
 // The tests share the site and Weir.
 import assert from "node:assert/strict";
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { after, afterEach, test } from "node:test";
-import { root } from "../rig/bundle.js";
 import { until } from "../rig/http.js";
 import { HOUR } from "../rig/rig.js";
 import { STAND_IN, startShop } from "./woocommerce/shop.js";
 
 const VISITORS = { germany: "192.0.2.1", newYork: "192.0.2.2", texas: "192.0.2.3" };
-const guide = readFileSync(join(root, "docs/wordpress.md"), "utf8");
-const [, BYPASS_COOKIES] = /BYPASS_COOKIES = """(.+?)"""/s.exec(guide);
 
 const shop = await startShop({ after });
 const { php, asGuest, inQueue, byRest, addProduct, fromOrigin } = shop;
-const weir = await shop.startWeir({ after }, { vars: { BYPASS_COOKIES } });
+const weir = await shop.startWeir({ after });
 
 const pageWith = async (name, post_content) => (await shop.publish(name, { post_content })).path;
 const visit = (path, place, headers) => weir.get(path, { "cf-connecting-ip": VISITORS[place], ...headers });

@@ -86,6 +86,15 @@ test("on a phone, in the dark and by keyboard, it shows untrusted text as text, 
   await page.getByText("Purged. It holds").waitFor();
   assert.equal((await rig.get(0, "/page")).reason, "purged");
   await page.locator("#purges").getByText("url shop.test/page").waitFor();
+  for (const [kind, what, said] of [
+    ["shops", "fren.test", 'Weir knows no shop "fren.test"'],
+    ["urls", "C:/Program Files/Git/about", "Git Bash"],
+  ]) {
+    await page.locator("#purge-kind").selectOption(kind);
+    await page.locator("#purge-what").fill(what);
+    await page.keyboard.press("Enter");
+    await page.locator("#purge-result").getByText(said).waitFor();
+  }
   await page.locator("#reasons").getByText("No tier holds it yet").waitFor();
   assert.deepEqual(errors, []);
 });

@@ -7,7 +7,7 @@ import { HOST, startRig } from "../rig/rig.js";
 
 const rig = await startRig({ after }, { isolates: 1 });
 const { origin } = rig;
-const sound = { "cache-control": "s-maxage=600", "cache-groups": '"page"' };
+const sound = { "cdn-cache-control": "max-age=600", "cache-groups": '"page"' };
 
 /** The page's checks that want something done, each with its words. */
 async function findings(path, answer, own = rig) {
@@ -53,7 +53,7 @@ test("it names a lifetime that is missing, zero or endless, and a page that is n
   for (const [headers, words] of [
     [{}, /no lifetime.*86400 s.*CACHE_TTL/],
     [{ "cache-control": "max-age=0" }, /OVERRIDE_ZERO_TTL/],
-    [{ "cache-control": "s-maxage=31536000" }, /MAX_TTL/],
+    [{ "cache-control": "max-age=31536000" }, /MAX_TTL/],
     [{ vary: "*" }, /not stored.*vary-star/],
     [{ "set-cookie": "id=1" }, /not stored.*sets a cookie/],
   ])
@@ -113,4 +113,38 @@ test("it sends no token to a page's host that was not given as the Worker's", as
   const { code, text } = await weir(undefined, ["doctor", `${address}/sound`]);
   assert.equal(code, 1);
   assert.ok(text.includes(`add --url ${address} if that is your Worker`), text);
+});
+
+test("it names a page that cannot stand in for a failing origin, and never advises s-maxage", async (t) => {
+  const page = (rule) => ({ headers: { "cache-control": rule, "cache-groups": '"page"' }, body: "page" });
+  await assertOnly("page-outage", /s-maxage.*ALWAYS_ONLINE/, "/shared", page("s-maxage=600"));
+  assert.deepEqual(await findings("/shared", page("s-maxage=600, stale-if-error=600")), {});
+  assert.doesNotMatch(Object.values(await findings("/plain", { body: "page" })).join(), /s-maxage/);
+  const online = await startRig(t, { isolates: 1, vars: { ALWAYS_ONLINE: true } });
+  assert.deepEqual(await findings("/shared", page("s-maxage=600"), online), {});
+});
+
+test("it names the framework's setting if forms are refused, and sends nothing that an action could take", async () => {
+  const frameworks = [
+    ['__reactRouterContext "hasAction": false</html>', "POST /form", 400, 405, /allowedActionOrigins/],
+    ['<link href="./_app/immutable/a.js">', "POST /_app/weir-doctor", 403, 404, /HOST_HEADER=x-forwarded-host/],
+    ["csrfmiddlewaretoken", "PATCH /form", 403, 405, /USE_X_FORWARDED_HOST/],
+  ];
+  for (const [body, trial, refused, passed, setting] of frameworks) {
+    const forms = async (status) => {
+      const answer = ({ method, headers }) =>
+        method === "GET"
+          ? { headers: sound, body }
+          : { status: headers.origin === `http://${HOST}` ? status : 500, body: "CSRF" };
+      origin.on(trial.split(" ")[1], answer);
+      return (await findings("/form", answer))["page-forms"];
+    };
+    assert.match(await forms(refused), new RegExp(`refuses every form from http://${HOST}.*${setting.source}`));
+    assert.equal(await forms(passed), undefined);
+    assert.equal(origin.requests.findLast(({ method }) => method !== "GET").path, trial.split(" ")[1]);
+  }
+  origin.requests.length = 0;
+  const withAction = { headers: sound, body: '__reactRouterContext "hasAction": false, "hasAction": true</html>' };
+  assert.match((await findings("/form", withAction))["page-forms"], /no form could be tried.*allowedActionOrigins/);
+  assert.ok(origin.requests.every(({ method }) => method === "GET"));
 });

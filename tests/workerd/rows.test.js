@@ -93,6 +93,23 @@ async function useLayers(rig, admin) {
   await rig.advance(5 * SECOND);
 }
 
+/** One config that its origin lacks for good, and one that comes back. */
+async function loseConfigs(rig, admin) {
+  const shops = ["gone.test", "back.test"];
+  async function readAll() {
+    await admin("POST", "/invalidate", { shops, mode: "expire" });
+    for (const shop of shops) await rig.get(0, `/api/config?shop=${shop}`);
+  }
+  for (const shop of shops) rig.origin.configs.set(shop, 1);
+  await readAll();
+  for (const shop of shops) rig.origin.configs.delete(shop);
+  await readAll();
+  rig.origin.configs.set("back.test", 1);
+  await readAll();
+  await rig.advance(11 * MINUTE);
+  await rig.cron();
+}
+
 async function backUpAndRestore(rig) {
   const admin = adminOf(rig);
   const backup = "0".repeat(64);
@@ -173,6 +190,8 @@ async function useEverything(rig) {
 
   await useHistoryAndTokens(rig, admin);
   await useLayers(rig, admin);
+  await loseConfigs(rig, admin);
+  await admin("POST", "/weir/pause", { paused: false });
 
   await rig.advance(2 * HOUR);
   // An isolate that starts from KV has its copy's tags looked up.

@@ -54,6 +54,7 @@ const ROUTES = {
   "POST /weir/zones/{zone}/purge_cache": "purge",
   "DELETE /weir/zones/{zone}/purge_cache": "purge",
   "POST /weir/purge-tags": "purge",
+  "POST /weir/pause": "purge",
   "GET /cache/stats": "stats",
   "GET /cache/explain": "stats",
   "GET /usage": "stats",

@@ -72,9 +72,14 @@ onSubmit("explain", async () => {
 onSubmit("purge", async () => {
   const kind = byId("purge-kind").value;
   if (kind === "all" && !confirm("Purge every cached page and record?")) return [];
-  await call("invalidate", { [kind]: kind === "all" || [byId("purge-what").value], mode: byId("purge-mode").value });
+  const purge = { [kind]: kind === "all" || [byId("purge-what").value], mode: byId("purge-mode").value };
+  /** @type {Api.Purged} */
+  const { warnings = [] } = await call("invalidate", purge);
   showPurges();
-  return [element("p", "good", "Purged. It holds everywhere within the purge bound.")];
+  return [
+    element("p", "good", "Purged. It holds everywhere within the purge bound."),
+    ...warnings.map((warning) => element("p", "warn", `${warning}.`)),
+  ];
 });
 
 /** @type {Record<string, string>} */

@@ -3,7 +3,6 @@
 mod lists;
 mod notes;
 mod pasted;
-mod ranges;
 
 use std::collections::BTreeSet;
 use std::fmt::Arguments;
@@ -11,8 +10,7 @@ use std::fmt::Arguments;
 use serde_json::value::RawValue;
 
 use self::lists::{List, is_country};
-use self::ranges::{Ranges, parse_range};
-use crate::http::ClientAddress;
+use crate::http::{ClientAddress, Ranges, parse_range};
 use crate::json;
 use crate::text::{self, quoted};
 

@@ -3,7 +3,7 @@
 
 use super::lists::{List, is_country};
 use super::pasted::NOTE_MARKS;
-use super::ranges::parse_range;
+use crate::http::parse_range;
 
 /// The words of a note that may have been meant as rules of this list.
 pub fn rule_like_words(list: List, note: &str) -> impl Iterator<Item = &str> {

@@ -145,6 +145,8 @@ impl Credential for Token {
 pub enum Authority {
     Admin,
     Token(Rc<Token>),
+    /// It has none, and is a `PURGE` from an address in `PURGE_FROM`.
+    ListedAddress,
 }
 
 impl Authority {
@@ -153,7 +155,11 @@ impl Authority {
     }
 
     pub fn name(&self) -> &str {
-        self.token().map_or(ADMIN, |token| &token.name)
+        match self {
+            Self::Admin => ADMIN,
+            Self::Token(token) => &token.name,
+            Self::ListedAddress => "PURGE_FROM",
+        }
     }
 
     /// The shops that it is limited to, if it is.

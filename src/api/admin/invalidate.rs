@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use super::purge_names::{MOST_NAMES, Named};
 use crate::access::audit::{Action, Entry};
 use crate::api::shared::body::request_body;
 use crate::api::shared::call::Call;
@@ -17,11 +18,8 @@ use crate::purge::Mode;
 use crate::purge::widening::Names;
 use crate::records::write::{Invalidated, Purge, invalidate};
 use crate::records::{Name, Wanted};
-use crate::settings::{CONFIG, Settings};
-use crate::text;
-
-/// The most names in each list of a purge. Every name costs D1 two row writes.
-pub const MOST_NAMES: usize = 1000;
+use crate::settings::CONFIG;
+use crate::text::{self, quoted};
 
 request_body! {
     ConfigPurge { shop: Shop, mode?: Mode }
@@ -62,22 +60,9 @@ pub struct Purged {
     /// Present if D1 was short of row writes, so that the purge covers more than was named: `prefix HOST/PATH` or `all`.
     #[serde(skip_serializing_if = "Vec::is_empty", default)]
     pub widened_to: Vec<String>,
-}
-
-/// What a purge names.
-#[derive(Default)]
-pub struct Named {
-    pub is_everything: bool,
-    pub tags: Vec<Tag>,
-    pub shops: Vec<Shop>,
-    pub records: Vec<Wanted>,
-    pub urls: Vec<Address>,
-    pub prefixes: Vec<(Address, Tag)>,
-}
-
-pub fn parse_prefix(text: &str, settings: &Settings) -> Result<(Address, Tag), Invalid> {
-    let prefix = Address::parse(text, settings)?;
-    prefix.prefix_tag().map(|tag| (prefix, tag))
+    /// Present if it may not have done what was meant, as for a shop that Weir does not know.
+    #[serde(skip_serializing_if = "Vec::is_empty", default)]
+    pub warnings: Vec<String>,
 }
 
 fn host_of(address: &Address) -> Option<Shop> {
@@ -85,12 +70,6 @@ fn host_of(address: &Address) -> Option<Shop> {
 }
 
 impl Named {
-    pub fn is_empty(&self) -> bool {
-        let lengths =
-            [self.tags.len(), self.shops.len(), self.records.len(), self.urls.len(), self.prefixes.len()];
-        !self.is_everything && lengths == [0; 5]
-    }
-
     /// Lists the names in the audit log's entry. A URL's query is left out, since it may hold a secret.
     fn entry(&self, mut entry: Entry) -> Entry {
         if self.is_everything {
@@ -144,10 +123,17 @@ async fn check_reach(call: &Call<'_>, named: &Named) -> Result<(), AppError> {
 }
 
 /// Checks a purge, and records it with its entry in the audit log.
-pub async fn run(call: &Call<'_>, named: Named, mode: Mode) -> Answer<Purged> {
+pub async fn run(call: &Call<'_>, mut named: Named, mode: Mode) -> Answer<Purged> {
     check_reach(call, &named).await?;
     let entry = named.entry(Entry::new(Action::Purge(mode), &call.by, call.backends().now()));
-    let Named { is_everything, mut tags, shops, records, urls, mut prefixes } = named;
+    let has_pages = call.settings().pages.is_proxying();
+    if !has_pages && named.urls.len() + named.prefixes.len() > 0 {
+        named.warn(
+            "URLs and prefixes cover only pages, and there are none, since PAGE_ORIGIN_URL is not set"
+                .to_owned(),
+        );
+    }
+    let Named { is_everything, mut tags, shops, records, urls, mut prefixes, mut warnings } = named;
     // A `*` ends a prefix, but is part of a URL.
     prefixes.iter_mut().for_each(|(prefix, _)| prefix.path.truncate(prefix.path.trim_end_matches('*').len()));
     let page_prefixes =
@@ -159,11 +145,21 @@ pub async fn run(call: &Call<'_>, named: Named, mode: Mode) -> Answer<Purged> {
     }
     let names = Names { pages, page_prefixes, others: tags, may_reach_all: call.by.shops().is_none() };
     let purge = Purge { names, shops, records, mode, entry };
-    let Invalidated { purge, refetched, left_to_readers, widened_to } =
+    let Invalidated { purge, refetched, left_to_readers, widened_to, unknown } =
         invalidate(call.backends(), &call.services.waterfall, purge)
             .await
             .map_err(|fault| AppError::from(fault).unavailable())?;
-    Ok(Purged { success: True, purge, mode, refetched, left_to_readers, widened_to })
+    warnings.extend(unknown.iter().map(|(collection, name)| match collection.as_deref() {
+        None if has_pages => format!(
+            "Weir knows no shop {}, so only the pages on that host are purged, if there are any",
+            quoted(name)
+        ),
+        None | Some(CONFIG) => format!("Weir knows no shop {}; check its spelling", quoted(name)),
+        Some(collection) => {
+            format!("Weir holds no record {} in {collection}; check its spelling", quoted(name))
+        }
+    }));
+    Ok(Purged { success: True, purge, mode, refetched, left_to_readers, widened_to, warnings })
 }
 
 pub async fn config(mut call: Call<'_>) -> Answer<Purged> {
@@ -179,14 +175,15 @@ pub async fn config(mut call: Call<'_>) -> Answer<Purged> {
 pub async fn any(mut call: Call<'_>) -> Answer<Purged> {
     let (settings, body) = (call.settings(), call.body().await?);
     let fields = fields::<AnyPurge>(&body)?;
-    let named = Named {
+    let mut named = Named {
         shops: fields.list("shops", MOST_NAMES, Shop::parse)?,
-        tags: fields.list("tags", MOST_NAMES, Tag::named)?,
-        urls: fields.list("urls", MOST_NAMES, |url| Address::parse(url, settings))?,
-        prefixes: fields.list("prefixes", MOST_NAMES, |prefix| parse_prefix(prefix, settings))?,
         is_everything: fields.optional("all", text::boolean)?.unwrap_or(false),
         records: fields.list("records", MOST_NAMES, |path| naming::by_path(settings, path))?,
+        ..Named::default()
     };
+    fields.list("tags", MOST_NAMES, |tag| named.add_tag(tag))?;
+    fields.list("urls", MOST_NAMES, |url| named.add_url(url, call.services))?;
+    fields.list("prefixes", MOST_NAMES, |prefix| named.add_prefix(prefix, call.services))?;
     let mode = fields.optional("mode", Mode::parse)?.unwrap_or(Mode::Hard);
     if named.is_empty() {
         return Err(Invalid::new("nothing to purge: give tags, shops, records, urls, prefixes or all").into());

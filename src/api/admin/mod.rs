@@ -7,6 +7,8 @@ pub mod history;
 pub mod invalidate;
 pub mod keys;
 pub mod layers;
+pub mod pause;
+pub mod purge_names;
 pub mod records;
 pub mod shops;
 pub mod tokens;

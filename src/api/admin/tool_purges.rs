@@ -5,7 +5,8 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::invalidate;
-use super::invalidate::{MOST_NAMES, Named, Purged, parse_prefix};
+use super::invalidate::Purged;
+use super::purge_names::{MOST_NAMES, Named, parse_prefix};
 use crate::api::shared::body::request_body;
 use crate::api::shared::call::Call;
 use crate::api::shared::error::{Answer, AppError};
@@ -17,7 +18,6 @@ use crate::json::Fields;
 use crate::names::{Shop, Tag, tag_headers};
 use crate::pages::Address;
 use crate::purge::Mode;
-use crate::settings::Settings;
 use crate::time::Millis;
 use crate::{json, text};
 
@@ -69,35 +69,32 @@ pub async fn zone(mut call: Call<'_>) -> Answer<ZoneAnswer> {
     let whole_host = |host: &str| parse_prefix(&format!("https://{}/", Shop::parse(host)?), settings);
     let mut named = Named {
         is_everything: fields.optional("purge_everything", text::boolean)?.unwrap_or(false),
-        urls: files(&fields, settings)?,
-        tags: fields.list("tags", MOST_NAMES, Tag::named)?,
-        prefixes: fields.list("prefixes", MOST_NAMES, |prefix| parse_prefix(prefix, settings))?,
         ..Named::default()
     };
+    fields.list_of_values("files", MOST_NAMES, |file| named.add_url(&url_of(file)?, call.services))?;
+    fields.list("tags", MOST_NAMES, |tag| named.add_tag(tag))?;
+    fields.list("prefixes", MOST_NAMES, |prefix| named.add_prefix(prefix, call.services))?;
     named.prefixes.extend(fields.list("hosts", MOST_NAMES, whole_host)?);
     if named.is_empty() {
         return Err(
             Invalid::new("nothing to purge: give purge_everything, files, tags, hosts or prefixes").into()
         );
     }
-    let Purged { purge, widened_to, .. } = invalidate::run(&call, named, Mode::Hard).await?;
+    let Purged { purge, widened_to, warnings, .. } = invalidate::run(&call, named, Mode::Hard).await?;
     let message =
         format!("D1 is short of row writes today, so the purge was widened to: {}", widened_to.join(", "));
-    let (id, messages) = (
-        format!("{purge:032x}"),
-        Vec::from_iter((!widened_to.is_empty()).then_some(ZoneMessage { code: 1200, message })),
-    );
+    let messages = (!widened_to.is_empty()).then_some(message).into_iter().chain(warnings);
+    let (id, messages) =
+        (format!("{purge:032x}"), messages.map(|message| ZoneMessage { code: 1200, message }).collect());
     Ok(ZoneAnswer { success: true, errors: Vec::new(), messages, result: Some(ZoneResult { id }) })
 }
 
 /// A file's `headers` pick one variant on Cloudflare. Here a purge reaches them all.
-fn files(fields: &Fields, settings: &Settings) -> Result<Vec<Address>, Invalid> {
-    fields.list_of_values("files", MOST_NAMES, |file: &RawValue| match json::members(file) {
-        Some(_) => {
-            Fields::of(file, &["url", "headers"])?.required("url", |url| Address::parse(url, settings))
-        }
-        None => Address::parse(&json::scalar(file)?, settings),
-    })
+fn url_of(file: &RawValue) -> Result<String, Invalid> {
+    match json::members(file) {
+        Some(_) => Fields::of(file, &["url", "headers"])?.required("url", |url| Ok(url.to_owned())),
+        None => Ok(json::scalar(file)?.to_string()),
+    }
 }
 
 /// Words an error as a `ZoneAnswer`.
@@ -112,17 +109,18 @@ pub fn zone_error(error: AppError, now: Millis) -> Response {
 
 /// A flat list of tags, in any header that can tag a page or in the body.
 pub async fn tags(mut call: Call<'_>) -> Answer<Purged> {
-    let tags = [in_headers(&call.request.headers)?, in_body(&mut call).await?].concat();
-    if tags.is_empty() {
+    let mut named = in_body(&mut call).await?;
+    named.tags.splice(..0, in_headers(&call.request.headers)?);
+    if named.is_empty() {
         return Err(Invalid::new("nothing to purge: list the tags in Cache-Tags or in the body").into());
     }
-    run(&call, Named { tags, ..Named::default() }).await
+    run(&call, named).await
 }
 
 /// The `PURGE` method. It purges the tags in its headers, or else its URL, and also any tags in its body.
 pub async fn by_method(mut call: Call<'_>) -> Answer<Purged> {
     let settings = call.settings();
-    let mut named = Named { tags: in_body(&mut call).await?, ..Named::default() };
+    let mut named = in_body(&mut call).await?;
     let request = &call.request;
     let (url, headers) = (request.url.as_str(), &request.headers);
     if headers.get(MAGENTO_PATTERN) == Some(".*") {
@@ -175,12 +173,13 @@ fn magento_tags(pattern: &str) -> Result<String, Invalid> {
     Ok(tags)
 }
 
-async fn in_body(call: &mut Call<'_>) -> Result<Vec<Tag>, AppError> {
-    let body = call.body().await?;
+async fn in_body(call: &mut Call<'_>) -> Result<Named, AppError> {
+    let (body, mut named) = (call.body().await?, Named::default());
     let mut body = String::from_utf8_lossy(body.trim_ascii()).into_owned();
     if body.starts_with(['[', '{']) {
         let object = if body.starts_with('[') { format!("{{\"tags\":{body}}}") } else { body };
-        return Ok(fields::<TagsAsJson>(object.as_bytes())?.list("tags", MOST_NAMES, Tag::named)?);
+        fields::<TagsAsJson>(object.as_bytes())?.list("tags", MOST_NAMES, |tag| named.add_tag(tag))?;
+        return Ok(named);
     }
     if ["tags=", "tags[", "tags%5B", "tags%5b"].iter().any(|start| body.starts_with(start)) {
         let form = url::form_urlencoded::parse(body.as_bytes()).filter(|(name, _)| name.starts_with("tags"));
@@ -188,5 +187,5 @@ async fn in_body(call: &mut Call<'_>) -> Result<Vec<Tag>, AppError> {
     }
     let words = body.split(|c: char| c.is_whitespace() || c == ',' || c == '|');
     let tags = words.filter(|word| !word.is_empty()).map(|word| Tag::named(word.trim_matches('"')));
-    Ok(tags.collect::<Result<_, _>>()?)
+    Ok(Named { tags: tags.collect::<Result<_, _>>()?, ..named })
 }

@@ -141,6 +141,10 @@ fn noticed(subject: Subject, notice: Notice, at: Millis) -> Finding {
             format!("at {at}, a page of the site was in a redirect loop: the origin sent its visitor back to the same URL"),
             MEND_A_LOOP.to_owned(),
         ),
+        Notice::PassedOn => finding(
+            format!("at {at}, a PURGE came with no token and from no address in PURGE_FROM, so it purged nothing and was only passed on to the site"),
+            "if it is your site's, add its address to PURGE_FROM, or have it send a token. The log's purge-passed-on has the address".to_owned(),
+        ),
         Notice::Capped => finding(
             format!("at {at}, Cache-Group-Invalidation was past its daily cap on D1's row writes, or those were nearly spent, so its purges are late, lost or widened to the whole site"),
             "purge `all` with the invalidate route, which goes on for longer. If the site sends that header when no page has changed, stop it".to_owned(),
@@ -207,6 +211,12 @@ pub async fn check(call: OpenCall<'_>) -> Answer<Typed<Health>> {
             "remove it from [vars] in wrangler.toml; on the paid plan, set PLAN to paid".to_owned(),
         ));
     }
+    if call.services.pages.is_paused() {
+        notes.push(finding(
+            "page caching is paused, so every page comes from the origin".to_owned(),
+            "weir resume".to_owned(),
+        ));
+    }
     let unfinished = |effect| {
         let fix = "run `weir restore FILE` again, or give it up with: weir restore --abandon";
         finding(format!("a restore is unfinished, so {effect}"), fix.to_owned())
@@ -243,7 +253,7 @@ async fn check_tables(Services { backends, notices, health, .. }: &Services) -> 
     }
     let missing = Statement::new(
         "SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT name FROM sqlite_master WHERE type = 'table')
-         UNION ALL SELECT name FROM sqlite_master WHERE name = 'records' AND NOT instr(sql, 'edition')",
+         UNION ALL SELECT name FROM sqlite_master WHERE name = 'records' AND NOT instr(sql, 'missing_since')",
     );
     let results: Result<_, Fault> = backends.db().read_schema(missing.bind_json(&TABLES.as_slice())).await;
     let Ok(results) = results else {

@@ -50,6 +50,8 @@ struct Stats {
     /// For each collection whose source has been asked again in the last 7 days.
     rechecks: Vec<Rechecks>,
     shedding: Shedding,
+    /// Whether page caching is paused.
+    pages_paused: bool,
     /// Since when the oldest buffered usage has waited for cron.
     usage_waiting_since: Option<Time>,
     today: Period,
@@ -276,6 +278,7 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
             objects: !backends.has_room(Use::VisitCount),
             postgres: !backends.has_room(Use::Refresh),
         },
+        pages_paused: call.services.pages.is_paused(),
         usage_waiting_since: waiting_since.map(Time),
         today: period(&counts, today, today),
         last_30_days: period(&counts, first_day, today),

@@ -160,6 +160,10 @@ impl AppError {
         &self.detail
     }
 
+    pub fn is_on_our_side(&self) -> bool {
+        self.status >= 500
+    }
+
     pub fn is_not_found(&self) -> bool {
         self.status == 404
     }

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use super::error::Answer;
 use crate::access::{Access, KeyAdmin};
 use crate::api::public::admission::Admission;
 use crate::api::public::shortcuts::Shortcuts;
@@ -18,7 +19,8 @@ use crate::records::postgres::Client;
 use crate::records::postgres::health::PostgresHealth;
 use crate::records::shops::States;
 use crate::records::write::{Eraser, Reach, Writer};
-use crate::records::{Heartbeats, LargeValues, Waterfall};
+use crate::records::{Heartbeats, LargeValues, Wanted, Waterfall};
+use crate::settings::Settings;
 use crate::stores::{Backends, Restoring};
 use crate::time::Millis;
 use crate::usage::{Ledger, Reporter};
@@ -51,6 +53,8 @@ pub struct Services {
     /// Whether a request's path is one of Weir's own, under this prefix.
     /// The self-test needs it, and cannot import the table of routes, which imports the self-test.
     pub is_own_path: fn(&Request, &str) -> bool,
+    /// The record that a request reads, if it is for such a route. A purge needs it, likewise.
+    pub record_at: fn(&Request, &Settings) -> Option<Answer<Wanted>>,
 }
 
 /// What the health route remembers, so that asking it often does not load D1 or Postgres.

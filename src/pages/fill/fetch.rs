@@ -5,15 +5,15 @@ use crate::http::{Body, Headers, Request, Response};
 use crate::origins;
 use crate::origins::Origins;
 use crate::pages::origin::proxy;
-use crate::pages::origin::proxy::ProxyError;
-use crate::pages::rules::freshness::Exchange;
-use crate::pages::rules::{assets, freshness, nonce, variants};
+use crate::pages::origin::proxy::{Patience, ProxyError};
+use crate::pages::rules::freshness::{Exchange, Types};
+use crate::pages::rules::{assets, freshness, nitro, nonce, variants};
 use crate::pages::store::tiers::FetchStart;
 use crate::pages::visit::redirects;
 use crate::pages::visit::request::Visit;
 use crate::ports::Upstream;
 use crate::purge::Judged;
-use crate::settings::{PageSettings, Settings};
+use crate::settings::{PageSettings, Preset, Settings};
 use crate::time::{Millis, http_date};
 
 /// The headers that describe the stored bytes, which a 304 does not change (RFC 9111, 3.2).
@@ -94,10 +94,14 @@ pub async fn fetch(origins: &Origins, question: Question<'_>) -> Result<Fetched,
     let (pages, sent_at) = (&backends.settings.pages, backends.now());
     let is_asset = visit.looks_like_an_asset && question.expects_uncacheable;
     let upstream = if is_asset { Upstream::MayCache } else { Upstream::Uncached };
-    let mut response = proxy::fetch(origins, &visit.route, question.request(pages), upstream).await?;
+    let mut response =
+        proxy::fetch(origins, &visit.route, question.request(pages), upstream, Patience::Usual).await?;
     let exchange = Exchange { sent_at, received_at: backends.now() };
 
     proxy::drop_cloudflares_cookies(&mut response.headers);
+    if pages.preset == Some(Preset::Nuxt) {
+        nitro::add_age(&mut response.headers, exchange.received_at);
+    }
 
     let confirmed = question.validated().filter(|_| response.status == 304);
     let cached_at =
@@ -124,7 +128,8 @@ fn head_of(
     exchange: Exchange,
     settings: &Settings,
 ) -> Result<Head, Reason> {
-    let mut deadlines = freshness::deadlines(response.status, &response.headers, settings, exchange)?;
+    let types = Types::for_path(&visit.address.path, &settings.pages);
+    let mut deadlines = freshness::deadlines(response.status, &response.headers, types, settings, exchange)?;
     if assets::is_html_for_asset(&visit.address.path, &visit.request.headers, &response.headers) {
         match response.status {
             200 => return Err(Reason::HtmlForAsset),

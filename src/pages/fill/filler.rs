@@ -5,8 +5,10 @@ use std::rc::Rc;
 
 use super::fetch::{Extras, Fetched, Question, fetch};
 use super::keep::{Fill, Keeper, Keeping, Kept};
+use super::outages::{Course, Outages};
 use super::predictor::{LastAnswer, Predictor};
 use crate::cache::{Entry, ExpiringMap, Head, Outcome, Reason, Status, Tier};
+use crate::failure::Fault;
 use crate::gate::{GateClient, Standing};
 use crate::http::Response;
 use crate::origins::Origins;
@@ -34,6 +36,7 @@ pub struct Filler {
     tiers: Rc<Tiers>,
     gate: Rc<GateClient>,
     predictor: Rc<Predictor>,
+    outages: Rc<Outages>,
     keeper: Keeper,
     fills: Leases<Fill>,
     /// The pages whose refresh has just failed.
@@ -61,6 +64,7 @@ impl Filler {
         tiers: Rc<Tiers>,
         gate: Rc<GateClient>,
         predictor: Rc<Predictor>,
+        outages: Rc<Outages>,
     ) -> Self {
         let backends = origins.backends.clone();
         Self {
@@ -72,6 +76,7 @@ impl Filler {
             tiers,
             gate,
             predictor,
+            outages,
         }
     }
 
@@ -86,10 +91,13 @@ impl Filler {
         held: Option<&Judged>,
         extras: Extras<'_>,
     ) -> Result<Fetched, ProxyError> {
-        let ask = |held| {
+        let ask = async |held| {
             let (start, expects_uncacheable) =
                 (self.tiers.start_of_fetch(visit), self.expects_uncacheable(visit));
-            fetch(&self.origins, Question { visit, held, extras, start, expects_uncacheable })
+            let fetched =
+                fetch(&self.origins, Question { visit, held, extras, start, expects_uncacheable }).await;
+            self.outages.note(visit, start.stamp, fetched.as_ref().map(|fetched| &fetched.response));
+            fetched
         };
         let fetched = ask(held).await?;
         // An expired copy's validators went out before D1 had said whether they can be trusted.
@@ -131,7 +139,15 @@ impl Filler {
                 Turn::Lead(lease) => return self.fill(visit, lookup, Some(lease)).await,
                 Turn::Follow(flight) => flight,
             };
-            let Some(filled) = flight.wait(&self.backends, "collapsed").await.transpose()? else { break };
+            let Some(filled) = flight.wait(&self.backends, "collapsed").await.transpose()? else {
+                // The origin has just failed the leader, so whoever has a copy does not ask it again.
+                if self.outages.is_failing(visit)
+                    && self.tiers.fallback(visit, lookup.clone()).await.is_some()
+                {
+                    return Err(ProxyError::Origin(Fault::Paused));
+                }
+                break;
+            };
             let shared = self.tiers.judge(visit, filled.entry, Tier::Memory).await;
             // A 304 proves nothing here: the copy that it confirmed may have been purged before they came.
             let is_new_to_visitor = is_repeat
@@ -179,7 +195,8 @@ impl Filler {
         let Fetched { mut response, head, was_revalidated, is_stamp_old, cached_at } =
             self.ask(visit, &lookup, &approach, &mut lease).await?;
 
-        // 2. Pass on an answer that may not be shared.
+        // 2. Pass on an answer that may not be shared. An isolate that was idle hears only now of a pause.
+        let head = if self.tiers.is_paused_by_now().await { Err(Reason::Paused) } else { head };
         let head = match self.keeper.accept(visit, &lookup, response.status, head).await {
             Ok(head) => head,
             Err(reason) => return Ok(self.pass_on(visit, response, reason)),
@@ -295,12 +312,17 @@ impl Filler {
         }
     }
 
-    /// Fetches a stale page again behind the response, unless that is under way or has just failed.
+    /// Fetches a page again behind the response, unless that is under way, has just failed, or the origin is being left alone.
     pub fn refresh_behind(self: &Rc<Self>, visit: &Rc<Visit>, lookup: Lookup) {
         let now = self.backends.now();
         if self.failed_refreshes.has(&visit.page.key, now) {
             return;
         }
+        let probe = match lookup.best.as_ref().map(|copy| self.outages.course(visit, copy)) {
+            Some(Course::StandIn(None)) => return,
+            Some(Course::StandIn(probe) | Course::Ask(probe)) => probe,
+            None => None,
+        };
         let Some(lease) = self.fills.try_lead(&lookup.lease_key(visit), now) else { return };
         let (this, visit) = (self.clone(), visit.clone());
         self.backends.spawn(async move {
@@ -314,6 +336,7 @@ impl Filler {
             if !this.refill(&visit, lookup, standing, Some(lease)).await {
                 this.failed_refreshes.set(&visit.page.key, (), this.backends.now());
             }
+            drop(probe);
         });
     }
 

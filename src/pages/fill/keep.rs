@@ -14,12 +14,11 @@ use crate::pages::rules::decide::Finding;
 use crate::pages::rules::freshness::is_failure;
 use crate::pages::rules::{content, decide};
 use crate::pages::store::lookup::Lookup;
-use crate::pages::store::places::Places;
 use crate::pages::store::shared_tier::Seen;
 use crate::pages::store::tiers::Tiers;
 use crate::pages::visit::redirects;
 use crate::pages::visit::request::Visit;
-use crate::purge::{Fitness, Mode};
+use crate::purge::Fitness;
 use crate::stores::{Backends, Lease};
 use crate::time::{Millis, SECOND};
 
@@ -66,7 +65,6 @@ pub struct Keeper {
     tiers: Rc<Tiers>,
     gate: Rc<GateClient>,
     predictor: Rc<Predictor>,
-    places: Places,
 }
 
 impl Keeper {
@@ -76,7 +74,7 @@ impl Keeper {
         gate: Rc<GateClient>,
         predictor: Rc<Predictor>,
     ) -> Self {
-        Self { backends, tiers, gate, predictor, places: Places::new() }
+        Self { backends, tiers, gate, predictor }
     }
 
     /// Takes note of what the origin said, and gives the head if it may be stored.
@@ -88,8 +86,7 @@ impl Keeper {
         head: Result<Head, Reason>,
     ) -> Result<Head, Reason> {
         let (now, refusal) = (self.backends.now(), head.as_ref().err().copied());
-        let has_room =
-            head.as_ref().is_ok_and(|head| self.places.has_room(visit, head, &self.backends.settings, now));
+        let has_room = head.as_ref().is_ok_and(|head| self.tiers.places.ask(visit, head));
         let holds_page = lookup.best.as_ref().is_some_and(|copy| copy.entry.head.status == 200);
         // A held 404 does not count against a new 404, which would otherwise retire it and not be stored.
         let mut has_fallback =
@@ -98,13 +95,13 @@ impl Keeper {
         if !lookup.skipped.is_empty() && !has_fallback {
             match decide::classify(status, refusal, true, has_room) {
                 Finding::Unstored(Reason::OriginError) if head.is_ok() => {
-                    has_fallback = self.tiers.has_fallback_in(lookup.skipped.clone(), visit).await;
+                    has_fallback = self.tiers.fallback(visit, lookup.unread()).await.is_some();
                 }
                 Finding::Withdrawn(_) => {
-                    let (tiers, visit, skipped) = (self.tiers.clone(), visit.clone(), lookup.skipped.clone());
+                    let (tiers, visit, unread) = (self.tiers.clone(), visit.clone(), lookup.unread());
                     self.backends.spawn(async move {
-                        if tiers.has_fallback_in(skipped, &visit).await {
-                            tiers.retire(&visit.address, Mode::Hard);
+                        if let Some(copy) = tiers.fallback(&visit, unread).await {
+                            tiers.withdraw(&visit, &copy, status);
                         }
                     });
                 }
@@ -122,7 +119,7 @@ impl Keeper {
             }
             Finding::Withdrawn(reason) => {
                 self.predictor.note(visit, unshareable, now);
-                self.tiers.retire(&visit.address, Mode::Hard);
+                lookup.best.iter().for_each(|copy| self.tiers.withdraw(visit, copy, status));
                 Err(reason)
             }
         }
@@ -154,10 +151,10 @@ impl Keeper {
         let settings = &self.backends.settings;
         let earns_a_place = |visits| {
             (is_hot || decide::is_hot(&visit.page, visits, settings))
-                && self.places.take(visit, &entry.head, settings, self.backends.now())
+                && self.tiers.places.take(visit, &entry.head)
         };
         if earns_a_place(standing.visits.saturating_add(followers)) {
-            self.tiers.store_in_memory(&entry);
+            self.tiers.store_in_memory(visit, &entry);
         }
         if followers > 0 {
             standing = self.gate.count_misses(&visit.page, followers, None).await;

@@ -3,4 +3,5 @@
 pub mod fetch;
 pub mod filler;
 pub mod keep;
+pub mod outages;
 pub mod predictor;

@@ -3,13 +3,13 @@
 use url::Url;
 
 use super::proxy;
-use super::proxy::{ProxyError, Route};
+use super::proxy::{Patience, ProxyError, Route};
 use crate::cache::Reason;
 use crate::http::{Headers, Request};
 use crate::origins::{ErrorPage, Origins};
 use crate::pages::rules::directives::Directives;
 use crate::pages::rules::freshness;
-use crate::pages::rules::freshness::Exchange;
+use crate::pages::rules::freshness::{Exchange, Types};
 use crate::ports::Upstream;
 use crate::time::Millis;
 
@@ -31,6 +31,8 @@ pub struct Sample {
     pub lifetime: Result<Millis, Reason>,
     /// Whether the origin says anything of that.
     pub has_own_lifetime: bool,
+    /// Whether `s-maxage` or `must-revalidate` keeps it from standing in once it has expired.
+    pub forbids_standing_in: bool,
     /// The origin's host and port, unless they are the public ones too.
     pub origin_host: Option<String>,
 }
@@ -41,16 +43,27 @@ pub async fn sample(
     url: &Url,
     changes: &[(&'static str, &str)],
 ) -> Result<Sample, ProxyError> {
+    sample_by(origins, "GET", url, changes).await
+}
+
+/// The same with another method, and no body.
+pub async fn sample_by(
+    origins: &Origins,
+    method: &str,
+    url: &Url,
+    changes: &[(&'static str, &str)],
+) -> Result<Sample, ProxyError> {
     let (backends, mut asked) = (&origins.backends, Headers::default());
     let usual = [("accept", "text/html,*/*;q=0.8"), ("accept-language", "en"), ("user-agent", DESKTOP)];
     for (name, value) in usual.iter().chain(changes) {
         asked.set(name, (*value).to_owned());
     }
-    let request = Request::new("GET", url.clone(), asked);
+    let request = Request::new(method, url.clone(), asked);
     let route = Route::of(&request, &backends.settings.pages)?;
 
     let sent_at = backends.now();
-    let mut response = proxy::fetch(origins, &route, route.forward(request), Upstream::Uncached).await?;
+    let mut response =
+        proxy::fetch(origins, &route, route.forward(request), Upstream::Uncached, Patience::Usual).await?;
     let exchange = Exchange { sent_at, received_at: backends.now() };
     if let Some(page) = ErrorPage::of(backends, &mut response).await {
         return Err(ProxyError::Cloudflare(page));
@@ -62,7 +75,8 @@ pub async fn sample(
     proxy::drop_cloudflares_cookies(&mut headers);
     let directives = Directives::of(&headers);
     let is_for_one_request = headers.list("vary").any(|name| name == "*");
-    let deadlines = freshness::deadlines(status, &headers, &backends.settings, exchange)
+    let types = Types::for_path(url.path(), &backends.settings.pages);
+    let deadlines = freshness::deadlines(status, &headers, types, &backends.settings, exchange)
         .and_then(|deadlines| if is_for_one_request { Err(Reason::VaryAll) } else { Ok(deadlines) });
     Ok(Sample {
         url: url.clone(),
@@ -70,6 +84,9 @@ pub async fn sample(
         took: exchange.received_at.saturating_sub(sent_at),
         lifetime: deadlines.map(|deadlines| deadlines.fresh_until.saturating_sub(deadlines.born_at)),
         has_own_lifetime: directives.lifetime.is_some() || directives.no_cache || headers.has("expires"),
+        forbids_standing_in: (directives.has_shared_lifetime || directives.must_revalidate)
+            && directives.stale_if_error != Some(0)
+            && deadlines.is_ok_and(|own| own.lifetime() > 0 && own.fallback_until == own.stale_until),
         origin_host: route.own_authority().map(str::to_owned),
         status,
         headers,

@@ -8,9 +8,9 @@ use super::rehost::{Hosts, authority};
 use crate::access::holds_token;
 use crate::failure::{Fault, Invalid};
 use crate::hashes::hash64;
-use crate::http::{Body, ClientAddress, Headers, LOOP_HEADER, Request, Response, split_list};
+use crate::http::{ClientAddress, Headers, LOOP_HEADER, Request, Response, split_list};
 use crate::origins::{Author, BRIEFLY, ErrorPage, Origins, Subject, cached_at};
-use crate::pages::rules::{assets, freshness};
+use crate::pages::rules::assets;
 use crate::ports::Upstream;
 use crate::settings::PageSettings;
 use crate::watch::Dependency;
@@ -28,8 +28,13 @@ const HOP_BY_HOP: [&str; 10] = [
     "upgrade",
 ];
 
-/// An upload or a checkout may take this many times `ORIGIN_TIMEOUT` to get its answer.
-const WITH_A_BODY: u64 = 10;
+/// For how many times `ORIGIN_TIMEOUT` an answer's headers are waited for.
+#[derive(Clone, Copy)]
+pub enum Patience {
+    Usual = 1,
+    /// For an upload, a checkout or a long poll.
+    Long = 10,
+}
 
 /// Why a request got no answer from the site.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -161,18 +166,19 @@ pub async fn fetch(
     route: &Route,
     request: Request,
     upstream: Upstream,
+    patience: Patience,
 ) -> Result<Response, ProxyError> {
     let is_asset = upstream == Upstream::MayCache
         && request.method == "GET"
         && assets::has_asset_extension(request.url.path());
     let again = is_asset.then(|| Request::new("GET", request.url.clone(), request.headers.clone()));
-    let response = exchange(origins, route, request, upstream).await?;
+    let response = exchange(origins, route, request, upstream, patience).await?;
     // The zone's cache goes by the path alone, so it keeps a page that stood in for a missing asset.
     let is_kept_page = response.headers.media_type() == "text/html"
         && response.status == 200
         && cached_at(&response.headers, origins.backends.now()).is_some();
     match again.filter(|_| is_kept_page) {
-        Some(again) => exchange(origins, route, again, Upstream::Uncached).await,
+        Some(again) => exchange(origins, route, again, Upstream::Uncached, patience).await,
         None => Ok(response),
     }
 }
@@ -182,13 +188,13 @@ async fn exchange(
     route: &Route,
     mut request: Request,
     upstream: Upstream,
+    patience: Patience,
 ) -> Result<Response, ProxyError> {
     let backends = &origins.backends;
     // A misspelt route or a wrong API_PREFIX brings an admin's request here.
     let admin_token = backends.settings.secrets.admin_token.as_deref();
     request.headers.retain_fields(|_, value| !holds_token(value, admin_token));
-    let patience =
-        backends.settings.origin_timeout * if matches!(request.body, Body::Empty) { 1 } else { WITH_A_BODY };
+    let patience = backends.settings.origin_timeout * patience as u64;
     let is_head = request.method == "HEAD";
     let asking = request.headers.get("origin").map(str::to_owned);
     let is_plain_get =
@@ -204,7 +210,7 @@ async fn exchange(
     let mut response = fetched
         .inspect_err(|fault| backends.note_failure("origin", &format!("{host}: {}", describe(fault))))
         .map_err(ProxyError::Origin)?;
-    let is_failure = freshness::is_failure(response.status);
+    let is_failure = response.status >= 500;
     let author = match Author::of(backends, &mut response, BRIEFLY).await {
         Author::Origin if is_head && response.status >= 400 => Author::Unknown,
         author => author,

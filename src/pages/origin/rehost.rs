@@ -16,12 +16,17 @@ pub fn authority(url: &Url) -> &str {
     &url[Position::BeforeHost..Position::AfterPort]
 }
 
+fn is_delimiter(character: char) -> bool {
+    character.is_whitespace() || "<>\"',;=".contains(character)
+}
+
 impl Hosts<'_> {
     /// Makes the headers name the public host. `asking` is the request's `Origin`.
     pub fn rewrite(&self, headers: &mut Headers, asking: Option<&str>) {
         headers.rewrite_all(|name, value| match name {
             "location" | "content-location" => self.location(value),
             "set-cookie" => self.cookie(value),
+            "link" | "refresh" if !self.base_path().is_empty() => Some(self.urls(&self.paths(value))),
             "access-control-allow-origin" if asking == Some(value) => None,
             // A purge names a tag as the origin wrote it.
             _ if !self.is_named_in(value) || tag_headers::is_about_tags(name) => None,
@@ -44,24 +49,42 @@ impl Hosts<'_> {
         &self.public[..Position::BeforePath]
     }
 
+    /// A path on the origin as the visitor knows it, if it is under the base.
+    fn public_path(&self, path: &str) -> Option<String> {
+        let rest = path.strip_prefix(self.base_path())?;
+        let slash = if rest.starts_with('/') { "" } else { "/" };
+        (rest.is_empty() || rest.starts_with(['/', '?', '#'])).then(|| [slash, rest].concat())
+    }
+
     /// A location on the origin, as the visitor must ask for it.
     fn location(&self, location: &str) -> Option<String> {
         let is_path = location.starts_with('/') && !location.starts_with("//");
         let is_absolute = location.starts_with("//") || Url::parse(location).is_ok();
         let target =
             self.base.join(location).ok().filter(|target| authority(target) == authority(self.base))?;
-        let rest = target[Position::BeforePath..].strip_prefix(self.base_path());
-        let rest = rest.filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))?;
-        let slash = if rest.starts_with('/') { "" } else { "/" };
+        let path = self.public_path(&target[Position::BeforePath..])?;
         // On a route in the origin's own zone the host is the same, and a change of scheme is meant.
         let has_moved =
             !self.base_path().is_empty() || (is_absolute && authority(self.base) != authority(self.public));
-        ((is_path || is_absolute) && has_moved).then(|| format!("{}{slash}{rest}", self.public_origin()))
+        ((is_path || is_absolute) && has_moved).then(|| format!("{}{path}", self.public_origin()))
+    }
+
+    /// Each path with no host in `Link` or `Refresh`.
+    fn paths(&self, value: &str) -> String {
+        let moved = |word: &str| {
+            let path = word.trim_end_matches(is_delimiter);
+            // With two slashes it would name another host.
+            let public = self.public_path(path).filter(|public| !public.starts_with("//"))?;
+            Some(public + word.get(path.len()..)?)
+        };
+        value
+            .split_inclusive(is_delimiter)
+            .map(|word| moved(word).unwrap_or_else(|| word.to_owned()))
+            .collect()
     }
 
     /// Each URL in a header such as `Link` or `Refresh`.
     fn urls(&self, value: &str) -> String {
-        let is_delimiter = |c: char| c.is_whitespace() || "<>\"',;=".contains(c);
         let moved = |word: &str| {
             let url = word.trim_end_matches(is_delimiter);
             let (scheme, rest) = url.split_once("//")?;
@@ -98,20 +121,29 @@ impl Hosts<'_> {
         Vec::from_iter(policies).join(",")
     }
 
-    /// The cookie without a `Domain` that names the origin, for which a browser would refuse it.
+    /// The cookie with its `Path` as the visitor knows it, and without a `Domain` that names the origin, for which a browser would refuse it.
     fn cookie(&self, cookie: &str) -> Option<String> {
         let (origin, public) = (self.base.host_str()?, self.public.host_str()?);
-        let names_origin = |attribute: &str| {
-            attribute.split_once('=').is_some_and(|(name, domain)| {
-                name.trim().eq_ignore_ascii_case("domain")
-                    && domain.trim().trim_start_matches('.').eq_ignore_ascii_case(origin)
-            })
-        };
-        let (pair, attributes) = cookie
-            .split_once(';')
-            .filter(|_| public != origin && !public.ends_with(&format!(".{origin}")))?;
-        let kept = attributes.split(';').filter(|attribute| !names_origin(attribute));
-        Some(Vec::from_iter([pair].into_iter().chain(kept)).join(";"))
+        let is_foreign = public != origin && !public.ends_with(&format!(".{origin}"));
+        let (pair, attributes) = cookie.split_once(';')?;
+        let mended = attributes.split(';').filter_map(|attribute| {
+            let (name, value) = attribute.split_once('=').unwrap_or((attribute, ""));
+            match name.trim().to_ascii_lowercase().as_str() {
+                "domain"
+                    if is_foreign && value.trim().trim_start_matches('.').eq_ignore_ascii_case(origin) =>
+                {
+                    None
+                }
+                "path"
+                    if !self.base_path().is_empty()
+                        && let Some(path) = self.public_path(value.trim()) =>
+                {
+                    Some(format!("{name}={path}"))
+                }
+                _ => Some(attribute.to_owned()),
+            }
+        });
+        Some(Vec::from_iter([pair.to_owned()].into_iter().chain(mended)).join(";"))
     }
 }
 
@@ -136,6 +168,18 @@ mod tests {
                 "link",
                 "<https://o.test.other/>, <https://cdn.o.test/>, <https://o.test:8/>, <wss://o.test>",
                 "",
+            ),
+            ("/shop", "set-cookie", "a=/shop; path = /shop; HttpOnly", "a=/shop; path =/; HttpOnly"),
+            ("/shop/", "set-cookie", "a=1; Domain=o.test; Path=/shop/cart/", "a=1; Path=/cart/"),
+            ("/shop", "set-cookie", "a=1; Path=/shops", ""),
+            ("/shop", "set-cookie", "a=1; Path=/", ""),
+            ("", "set-cookie", "a=1; Path=/shop", ""),
+            ("/shop", "refresh", "0; url=/shop?a=1", "0; url=/?a=1"),
+            (
+                "/shop",
+                "link",
+                "</shop/a.css>; as=style, </shop//b.test>",
+                "</a.css>; as=style, </shop//b.test>",
             ),
             ("", "x-served-by", "o.test", ""),
             ("", "surrogate-key", "https://o.test/books/1", ""),

@@ -43,6 +43,14 @@ pub fn is_asset(path: &str, response: &Headers) -> bool {
     !has_type(&"text/html") && (has_asset_extension(path) || TYPES.iter().any(has_type))
 }
 
+/// Whether the request is for a script or a style, without which a page does not work.
+pub fn wants_code(path: &str, request: &Headers) -> bool {
+    match request.get("sec-fetch-dest") {
+        Some("script" | "style") => true,
+        _ => ends_with_any(path, &["js", "mjs", "css"]) && !is_navigation(request),
+    }
+}
+
 pub fn is_named_like_a_file(path: &str) -> bool {
     has_asset_extension(path) || ends_with_any(path, &DATA_EXTENSIONS)
 }
@@ -50,6 +58,14 @@ pub fn is_named_like_a_file(path: &str) -> bool {
 /// Whether a browser asks for a document to show. A page's name may end as a file's does: `/tags/next.js`.
 pub fn is_navigation(request: &Headers) -> bool {
     request.get("sec-fetch-dest") == Some("document")
+}
+
+/// Whether a person is going to see the answer, as a page or in a frame. Older browsers say so only in `Accept`.
+pub fn wants_page(request: &Headers) -> bool {
+    match request.get("sec-fetch-dest") {
+        Some(wanted) => ["document", "iframe", "frame"].contains(&wanted),
+        None => request.list("accept").any(|offer| offer.to_ascii_lowercase().starts_with("text/html")),
+    }
 }
 
 /// Whether HTML came for a request that wants a file, as when an app answers every unknown path with its shell.

@@ -1,4 +1,4 @@
-//! What only a page's bytes can show: that it is empty, or was made for one visitor.
+//! What only a page's bytes can show: that it is empty, is an error, or was made for one visitor.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -14,6 +14,11 @@ pub fn check(head: &Head, body: &[u8], addresses: &[IpAddr]) -> Result<(), Reaso
     let mut texts = head.headers.iter().map(|(_, value)| value.as_bytes()).chain([body]);
     if texts.any(|text| addresses.iter().any(|address| holds(text, *address))) {
         return Err(Reason::VisitorAddress);
+    }
+    // SvelteKit answers 200 for a page's data even if loading it failed.
+    if body.starts_with(br#"{"type":"data","nodes":"#) && memmem::find(body, br#"{"type":"error","#).is_some()
+    {
+        return Err(Reason::ErrorInData);
     }
     if head.status == 200 && body.trim_ascii().is_empty() { Err(Reason::Empty) } else { Ok(()) }
 }

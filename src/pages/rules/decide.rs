@@ -29,13 +29,14 @@ pub enum Finding {
     Unstored(Reason),
     /// The page cannot be shared for now. A cookie or a refusal may be for this visitor alone.
     Unshareable(Reason),
-    /// The page is gone or has turned private, so the held copy must go too.
+    /// The page is gone or has turned private, so the held copy is retired.
     Withdrawn(Reason),
 }
 
 /// Says what an answer means for its page. `refusal` is why the HTTP rules forbid storing it.
 pub fn classify(status: u16, refusal: Option<Reason>, has_fallback: bool, has_room: bool) -> Finding {
     match refusal {
+        Some(Reason::Paused) => Finding::Unstored(Reason::Paused),
         _ if is_failure(status) && has_fallback => Finding::Unstored(Reason::OriginError),
         // A stored 404 would expire long before the held page, which would then be served again.
         None if has_fallback && is_missing(status) => Finding::Withdrawn(Reason::StatusCode),
@@ -175,6 +176,9 @@ mod tests {
             ((503, None, false, true), Shareable),
             ((503, None, true, true), Unstored(OriginError)),
             ((503, Some(StatusCode), false, true), Unstored(StatusCode)),
+            ((429, Some(StatusCode), true, true), Unstored(OriginError)),
+            ((429, Some(StatusCode), false, true), Unstored(StatusCode)),
+            ((404, Some(Paused), true, true), Unstored(Paused)),
             ((304, Some(StatusCode), true, true), Unstored(StatusCode)),
             ((200, Some(Private), false, true), Unshareable(Private)),
             ((200, Some(Private), true, true), Withdrawn(Private)),

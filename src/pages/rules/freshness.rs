@@ -3,7 +3,8 @@
 use super::directives::Directives;
 use crate::cache::{Deadlines, Reason};
 use crate::http::Headers;
-use crate::settings::{PageSettings, Settings};
+use crate::pages::visit::navigation_data;
+use crate::settings::{PageSettings, Preset, Settings};
 use crate::time::{HOUR, Millis, NEVER, SECOND, parse_http_date};
 
 /// How long past its use a page is kept so that it can be revalidated instead of fetched.
@@ -14,8 +15,9 @@ const NEVER_STORED: [u16; 11] = [206, 304, 401, 407, 408, 412, 413, 416, 428, 42
 /// The statuses whose caching rules Weir knows, for `must-understand`.
 const UNDERSTOOD: [u16; 14] = [200, 203, 204, 300, 301, 302, 303, 307, 308, 404, 405, 410, 414, 501];
 
+/// Whether the origin cannot answer just now, so that a held copy may stand in.
 pub fn is_failure(status: u16) -> bool {
-    status >= 500
+    status >= 500 || status == 429
 }
 
 pub fn is_missing(status: u16) -> bool {
@@ -29,15 +31,33 @@ pub struct Exchange {
     pub received_at: Millis,
 }
 
+/// Which content types may be stored.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Types {
+    /// Those in `CACHE_CONTENT_TYPES`.
+    Listed,
+    /// For a page's navigation data, which each framework labels in several ways.
+    Any,
+}
+
+impl Types {
+    pub fn for_path(path: &str, pages: &PageSettings) -> Self {
+        let is_data = pages.preset.is_some_and(Preset::has_navigation_data)
+            && navigation_data::page_path(path).is_some();
+        if is_data { Self::Any } else { Self::Listed }
+    }
+}
+
 /// Until when an answer is fresh, stale and kept, or why it may not be stored.
 pub fn deadlines(
     status: u16,
     headers: &Headers,
+    types: Types,
     settings: &Settings,
     exchange: Exchange,
 ) -> Result<Deadlines, Reason> {
     let (directives, pages) = (Directives::of(headers), &settings.pages);
-    check_shareable(status, headers, &directives, pages)?;
+    check_shareable(status, headers, types, &directives, pages)?;
     let age = initial_age(headers, exchange);
     // An error often has the headers of the page that it was meant to be.
     let is_error = status >= 400 && !is_missing(status);
@@ -54,16 +74,17 @@ pub fn deadlines(
 
     let is_overridden = directives.lifetime == Some(0) && lifetime > 0;
     let may_go_stale = !directives.no_cache && (!directives.must_revalidate || is_overridden) && !is_error;
-    let unasked_grace = if directives.has_shared_lifetime || status != 200 || lifetime == 0 {
-        0
-    } else {
-        pages.stale_if_error
+    let is_live_page = status == 200 && lifetime > 0;
+    let is_always_online = pages.is_always_online && is_live_page;
+    let gets_grace = is_always_online || (is_live_page && !directives.has_shared_lifetime);
+    let past_fresh = |grace: Option<Millis>, is_allowed: bool| match grace {
+        Some(grace) if is_allowed && grace > 0 => (born_at + lifetime + grace).max(fresh_until),
+        _ => fresh_until,
     };
-    let past_fresh = |grace: Millis| {
-        if may_go_stale && grace > 0 { (born_at + lifetime + grace).max(fresh_until) } else { fresh_until }
-    };
-    let stale_until = past_fresh(directives.stale_while_revalidate.unwrap_or(0).min(longest));
-    let fallback_until = past_fresh(directives.stale_if_error.unwrap_or(unasked_grace)).max(stale_until);
+    let stale_until =
+        past_fresh(directives.stale_while_revalidate.map(|grace| grace.min(longest)), may_go_stale);
+    let grace = directives.stale_if_error.or(gets_grace.then_some(pages.stale_if_error));
+    let fallback_until = past_fresh(grace, may_go_stale || is_always_online).max(stale_until);
 
     let has_validator = status == 200 && (headers.has("etag") || headers.has("last-modified"));
     let keep_until = if has_validator {
@@ -87,13 +108,14 @@ pub fn deadlines(
 fn check_shareable(
     status: u16,
     headers: &Headers,
+    types: Types,
     directives: &Directives,
     pages: &PageSettings,
 ) -> Result<(), Reason> {
     let media_type = headers.media_type();
     // A redirect's body is beside the point, and so are the few words of a server's own 404.
     let is_plain_404 = is_missing(status) && ["", "text/plain"].contains(&&*media_type);
-    let needs_type = !(is_plain_404 || (300..400).contains(&status));
+    let needs_type = types == Types::Listed && !(is_plain_404 || (300..400).contains(&status));
     let is_refused_status = status < 200
         || NEVER_STORED.contains(&status)
         || (directives.must_understand && !UNDERSTOOD.contains(&status));

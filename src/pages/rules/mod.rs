@@ -5,5 +5,7 @@ pub mod content;
 pub mod decide;
 pub mod directives;
 pub mod freshness;
+pub mod mentions;
+pub mod nitro;
 pub mod nonce;
 pub mod variants;

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use async_trait::async_trait;
 
+use super::places::Places;
 use super::shared_tier::{Recount, Seen, SharedTier};
 use crate::cache::{Entry, Seq, Tier};
 use crate::gate::{GateClient, KvState, Standing};
@@ -14,6 +15,7 @@ use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 pub struct KvTier {
     pub backends: Rc<Backends>,
     pub gate: Rc<GateClient>,
+    pub places: Rc<Places>,
 }
 
 #[async_trait(?Send)]
@@ -39,7 +41,14 @@ impl SharedTier for KvTier {
     }
 
     async fn put(&self, visit: &Visit, key: &str, entry: &Entry, standing: Standing, seen: &Seen) {
-        let family = visit.family(entry.head.status, &self.backends.settings);
+        // The Gate gives a family's writes to the first who ask, so variants that have proved more popular count apart.
+        let kind =
+            if self.places.has_won(visit, &entry.head) && key != visit.plain_key(&self.backends.settings) {
+                " won"
+            } else {
+                ""
+            };
+        let family = visit.family(entry.head.status, &self.backends.settings) + kind;
         let is_lost = seen.lacking.contains(&Tier::Kv);
         let state = KvState { retired_by: seen.retired_by, is_lost, answer_age: 0 };
         self.gate.store_page(&visit.page, key, &family, entry, standing.score, state).await;

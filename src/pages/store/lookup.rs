@@ -28,6 +28,11 @@ impl Lookup {
         self.best = Some(copy.or_better(self.best.take()));
     }
 
+    /// A lookup that has yet to read what this one skipped, and has found nothing.
+    pub fn unread(&self) -> Self {
+        Self { skipped: self.skipped.clone(), ..Self::default() }
+    }
+
     pub fn has(&self, fitness: Fitness) -> bool {
         self.best.as_ref().is_some_and(|copy| copy.fitness >= fitness)
     }

@@ -4,6 +4,7 @@ pub mod kv;
 pub mod lookup;
 pub mod pending_purges;
 pub mod places;
+pub mod recent;
 pub mod retired;
 pub mod shared_tier;
 pub mod site_purges;

@@ -99,6 +99,12 @@ impl SitePurges {
     }
 }
 
+/// Logs a purge that the origin's answers have called for, within the same share. Says whether it was written.
+pub async fn log_for_site(backends: &Backends, route: &Route, tags: &[Tag], mode: Mode) -> bool {
+    let cost = Cost { host: route.tenant(), ..Use::SitePurge.rows(log::rows_of(tags)) };
+    backends.db().write(cost, log::purge(tags, mode, backends.now()).into()).await.is_ok()
+}
+
 /// Stands for more tags than there is room for. Records are only expired, so that they can still stand in.
 fn whole_site(site: &Site, now: Millis) -> Vec<Statement> {
     let mut statements = Vec::from(log::purge(&[all_pages(site)], Mode::Hard, now));

@@ -6,11 +6,15 @@ use futures_util::future::{join, join_all};
 
 use super::lookup::Lookup;
 use super::pending_purges::PendingPurges;
-use super::retired::Retirements;
+use super::places::Places;
+use super::recent::RecentPages;
+use super::retired::{Cause, Retirements};
 use super::shared_tier::{Seen, SharedTier};
+use super::site_purges::log_for_site;
 use crate::cache::{Check, Entry, Head, Memory, Seq, Tier};
 use crate::gate::Standing;
 use crate::names::{Tag, tag_headers};
+use crate::origins::DOUBT_OF_A_404;
 use crate::pages::rules::{assets, variants};
 use crate::pages::visit::address::Address;
 use crate::pages::visit::answer::Dating;
@@ -29,6 +33,8 @@ pub struct Tiers {
     shared: Vec<Rc<dyn SharedTier>>,
     retirements: Retirements,
     pending: Rc<PendingPurges>,
+    pub places: Rc<Places>,
+    pub recent: RecentPages,
 }
 
 /// When a fetch began, by the purge log and by this isolate's retirements.
@@ -47,8 +53,16 @@ impl Tiers {
         memory: Rc<Memory>,
         shared: Vec<Rc<dyn SharedTier>>,
         pending: Rc<PendingPurges>,
+        places: Rc<Places>,
     ) -> Self {
-        Self { backends, purges, memory, shared, retirements: Retirements::new(), pending }
+        let (retirements, recent) = (Retirements::new(), RecentPages::new());
+        Self { backends, purges, memory, shared, retirements, pending, places, recent }
+    }
+
+    /// Whether page caching is paused, once the question that a miss put to D1 beside its fetch is answered.
+    pub async fn is_paused_by_now(&self) -> bool {
+        self.purges.finish_renewal().await;
+        self.purges.are_pages_paused()
     }
 
     /// Says what a copy is good for, by its age, the purge log and what this isolate has retired by itself.
@@ -74,10 +88,12 @@ impl Tiers {
         Judged::new(entry, tier, verdict, self.backends.now())
     }
 
-    /// How this isolate has retired a copy from `fetched_at`, by anything that is not in the purge log.
+    /// How this isolate has retired a copy from `fetched_at`, by anything that is not in the purge log. A pause retires all, while it lasts.
     pub fn retired_here(&self, visit: &Visit, tags: &[Tag], fetched_at: Millis) -> Option<Mode> {
-        let unwritten = self.pending.covers(tags, fetched_at).then_some(Mode::Hard);
-        unwritten.or_else(|| self.retirements.covering(&visit.address, fetched_at))
+        if self.purges.are_pages_paused() || self.pending.covers(tags, fetched_at) {
+            return Some(Mode::Hard);
+        }
+        self.retirements.covering(&visit.address, fetched_at, self.backends.now())
     }
 
     /// Whether the page's `Last-Modified` can be trusted, which it can only if the page is known never to have been purged.
@@ -98,11 +114,45 @@ impl Tiers {
     }
 
     /// Retires a URL in this isolate and its location's Cache API. Any visitor can cause this, so it costs no D1 or KV write.
-    pub fn retire(&self, address: &Address, mode: Mode) {
-        self.retirements.retire(address, mode, self.backends.now());
+    pub fn retire(&self, address: &Address, cause: Cause) {
+        self.retirements.retire(address, cause, self.backends.now());
         let (backends, host) = (self.backends.clone(), address.host.clone());
         let key = address.key(&backends.settings.cache_version, "");
         self.backends.spawn(async move { backends.edge_delete(&host, &key).await });
+    }
+
+    /// Retires a page that the origin no longer shares, as its answer with `status` has shown.
+    pub fn withdraw(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged, status: u16) {
+        if status == 404 {
+            return self.keep_as_fallback(visit, copy);
+        }
+        self.retire(&visit.address, Cause::Withdrawn);
+        if status == 410 {
+            let (backends, visit) = (self.backends.clone(), visit.clone());
+            self.backends.spawn(async move {
+                let tags = Vec::from_iter(visit.address.purge_tags());
+                log_for_site(&backends, &visit.route, &tags, Mode::Hard).await;
+            });
+        }
+    }
+
+    /// Leaves a page that is now a 404 good only for standing in, for some minutes, here and in the location's Cache API.
+    fn keep_as_fallback(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
+        let (now, mut entry) = (self.backends.now(), Entry::clone(&copy.entry));
+        let deadlines = &mut entry.head.deadlines;
+        if self.retirements.cause(&visit.address, deadlines.fetched_at, now) == Some(Cause::Missing) {
+            return;
+        }
+        self.retirements.retire(&visit.address, Cause::Missing, now);
+        let until = deadlines.fallback_until.min(now + DOUBT_OF_A_404);
+        (deadlines.fresh_until, deadlines.stale_until) = (0, 0);
+        (deadlines.fallback_until, deadlines.keep_until) = (until, until);
+        let (this, visit, entry) = (self.clone(), visit.clone(), Rc::new(entry));
+        self.store_in_memory(&visit, &entry);
+        self.backends.spawn(async move {
+            this.backends.edge_delete(&visit.page.host, &visit.plain_key(&this.backends.settings)).await;
+            this.store_at_edge(&visit, &entry).await;
+        });
     }
 
     pub fn start_of_fetch(&self, visit: &Visit) -> FetchStart {
@@ -130,7 +180,8 @@ impl Tiers {
         [Tier::Memory, Tier::Edge].into_iter().chain(self.shared.iter().map(|shared| shared.tier()))
     }
 
-    async fn read(&self, tier: Tier, visit: &Visit, key: &str) -> Stored {
+    /// What a tier has under a key, whichever variant that is.
+    pub async fn read(&self, tier: Tier, visit: &Visit, key: &str) -> Stored {
         let stored = match self.shared.iter().find(|shared| shared.tier() == tier) {
             Some(shared) => shared.get(key).await,
             None if tier == Tier::Edge => self.backends.edge_get(&visit.page.host, key).await,
@@ -182,18 +233,14 @@ impl Tiers {
         lookup
     }
 
-    /// The best copy that the lookup found, or that a tier which it skipped has.
-    pub async fn best_with_skipped(&self, visit: &Visit, mut lookup: Lookup) -> Option<Judged> {
+    /// The best copy that can stand in, of those that the lookup found and those in the tiers that it skipped.
+    pub async fn fallback(&self, visit: &Visit, mut lookup: Lookup) -> Option<Judged> {
         for tier in std::mem::take(&mut lookup.skipped) {
             self.look_in(tier, visit, &mut lookup).await;
         }
-        lookup.best
-    }
-
-    /// Whether one of the `skipped` tiers has a copy that can stand in.
-    pub async fn has_fallback_in(&self, skipped: Vec<Tier>, visit: &Visit) -> bool {
-        let best = self.best_with_skipped(visit, Lookup { skipped, ..Lookup::default() }).await;
-        best.is_some_and(|copy| copy.fitness >= Fitness::Fallback)
+        // Judged again: a hard purge may have come since it was found.
+        let Judged { entry, tier, .. } = lookup.best?;
+        Some(self.judge(visit, entry, tier).await).filter(|copy| copy.fitness >= Fitness::Fallback)
     }
 
     /// Reads a shared tier, and the purge log beside it.
@@ -222,7 +269,10 @@ impl Tiers {
         }
     }
 
-    pub fn store_in_memory(&self, entry: &Rc<Entry>) {
+    pub fn store_in_memory(&self, visit: &Visit, entry: &Rc<Entry>) {
+        if entry.head.status == 200 && entry.head.headers.media_type() == "text/html" {
+            self.recent.add(&visit.page.host, &visit.request.url);
+        }
         let key = variants::key_for(entry, self.memory.last_known(&entry.head.key).as_deref());
         self.memory.put(&key, entry.clone(), self.backends.now());
     }
@@ -261,15 +311,16 @@ impl Tiers {
     }
 
     pub fn copy_to_faster_tiers(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
-        self.store_in_memory(&copy.entry);
+        self.store_in_memory(visit, &copy.entry);
         if !matches!(copy.tier, Tier::Memory | Tier::Edge) && copy.fitness == Fitness::Fresh {
             let (this, visit, entry) = (self.clone(), visit.clone(), copy.entry.clone());
             self.backends.spawn(async move { this.store_at_edge(&visit, &entry).await });
         }
     }
 
-    /// Tells the shared tiers of a hit, by which a page may earn its place in one.
+    /// Counts a hit, by which a variant keeps its place, and a page may earn one in a shared tier.
     pub fn count_hit(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
+        self.places.ask(visit, &copy.entry.head);
         for shared in self.shared.iter().filter(|_| suits_shared_tiers(visit, &copy.entry.head)) {
             let Some(recount) = shared.note_hit(visit, &copy.entry, copy.tier) else { continue };
             let (this, shared, visit, entry) =

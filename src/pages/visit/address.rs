@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use url::{Position, Url};
 
+use super::navigation_data;
 use crate::failure::Invalid;
 use crate::hashes::shorten;
 use crate::names::{Shop, Tag};
@@ -53,6 +54,10 @@ impl Address {
     /// The same forms, with a path taken to be on `origin`.
     pub fn parse_url(text: &str, origin: &str) -> Result<Url, Invalid> {
         let given = text.trim();
+        if matches!(given.as_bytes(), [letter, b':', b'/' | b'\\', ..] if letter.is_ascii_alphabetic()) {
+            let cause = "a Windows path, as Git Bash makes of one that starts with /. Give the whole URL, or set MSYS_NO_PATHCONV=1";
+            return Err(Invalid(format!("{} is {cause}", quoted(text))));
+        }
         let (scheme, rest) = given
             .split_once("://")
             .filter(|(scheme, _)| !scheme.contains(['/', '?']))
@@ -70,6 +75,16 @@ impl Address {
         };
         Url::parse(&absolute).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
             Invalid(format!("expected a URL, or a path that starts with /, got {}", quoted(text)))
+        })
+    }
+
+    /// The page whose navigation data this is, if it is any's.
+    pub fn page(&self) -> Option<Self> {
+        let path = navigation_data::page_path(&self.path)?;
+        Some(Self {
+            path,
+            query: self.query.as_deref().and_then(navigation_data::page_query),
+            ..self.clone()
         })
     }
 
@@ -125,6 +140,15 @@ impl Address {
         Ok(Tag::prefix(&format!("{}{}", self.host, prefixes(path).last().map_or("/", String::as_str))))
     }
 
+    /// If it has a `*`, the prefix that covers whatever that may stand for.
+    pub fn before_wildcard(&self) -> Option<Self> {
+        let path = match self.path.split_once('*') {
+            Some((before, _)) => before.get(..=before.rfind('/')?)?,
+            None => self.query.as_ref().filter(|query| query.ends_with('*')).map(|_| &*self.path)?,
+        };
+        Some(Self { path: path.to_owned(), query: None, ..self.clone() })
+    }
+
     /// For each host among the addresses, the tag of the longest prefix that covers all of its own.
     pub fn common_prefixes<'a>(addresses: impl Iterator<Item = &'a Self>) -> Vec<Tag> {
         let mut by_host = BTreeMap::<&str, Vec<String>>::new();
@@ -140,7 +164,18 @@ impl Address {
             .collect()
     }
 
+    /// What a purge reaches it by. Navigation data also has the tags of its page.
     pub fn tags(&self) -> Vec<Tag> {
+        let mut tags = self.own_tags();
+        for tag in self.page().iter().flat_map(Self::own_tags) {
+            if !tags.contains(&tag) {
+                tags.push(tag);
+            }
+        }
+        tags
+    }
+
+    fn own_tags(&self) -> Vec<Tag> {
         let mut tags = vec![Tag::everything(), Tag::shop(&self.host)];
         tags.extend([&*self.host, ""].map(|host| self.url_tag_of(host, &self.path)));
         for prefix in prefixes(&self.path) {

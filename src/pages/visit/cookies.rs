@@ -91,8 +91,7 @@ fn is_listed_for_bypass(pair: &str, pages: &PageSettings) -> bool {
     let is_listed = |cookie: &str| {
         let name = percent_decode(name_of(cookie).trim_matches(['"', '\'']));
         // PHP reads each of these as `_`.
-        pages.bypass_cookies.matches(&name)
-            || pages.bypass_cookies.matches(&name.replace(['.', ' ', '+', '['], "_"))
+        pages.is_bypass_cookie(&name) || pages.is_bypass_cookie(&name.replace(['.', ' ', '+', '['], "_"))
     };
     !pages.bypass_cookies.is_empty()
         && (pair.split(',').any(is_listed)

@@ -4,6 +4,7 @@ pub mod address;
 pub mod answer;
 pub mod cookies;
 pub mod language;
+pub mod navigation_data;
 pub mod redirect_targets;
 pub mod redirects;
 pub mod request;

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::address::Address;
 use super::cookies::Cookies;
-use super::{cookies, language};
+use super::{cookies, language, navigation_data};
 use crate::cache::Reason;
 use crate::gate::Page;
 use crate::hashes::fingerprint;
@@ -16,9 +16,21 @@ use crate::pages::rules::assets;
 use crate::settings::{PageSettings, Settings};
 use crate::text::percent_decode;
 
-/// Frameworks answer these with a fragment of the page, and often without saying so in `Vary`.
-const FRAGMENT_HEADERS: [&str; 6] =
-    ["x-requested-with", "x-pjax", "x-inertia", "hx-request", "turbo-frame", "rsc"];
+/// By these, frameworks choose a fragment of the page or the whole, and often without saying so in `Vary`.
+const FRAGMENT_HEADERS: [&str; 8] = [
+    "x-requested-with",
+    "turbo-frame",
+    "rsc",
+    "x-nextjs-data",
+    "x-ic-request",
+    "fx-request",
+    "datastar-request",
+    "x-barba",
+];
+/// The same, for libraries with many: htmx, Inertia, pjax, Unpoly, Alpine AJAX and Livewire.
+const FRAGMENT_PREFIXES: [&str; 6] = ["hx-", "x-inertia", "x-pjax", "x-up-", "x-alpine-", "x-livewire"];
+/// A site gives these in a page's place to whoever accepts them, and often says so in `Vary` only then, or not at all.
+const OTHER_FORMATS: [&str; 2] = ["markdown", "turbo-stream"];
 
 /// Headers by which a visitor could make the origin render another URL, method or place.
 const STEERING_HEADERS: [&str; 9] = [
@@ -63,6 +75,8 @@ pub struct Visit {
     pub route: Route,
     pub address: Address,
     pub page: Page,
+    /// Whether its key has more in it than the URL.
+    pub has_audience: bool,
     /// Whether the path is an asset's, and the request is not a navigation.
     pub wants_asset: bool,
     /// Whether the answer is expected to be an asset that is not stored. The guess only spares Gate calls.
@@ -94,6 +108,10 @@ impl Visit {
         if request.headers.has("origin") {
             audience.push("cors".to_owned());
         }
+        let accept = request.headers.get("accept").unwrap_or_default().to_ascii_lowercase();
+        if OTHER_FORMATS.iter().any(|format| accept.contains(format)) {
+            audience.push(format!("accept:{}", accept.replace(' ', "")));
+        }
         let is_navigation = assets::is_navigation(&request.headers);
         // A shell that someone opened in a missing script's place must not be given for the script.
         if is_navigation && assets::is_named_like_a_file(request.url.path()) {
@@ -107,7 +125,8 @@ impl Visit {
         };
 
         let address = Address::of(&request.url, settings);
-        let is_plain = address.query.is_none() && audience.is_empty();
+        let has_audience = !audience.is_empty();
+        let is_plain = address.query.is_none() && !has_audience;
         let page = Page {
             key: address.key(&settings.cache_version, &audience),
             host: address.host.clone(),
@@ -116,7 +135,7 @@ impl Visit {
         };
         let wants_asset = assets::has_asset_extension(&address.path) && !is_navigation;
         let looks_like_an_asset = wants_asset && !pages.content_types.matches("*");
-        Ok(Self { request, route, address, page, wants_asset, looks_like_an_asset, cookies })
+        Ok(Self { request, route, address, page, has_audience, wants_asset, looks_like_an_asset, cookies })
     }
 
     /// The visitor's addresses. A page that holds one of them is theirs alone.
@@ -219,7 +238,9 @@ fn simplify(headers: &mut Headers, pages: &PageSettings) {
 }
 
 fn is_keyed(name: &str, pages: &PageSettings) -> bool {
-    FRAGMENT_HEADERS.contains(&name) || pages.vary_headers.iter().any(|keyed| keyed == name)
+    FRAGMENT_HEADERS.contains(&name)
+        || FRAGMENT_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+        || pages.vary_headers.iter().any(|keyed| keyed == name)
 }
 
 fn is_credential(name: &str) -> bool {
@@ -244,11 +265,14 @@ fn check(request: &Request, pages: &PageSettings) -> Result<(), Reason> {
     let headers = &request.headers;
     let wants_events = headers.get("accept").is_some_and(|accept| accept.starts_with("text/event-stream"));
     let path = percent_decode(request.url.path());
-    let is_excluded = || {
-        [path.trim_end_matches('/'), &path, &format!("{path}/")]
+    let is_listed = |path: &str| {
+        [path.trim_end_matches('/'), path, &format!("{path}/")]
             .iter()
             .any(|path| pages.excluded_paths.matches(path))
     };
+    // An excluded page's navigation data is as personal as the page.
+    let is_excluded =
+        || is_listed(&path) || navigation_data::page_path(&path).is_some_and(|page| is_listed(&page));
     let has_excluded_param =
         || request.url.query_pairs().any(|(name, _)| pages.excluded_params.matches(&name));
     if request.method != "GET" && request.method != "HEAD" {
@@ -259,7 +283,10 @@ fn check(request: &Request, pages: &PageSettings) -> Result<(), Reason> {
         || (!pages.excluded_params.is_empty() && has_excluded_param())
     {
         Err(Reason::Excluded)
-    } else if headers.iter().any(|(name, _)| is_credential(name) && !is_keyed(name, pages)) {
+    } else if headers
+        .iter()
+        .any(|(name, _)| is_credential(name) && !pages.vary_headers.iter().any(|keyed| keyed == name))
+    {
         Err(Reason::Credentials)
     } else if headers.has("if-match") || headers.has("if-unmodified-since") {
         Err(Reason::Precondition)

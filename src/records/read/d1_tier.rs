@@ -11,13 +11,15 @@ use crate::access::ORIGIN;
 use crate::cache::{AllowedOrigins, Seq};
 use crate::failure::Fault;
 use crate::names::{HostPattern, Shop, Tag};
+use crate::origins::DOUBT_OF_A_404;
 use crate::purge::{Mode, log};
 use crate::quota::Use;
 use crate::records::record::Record;
+use crate::records::source::Absence;
 use crate::records::table::change::Writing;
 use crate::records::table::history::Keeping;
 use crate::records::table::row::Provenance;
-use crate::records::table::{StoredRecord, change, erasures, guard, history, remove, select, trim};
+use crate::records::table::{StoredRecord, change, erasures, guard, history, missing, remove, select, trim};
 use crate::sql::{Row, Rows, Statement};
 use crate::stores::{Backends, Synced};
 
@@ -39,7 +41,7 @@ pub enum Saved {
 
 /// What became of a record that its source no longer has.
 pub enum Removed {
-    /// Nothing has the name, as of this purge.
+    /// Nothing is served under the name, as of this purge.
     Gone(Seq),
     /// D1 failed, or the day has no rows left, so the row is still there.
     Skipped,
@@ -86,7 +88,7 @@ impl D1Tier {
         snapshot.origins.extend(row.record.shop.clone().map(|shop| (shop, origins)));
         if !wanted.has_source() {
             // The only copy is never purged, only the copies of it.
-            row.purged = None;
+            (row.purged, row.missing_since) = (None, None);
         } else if !row.record.pushed && row.cache_version != self.backends.settings.cache_version {
             row.purged = row.purged.max(Some(Mode::Expire));
         }
@@ -163,7 +165,46 @@ impl D1Tier {
         }
     }
 
-    pub async fn remove(&self, wanted: &Wanted, row: &StoredRecord, snapshot: &Snapshot) -> Removed {
+    /// Removes a row that its source no longer has. After a mere 404 it is first only marked, and can stand in for a while.
+    pub async fn withdraw(
+        &self,
+        wanted: &Wanted,
+        row: &StoredRecord,
+        snapshot: &Snapshot,
+        absence: Absence,
+    ) -> Removed {
+        let (collection, now) = (&wanted.collection.name, self.backends.now());
+        let can_stand_in = absence == Absence::Doubtful
+            && !row.record.pushed
+            && row.purged != Some(Mode::Hard)
+            && row.missing_since.is_none_or(|since| now < since + DOUBT_OF_A_404);
+        if !can_stand_in || self.is_in_anothers_way(collection, &row.record).await {
+            return self.remove(wanted, row, snapshot).await;
+        }
+        if row.missing_since.is_some() {
+            return Removed::Gone(snapshot.head);
+        }
+        let mut statements = guards(wanted, &row.record, Some(row), snapshot);
+        statements.push(missing::mark(collection, &row.record.id, now));
+        statements.extend(log::purge(&[Tag::record(collection, &row.record.id)], Mode::Expire, now));
+        match self.write_guarded(wanted, statements, missing::ROWS_OF_A_MARK).await {
+            Guarded::Done(synced, _) => Removed::Gone(synced.head),
+            Guarded::Overtaken => Removed::Overtaken,
+            Guarded::Shed | Guarded::Failed => self.remove(wanted, row, snapshot).await,
+        }
+    }
+
+    /// Whether another record waits for one of its names. The origin is then known to have moved on.
+    async fn is_in_anothers_way(&self, collection: &str, record: &Record) -> bool {
+        let asked = self
+            .backends
+            .db()
+            .read(vec![missing::claims(collection, &record.id, &Vec::from_iter(record.names()))])
+            .await;
+        asked.is_ok_and(|synced| !Rows::of(&synced, 0).is_empty())
+    }
+
+    async fn remove(&self, wanted: &Wanted, row: &StoredRecord, snapshot: &Snapshot) -> Removed {
         let (collection, now) = (&wanted.collection.name, self.backends.now());
         let mut statements = guards(wanted, &row.record, Some(row), snapshot);
         let (ids, settings) = ([&*row.record.id], &self.backends.settings);

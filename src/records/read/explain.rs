@@ -13,7 +13,7 @@ use crate::layers::Violation;
 use crate::origins::Origins;
 use crate::purge::{Fitness, Judged, Purges};
 use crate::records::name::Name;
-use crate::records::source::{Answer, OriginFailure, Question, Reply, Sources};
+use crate::records::source::{Absence, Answer, OriginFailure, Question, Reply, Sources};
 use crate::stores::{KV_CACHE_TTL, Stored};
 
 /// What the explain route says about a record.
@@ -60,7 +60,7 @@ pub async fn explain(
     let reply = if wanted.has_source() {
         sources.ask(Question::to_pass(&wanted.collection, &id)).await
     } else {
-        Ok(Reply { answer: Answer::Gone, cached_at: None })
+        Ok(Reply { answer: Answer::Gone(Absence::Final), cached_at: None })
     };
     if let Ok(Reply { answer: Answer::Record(record), cached_at }) = &reply
         && !from_source::only_confirms(record, &recorded)
@@ -80,8 +80,8 @@ pub async fn explain(
     }
     report.reason = match &answer {
         Err(_) => Reason::OriginError,
-        Ok(Answer::Gone) if matches!(recorded, Recorded::Unknown) => Reason::DatabaseError,
-        Ok(Answer::Gone) if !row.is_some_and(|row| row.outlives_source(&wanted.collection)) => {
+        Ok(Answer::Gone(_)) if matches!(recorded, Recorded::Unknown) => Reason::DatabaseError,
+        Ok(Answer::Gone(_)) if !row.is_some_and(|row| row.outlives_source(&wanted.collection)) => {
             Reason::Missing
         }
         Ok(Answer::Passing(..)) if backends.ports.blobs.is_none() => Reason::TooLarge,

@@ -1,6 +1,5 @@
 //! Reading a record. `rules` says what to serve and what to write; `waterfall` and `refill` do it.
 
-mod backoff;
 mod copies;
 mod d1_tier;
 mod explain;

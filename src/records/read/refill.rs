@@ -2,7 +2,6 @@
 
 use std::rc::Rc;
 
-use super::backoff::{Retry, SourceFailures};
 use super::copies::Copies;
 use super::d1_tier::{D1Tier, Removed, Saved};
 use super::found::{Found, ReadError};
@@ -16,12 +15,12 @@ use super::wanted::Wanted;
 use crate::cache::{AllowedOrigins, Backing, Entry, ExpiringMap, Outcome, Reason, Seq, Status, Tier};
 use crate::gate::KvState;
 use crate::http::Body;
-use crate::origins::Origins;
+use crate::origins::{Failure, Failures, Origins, Retry};
 use crate::purge::{Fitness, Judged, Purges, Verdict};
 use crate::records::copy;
 use crate::records::copy::CopyTerms;
 use crate::records::record::Record;
-use crate::records::source::{IfLarge, OriginFailure, Question, Room, Sources};
+use crate::records::source::{Absence, IfLarge, OriginFailure, Question, Room, Sources};
 use crate::stores::{Backends, Leases, Recheck, Restoring, Unannounced};
 use crate::time::{Millis, SECOND};
 
@@ -34,7 +33,7 @@ pub struct Refiller {
     d1: Rc<D1Tier>,
     sources: Rc<Sources>,
     refreshes: Leases<()>,
-    failures: SourceFailures,
+    failures: Failures,
     /// The records that the source has lately said it lacks, while D1 could not say whether that is final.
     undecided: ExpiringMap,
 }
@@ -98,7 +97,7 @@ impl Refiller {
             d1,
             sources,
             refreshes,
-            failures: SourceFailures::new(),
+            failures: Failures::default(),
         }
     }
 
@@ -252,7 +251,9 @@ impl Refiller {
                 None => self.save(load, &record, reason).await,
             },
             AfterSource::Pass(record, body) => self.pass(load, &record, body).await,
-            AfterSource::Gone => Err(self.missing(load, Tier::Origin, self.remove(load).await?).await),
+            AfterSource::Gone(absence) => {
+                Err(self.missing(load, Tier::Origin, self.remove(load, absence).await?).await)
+            }
             AfterSource::Undecided => {
                 self.undecided.set(&wanted.key, (), self.backends.now());
                 without_d1(known)
@@ -302,7 +303,7 @@ impl Refiller {
     }
 
     async fn pass(&self, load: &Load<'_>, record: &Record, body: Body) -> Result<Found, ReadError> {
-        let removed = if record.pushed { Ok(load.stamp) } else { self.remove(load).await };
+        let removed = if record.pushed { Ok(load.stamp) } else { self.remove(load, Absence::Final).await };
         let (stamp, is_overtaken) = match removed {
             Err(ReadError::Overtaken(Some(stamp))) if record.has_name(&load.wanted.name) => (stamp, true),
             removed => (removed?, false),
@@ -316,10 +317,10 @@ impl Refiller {
         })
     }
 
-    /// Removes D1's row if it has one, and gives the stamp for the knowledge that there is none.
-    async fn remove(&self, load: &Load<'_>) -> Result<Seq, ReadError> {
+    /// Takes D1's row out of service if it has one, and gives the stamp for the knowledge that there is none.
+    async fn remove(&self, load: &Load<'_>, absence: Absence) -> Result<Seq, ReadError> {
         let Recorded::Present(snapshot, row) = &load.recorded else { return Ok(load.stamp) };
-        match self.d1.remove(load.wanted, row, snapshot).await {
+        match self.d1.withdraw(load.wanted, row, snapshot, absence).await {
             Removed::Gone(stamp) => Ok(stamp),
             Removed::Skipped => {
                 self.copies.note_dropped(load.wanted, &row.record);
@@ -337,7 +338,12 @@ impl Refiller {
         failure: OriginFailure,
     ) -> Result<Found, ReadError> {
         let wanted = load.wanted;
-        self.failures.note_failure(&wanted.key, &failure, load.stamp, self.backends.now());
+        let was_timeout = matches!(failure, OriginFailure::Timeout);
+        self.failures.note_failure(
+            &wanted.key,
+            Failure { stamp: load.stamp, was_timeout, retry_after: None },
+            self.backends.now(),
+        );
         let copy = match known {
             Some(copy) => copy,
             // Another isolate may have had better luck while this one waited.

@@ -32,7 +32,7 @@ pub async fn refusals(
 pub async fn passes(backends: &Backends, wanted: &Wanted, next: &AfterSource, recorded: &Recorded) -> bool {
     let (record, refused) = match next {
         AfterSource::Keep(record, _) => (Some(record), refusals(backends, wanted, record, recorded).await),
-        AfterSource::Gone => (recorded.row().map(|row| &row.record), Vec::new()),
+        AfterSource::Gone(_) => (recorded.row().map(|row| &row.record), Vec::new()),
         AfterSource::Pass(..) | AfterSource::Undecided | AfterSource::Failed(_) => return true,
     };
     let Some(layers) = backends.layers.get() else { return true };

@@ -245,7 +245,7 @@ impl Waterfall {
         {
             Answer::Passing(record, body) => (record, body),
             Answer::Record(record) => (record.clone(), Body::Bytes(record.value.body)),
-            Answer::Gone | Answer::NotModified => return Err(ReadError::Blobs),
+            Answer::Gone(_) | Answer::NotModified => return Err(ReadError::Blobs),
         };
         // The reader was let in for the held record's name and shop, which may have changed since.
         if !record.has_name(&wanted.name) || record.shop != about.shop {

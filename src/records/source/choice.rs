@@ -2,7 +2,7 @@ use std::rc::Rc;
 
 use super::http::Http;
 use super::postgres::{Client, Postgres};
-use super::{Answer, OriginFailure, Question, Reply, Room, Source};
+use super::{Absence, Answer, OriginFailure, Question, Reply, Room, Source};
 use crate::names::Shop;
 use crate::origins::Origins;
 use crate::records::value::encoded_twice;
@@ -46,7 +46,7 @@ impl Sources {
         let Question { collection, id, .. } = question;
         // A name that could not be an id is unknown to the source.
         if collection.is_config() && Shop::parse(id.as_str()).is_err() {
-            return Ok(Reply { answer: Answer::Gone, cached_at: None });
+            return Ok(Reply { answer: Answer::Gone(Absence::Final), cached_at: None });
         }
         let source = if collection.queries.is_some() { &self.postgres } else { &self.http };
         let reply = source.ask(question, room).await.and_then(|reply| match &reply.answer {

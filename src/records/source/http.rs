@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use url::Url;
 
 use super::room::SMALL_VALUE;
-use super::{Answer, IfLarge, OriginFailure, Question, Reply, Room, Source};
+use super::{Absence, Answer, IfLarge, OriginFailure, Question, Reply, Room, Source};
 use crate::failure::Fault;
 use crate::http::{Body, Headers, LOOP_HEADER, Request, Response};
 use crate::origins;
@@ -77,7 +77,7 @@ impl Http {
         let Question { collection, id, held, .. } = question;
         // An id that leads to an unlisted host is unknown to the origin.
         let Some(url) = collection.origin.as_ref().and_then(|origin| origin.fill(id.as_str()).ok()) else {
-            return Ok((Answer::Gone, Headers::default()));
+            return Ok((Answer::Gone(Absence::Final), Headers::default()));
         };
         let (patience, asked_at) = (self.backends.settings.origin_timeout, self.backends.now());
         let fetch = Box::pin(async {
@@ -109,7 +109,8 @@ impl Http {
                 self.label(question, &headers, received.map_err(unusable)?)?
             }
             (304, Some(held)) => self.confirm(question, &headers, held)?,
-            (404 | 410, _) => Answer::Gone,
+            (404, _) => Answer::Gone(Absence::Doubtful),
+            (410, _) => Answer::Gone(Absence::Final),
             _ => return Err(OriginFailure::Status(status)),
         };
         Ok((answer, headers))

@@ -65,7 +65,15 @@ pub enum Answer {
     /// The held record is still right.
     NotModified,
     /// The source has no such record.
-    Gone,
+    Gone(Absence),
+}
+
+/// How far a source's word that it lacks a record can be trusted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Absence {
+    Final,
+    /// A 404, which a router may have given in the origin's place.
+    Doubtful,
 }
 
 /// Why a source gave no usable answer. The texts are safe to show: none repeats what the origin sent.

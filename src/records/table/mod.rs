@@ -7,6 +7,7 @@ pub mod change;
 pub mod erasures;
 pub mod guard;
 pub mod history;
+pub mod missing;
 pub mod remove;
 pub mod row;
 pub mod select;

@@ -47,6 +47,8 @@ pub struct StoredRecord {
     pub purged: Option<Mode>,
     pub pushed_at: Option<Millis>,
     pub wanted_at: Option<Millis>,
+    /// When its origin began to answer 404 for it, if it has.
+    pub missing_since: Option<Millis>,
     /// Whether its value came with a push, so that history gets it whatever replaces it.
     pub has_pushed_value: bool,
     /// Whether its last push changed it without raising its version.
@@ -101,6 +103,7 @@ impl StoredRecord {
             purged: row.number("mode").and_then(Mode::from_number),
             pushed_at: row.number("pushed_at"),
             wanted_at: row.number("wanted_at"),
+            missing_since: row.number("missing_since"),
             has_pushed_value: row.number("has_pushed_value") == Some(1),
             has_inherited_version: row.number("has_inherited_version") == Some(1),
             restored_in: row.number("restored_in"),
@@ -238,6 +241,7 @@ impl StoredRecord {
             purged: None,
             pushed_at: None,
             wanted_at: None,
+            missing_since: None,
             has_pushed_value: false,
             has_inherited_version: false,
             restored_in: None,

@@ -1,3 +1,4 @@
+use super::missing::MISSING_SINCE;
 use super::row::{COLUMNS, HAS_PUSHED_VALUE, ORIGIN_LABELS, PUSHED_AT};
 use crate::names::{Shop, Tag};
 use crate::purge::log::MODE_OF_RECORD;
@@ -24,6 +25,7 @@ const CLAIMED_ALIASES: &str = "(SELECT json_group_array(own.value) FROM json_eac
 pub fn by_name(collection: &str, name: &str) -> Statement {
     let sql = format!(
         "SELECT {COLUMNS}, body, {MODE_OF_RECORD} AS mode, {PUSHED_AT} AS pushed_at, wanted_at,
+           {MISSING_SINCE} AS missing_since,
            {ORIGIN_LABELS} AS origin_labels, {CLAIMED_ALIASES} AS aliases,
            (SELECT allowed_origins FROM shops WHERE shops.shop = records.shop) AS allowed_origins
          FROM records WHERE collection = ?1 AND id = {OWNER}"
@@ -70,6 +72,15 @@ pub fn by_ids(collection: &str, ids: &[&str], with_purges: bool) -> Statement {
          LEFT JOIN tombstones ON tombstones.collection = ?1 AND tombstones.id = given.value"
     );
     Statement::new(sql).bind(collection).bind_json(&ids).bind(with_purges)
+}
+
+/// Each is a collection and a name in it, or with no collection, a shop. Gives the `place` in that list of the first few that D1 has nothing of.
+pub fn unknown(names: &[(Option<String>, String)]) -> Statement {
+    let sql = "SELECT given.key AS place FROM json_each(?1) AS given
+        WHERE NOT EXISTS (SELECT 1 FROM names WHERE collection = coalesce(value ->> 0, 'config') AND name IN (value ->> 1, lower(value ->> 1)))
+          AND NOT (coalesce(value ->> 0, 'config') = 'config' AND EXISTS (SELECT 1 FROM shops WHERE shop = value ->> 1))
+        LIMIT 20";
+    Statement::new(sql).bind_json(&names)
 }
 
 pub fn owners(collection: &str, names: &[&str]) -> Statement {
@@ -134,12 +145,13 @@ pub fn sizes(collection: &str, shops: Option<&[Shop]>, after: &str, limit: u64) 
 pub const HELD_ALIASES: &str = "(SELECT json_group_array(own.value) FROM json_each(records.aliases) AS own
     CROSS JOIN names ON names.collection = records.collection AND name = own.value AND names.id = records.id)";
 
-/// In the order of `ids`, and such that they can be pushed again.
+/// In the order of `ids`, and such that they can be pushed again. One that its origin now lacks is left out.
 pub fn for_export(collection: &str, ids: &[&str], with_values: bool) -> Statement {
     let sql = format!(
         "SELECT {COLUMNS}, iif(?3 OR encoding = 'blob', body, '') AS body, {MODE_OF_RECORD} AS mode, {HELD_ALIASES} AS aliases,
            {ORIGIN_LABELS} AS origin_labels
-         FROM json_each(?2) AS given CROSS JOIN records ON collection = ?1 AND records.id = given.value"
+         FROM json_each(?2) AS given CROSS JOIN records ON collection = ?1 AND records.id = given.value
+         WHERE {MISSING_SINCE} IS NULL"
     );
     Statement::new(sql).bind(collection).bind_json(&ids).bind(with_values)
 }

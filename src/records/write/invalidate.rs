@@ -26,6 +26,8 @@ pub struct Invalidated {
     pub left_to_readers: usize,
     /// What it covers beyond what was named, because D1 was short of row writes.
     pub widened_to: Vec<String>,
+    /// The first few records that D1 has nothing of, each as its collection and name, and such shops, with no collection.
+    pub unknown: Vec<(Option<String>, String)>,
 }
 
 pub struct Purge {
@@ -48,6 +50,9 @@ pub async fn invalidate(
     purge: Purge,
 ) -> Result<Invalidated, Fault> {
     let Purge { mut names, shops, records: mut due, mode, entry } = purge;
+    let records =
+        due.iter().map(|wanted| (Some(wanted.collection.name.clone()), wanted.name.as_str().to_owned()));
+    let named = Vec::from_iter(shops.iter().map(|shop| (None, shop.to_string())).chain(records));
     let (tagged, tagged_count) = write_through_records(backends, &names.others, &shops).await?;
     // A shop may be named by an alias of its config.
     names
@@ -74,12 +79,22 @@ pub async fn invalidate(
         let widened_to = Vec::from_iter(wider.iter().map(Tag::describe));
         let mut statements = Vec::from_iter((!current.is_empty()).then(|| change::exempt(&current)));
         statements.extend(log::purge(&tags, mode, backends.now()));
+        let of_unknown = statements.len();
+        statements.extend((!named.is_empty()).then(|| select::unknown(&named)));
         let cost = purpose.rows(log::rows_of(&tags) + current.len() as u64 + audit::ROWS_OF_AN_ENTRY);
         match audit::commit(backends, cost, statements, entry.clone().widened(!wider.is_empty())).await {
             Err(fault @ Fault::Refused(_)) => refusal = fault,
             committed => {
-                let left_to_readers = total.saturating_sub(refetched);
-                return Ok(Invalidated { purge: committed?.head, refetched, left_to_readers, widened_to });
+                let (committed, left_to_readers) = (committed?, total.saturating_sub(refetched));
+                let places = Rows::of(&committed, of_unknown).iter().filter_map(|row| row.number("place"));
+                let unknown = places.filter_map(|place| named.get(place as usize).cloned()).collect();
+                return Ok(Invalidated {
+                    purge: committed.head,
+                    refetched,
+                    left_to_readers,
+                    widened_to,
+                    unknown,
+                });
             }
         }
     }

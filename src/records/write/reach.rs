@@ -101,7 +101,7 @@ impl Reach {
         let wanted = Wanted::new(&self.backends.settings, collection, Name::stored(id));
         match self.waterfall.probe(&wanted).await.map(|reply| reply.answer) {
             Ok(Answer::Record(record) | Answer::Passing(record, _)) => Said::Labels(record.labels()),
-            Ok(Answer::Gone) => Said::Gone,
+            Ok(Answer::Gone(_)) => Said::Gone,
             Ok(Answer::NotModified) | Err(_) => Said::Nothing,
         }
     }

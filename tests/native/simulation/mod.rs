@@ -3,6 +3,7 @@
 //! `WEIR_SEED=n` replays one seed. `WEIR_OPERATIONS=n` sets how many operations each scenario runs.
 
 mod layers;
+mod outages;
 mod postgres;
 mod short_days;
 mod storefronts;
@@ -114,6 +115,15 @@ fn serves_each_shop_its_layers_under_faults() {
 }
 
 #[test]
+fn keeps_a_site_up_and_honours_a_pause_under_faults() {
+    let events = ["paused", "deploy noticed", "stood in after a 404"];
+    run_seeds(
+        outages::run,
+        &[&events[..], &["HIT memory", "STALE memory", "STALE d1", "404", "410", "502"]].concat(),
+    );
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for run in [
         traffic::run,
@@ -123,6 +133,7 @@ fn a_seed_replays_exactly() {
         short_days::run,
         storefronts::run,
         layers::run,
+        outages::run,
     ] {
         assert_eq!(run(7), run(7));
     }

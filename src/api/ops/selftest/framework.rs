@@ -13,7 +13,7 @@ struct Framework {
 }
 
 /// The first that matches wins. WordPress comes late, since sites on the others may link to its media.
-const FRAMEWORKS: [Framework; 4] = [
+const FRAMEWORKS: [Framework; 7] = [
     Framework {
         preset: Preset::NextJs,
         title: "Next.js",
@@ -25,6 +25,24 @@ const FRAMEWORKS: [Framework; 4] = [
         title: "Astro",
         signs: &["/_astro/", "<astro-island", "data-astro-", "content=\"astro v"],
         fix: "set SITE_PRESET to astro",
+    },
+    Framework {
+        preset: Preset::ReactRouter,
+        title: "React Router",
+        signs: &["__reactroutercontext"],
+        fix: "set SITE_PRESET to react-router",
+    },
+    Framework {
+        preset: Preset::SvelteKit,
+        title: "SvelteKit",
+        signs: &["x-sveltekit-page: ", "__sveltekit_", "/_app/immutable/"],
+        fix: "set SITE_PRESET to sveltekit",
+    },
+    Framework {
+        preset: Preset::Nuxt,
+        title: "Nuxt",
+        signs: &["x-powered-by: nuxt", "__nuxt_data__", "window.__nuxt__", "/_nuxt/"],
+        fix: "set SITE_PRESET to nuxt",
     },
     Framework {
         preset: Preset::WordPress,
@@ -53,15 +71,24 @@ const DJANGOS_HEADERS: [(&str, &str); 3] = [
     ("cross-origin-opener-policy", "same-origin"),
 ];
 
-pub fn check(page: &Sample, settings: &PageSettings) -> Option<Check> {
+fn recognise(page: &Sample) -> Option<&'static Framework> {
     let fields = page.headers.iter().map(|(name, value)| format!("{name}: {value}\n"));
     let text = String::from_iter(fields.chain([page.text.clone()])).to_ascii_lowercase();
     let has_djangos_headers =
         DJANGOS_HEADERS.iter().all(|(name, value)| page.headers.get(name) == Some(value));
-    let Framework { preset, title, fix, .. } = FRAMEWORKS.iter().find(|framework| {
+    FRAMEWORKS.iter().find(|framework| {
         framework.signs.iter().any(|sign| text.contains(sign))
             || (framework.preset == Preset::Django && has_djangos_headers)
-    })?;
+    })
+}
+
+/// The software that the page shows signs of, or else the one that `SITE_PRESET` names.
+pub fn preset_of(page: &Sample, settings: &PageSettings) -> Option<Preset> {
+    recognise(page).map(|framework| framework.preset).or(settings.preset)
+}
+
+pub fn check(page: &Sample, settings: &PageSettings) -> Option<Check> {
+    let Framework { preset, title, fix, .. } = recognise(page)?;
     Some(if settings.preset == Some(*preset) {
         Check::ok("page-framework", format!("it is {title}, as SITE_PRESET says"))
     } else {

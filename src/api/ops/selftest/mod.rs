@@ -2,6 +2,7 @@
 
 mod alert;
 mod check;
+mod forms;
 mod framework;
 mod max_age;
 mod origins;

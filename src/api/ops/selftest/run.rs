@@ -60,6 +60,13 @@ pub async fn run(mut call: Call<'_>) -> Answer<Selftest> {
     checks.extend(stores::objects(backends, gate).await);
     checks.push(stores::r2(backends).await);
     checks.extend(postgres::checks(backends, client).await);
+    if call.services.pages.is_paused() {
+        checks.push(Check::warning(
+            "page-pause",
+            "page caching is paused, so every page comes from the origin",
+            "weir resume",
+        ));
+    }
     checks.extend(framework::dropped_guards(&settings.pages));
     checks.extend(origins::pages(call.services, &url, is_given).await);
     checks.extend(origins::records(backends, waterfall, record).await);

@@ -3,7 +3,7 @@
 use url::Url;
 
 use super::check::Check;
-use super::{framework, variation};
+use super::{forms, framework, variation};
 use crate::api::shared::services::Services;
 use crate::cache::{LONGEST_LIFE, Reason};
 use crate::http::{Headers, Request};
@@ -60,6 +60,8 @@ pub async fn checks(services: &Services, asked: &Url, page: &Sample) -> Vec<Chec
     let redirects =
         if *asked == page.url { "there are none".to_owned() } else { format!("they end at {}", page.url) };
     let mut checks = vec![Check::ok("page-redirects", redirects), links(page), lifetime(page, settings)];
+    checks.extend(outage(page, settings));
+    checks.extend(forms::check(origins, page).await);
     checks.extend(variation::checks(origins, page).await);
     checks.push(shadowed_routes(services, page).await);
     let unknown = || Check::skipped("page-framework", "it shows no sign of software that SITE_PRESET knows");
@@ -103,7 +105,7 @@ fn lifetime(page: &Sample, settings: &PageSettings) -> Check {
                 "the origin gives it no lifetime, so an edit takes up to {} s to show unless it is purged",
                 life / SECOND
             ),
-            "send Cache-Control with s-maxage, or set CACHE_TTL to how old a page may be",
+            "send CDN-Cache-Control with max-age, or set CACHE_TTL to how old a page may be",
         ),
         Ok(life) if life > LONGEST_LIFE => Check::warning(
             name,
@@ -115,6 +117,16 @@ fn lifetime(page: &Sample, settings: &PageSettings) -> Check {
         ),
         Ok(life) => Check::ok(name, format!("it is fresh for {} s", life / SECOND)),
     }
+}
+
+fn outage(page: &Sample, settings: &PageSettings) -> Option<Check> {
+    (page.status == 200 && page.forbids_standing_in && settings.stale_if_error > 0).then(|| {
+        Check::warning(
+            "page-outage",
+            "it says s-maxage or must-revalidate, so once it has expired it cannot stand in for a failing origin",
+            "set ALWAYS_ONLINE to true, or send CDN-Cache-Control with max-age instead",
+        )
+    })
 }
 
 /// Asks the site for those of Weir's paths that the page names, and for the commonest.

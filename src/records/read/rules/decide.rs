@@ -3,8 +3,8 @@
 use crate::cache::{Backing, Check, Entry, Outcome, Reason, Status, Tier};
 use crate::gate::KvState;
 use crate::names::Tag;
+use crate::origins::Retry;
 use crate::purge::{Covered, Fitness, Judged, Mode, Verdict};
-use crate::records::read::backoff::Retry;
 use crate::records::read::found::Found;
 use crate::records::read::recorded::Recorded;
 use crate::records::read::wanted::Wanted;

@@ -11,7 +11,7 @@ use crate::records::name::Name;
 use crate::records::read::recorded::Recorded;
 use crate::records::read::wanted::Wanted;
 use crate::records::record::Record;
-use crate::records::source::{Answer, OriginFailure};
+use crate::records::source::{Absence, Answer, OriginFailure};
 use crate::records::table::StoredRecord;
 use crate::records::value::is_json;
 use crate::time::{DAY, Millis};
@@ -57,8 +57,8 @@ pub enum AfterSource {
     Keep(Record, Reason),
     /// The value is too large to keep, and goes to this reader alone.
     Pass(Record, Body),
-    /// The record is removed.
-    Gone,
+    /// The record is no longer served.
+    Gone(Absence),
     /// The source has no such record, but it may have been pushed, and D1 does not answer.
     Undecided,
     /// Whatever is known has to do.
@@ -82,11 +82,13 @@ pub fn after_source(
             Some(held) => AfterSource::Keep(inheriting(held), Reason::Revalidated),
             None => AfterSource::Failed(OriginFailure::Status(304)),
         },
-        Ok(Answer::Gone) if matches!(recorded, Recorded::Unknown) => AfterSource::Undecided,
-        Ok(Answer::Gone) => match pushed.clone().filter(|kept| kept.outlives_source(&wanted.collection)) {
-            Some(kept) => AfterSource::Keep(inheriting(Record { aliases: Vec::new(), ..kept }), reason),
-            None => AfterSource::Gone,
-        },
+        Ok(Answer::Gone(_)) if matches!(recorded, Recorded::Unknown) => AfterSource::Undecided,
+        Ok(Answer::Gone(absence)) => {
+            match pushed.clone().filter(|kept| kept.outlives_source(&wanted.collection)) {
+                Some(kept) => AfterSource::Keep(inheriting(Record { aliases: Vec::new(), ..kept }), reason),
+                None => AfterSource::Gone(absence),
+            }
+        }
         Ok(Answer::Passing(record, body)) => AfterSource::Pass(inheriting(record), body),
         // A maintenance page or a login form sent as 200 must not replace good data.
         Ok(Answer::Record(record)) if was_json && !is_json(&record.value.content_type) => {
@@ -119,7 +121,7 @@ pub fn at_stake<'a>(next: &'a AfterSource, recorded: &'a Recorded) -> Option<&'a
         AfterSource::Keep(record, _) if recorded.snapshot().is_some() && !only_confirms(record, recorded) => {
             Some(record)
         }
-        AfterSource::Gone => recorded.row().map(|row| &row.record),
+        AfterSource::Gone(_) => recorded.row().map(|row| &row.record),
         _ => None,
     }
 }
@@ -167,7 +169,7 @@ mod tests {
 
     #[test]
     fn an_answer_is_set_against_d1s_row_and_a_404_is_final_only_if_d1_has_no_push() {
-        let (a, gone) = (|value| record("a", value), || Ok(Answer::Gone));
+        let (a, gone) = (|value| record("a", value), || Ok(Answer::Gone(Absence::Final)));
         let plain = |value| Ok(Answer::Record(with_aliases("a", value, &[])));
         let aliased_by_origin = || row(Record { origin_labels: LabelKinds::ALIASES, ..pushed(a("1")) }, OLD);
         // The held copy, what D1 said, what the source said; and what is done.
@@ -203,7 +205,7 @@ mod tests {
                     format!("{how} {value} [{}] {}", aliases.join(","), reason.name())
                 }
                 AfterSource::Pass(..) => "pass".to_owned(),
-                AfterSource::Gone => "gone".to_owned(),
+                AfterSource::Gone(_) => "gone".to_owned(),
                 AfterSource::Undecided => "undecided".to_owned(),
                 AfterSource::Failed(_) => "failed".to_owned(),
             };

@@ -5,6 +5,7 @@
 use std::rc::Rc;
 
 use crate::cache::{Backing, Entry, RecordHead, Tier};
+use crate::origins::DOUBT_OF_A_404;
 use crate::purge::{Covered, Fitness, Judged, Mode, Verdict};
 use crate::records::copy;
 use crate::records::copy::CopyTerms;
@@ -54,7 +55,11 @@ pub fn of_row(wanted: &Wanted, snapshot: &Snapshot, row: &StoredRecord, now: Mil
         backing: Backing::Recorded,
         now,
     };
-    carrying(copy::to_entry(&row.record, &wanted.collection, terms), row.purged, Tier::D1, now)
+    let mut entry = copy::to_entry(&row.record, &wanted.collection, terms);
+    if let Some(since) = row.missing_since {
+        entry.head.deadlines.fallback_until = since + DOUBT_OF_A_404;
+    }
+    carrying(entry, row.purged, Tier::D1, now)
 }
 
 /// Writes an earlier purge into a copy's deadlines. The copy has the log's newest stamp, so the log would no longer show that purge.

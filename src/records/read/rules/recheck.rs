@@ -20,7 +20,7 @@ pub fn recheck(
     let (row, held) = (recorded.row()?, known.map(|known| &known.entry.head));
     let fetched = match next {
         AfterSource::Keep(record, _) => Some(record),
-        AfterSource::Gone => None,
+        AfterSource::Gone(_) => None,
         AfterSource::Pass(..) | AfterSource::Undecided | AfterSource::Failed(_) => return None,
     };
     if urgency == Urgency::Refetch || row.purged.is_some() || known.is_some_and(Judged::is_purged) {

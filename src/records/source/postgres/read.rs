@@ -9,7 +9,7 @@ use super::{Client, Found, Large, ROOM_FOR_LABELS, Step, Talk};
 use crate::http::{Body, Headers};
 use crate::quota::Use;
 use crate::records::record::Record;
-use crate::records::source::{Answer, IfLarge, OriginFailure, Question, Reply, Room, Source};
+use crate::records::source::{Absence, Answer, IfLarge, OriginFailure, Question, Reply, Room, Source};
 use crate::records::value::large::LargeValues;
 use crate::records::value::{JSON, LARGEST_INLINE};
 use crate::stores::Backends;
@@ -30,7 +30,7 @@ impl Source for Postgres {
         let answer = match self.find(question, room).await? {
             Found::Record(record) => Answer::Record(record),
             Found::Large(large) => self.keep_or_pass(question, large).await,
-            Found::NoRow => Answer::Gone,
+            Found::NoRow => Answer::Gone(Absence::Final),
             Found::TooLarge => {
                 let why = "the row is over the size limit: 1 MiB, or 16 MiB with an R2 bucket bound as BLOBS";
                 return Err(OriginFailure::Unusable(why));

@@ -4,10 +4,10 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use crate::http::{ClientAddress, is_pseudo};
+use super::address::{ClientAddress, is_pseudo};
 
 /// The addresses that one list of rules covers. Call `merge` after the last `add`.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct Ranges {
     /// Apart from IPv6, so that `::/0` does not cover them.
     ipv4: Vec<(u128, u128)>,

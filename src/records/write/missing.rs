@@ -1,0 +1,50 @@
+//! Cron's removal of the fetched records that their origin has lacked for too long to stand in.
+
+use std::collections::BTreeMap;
+
+use crate::failure::Fault;
+use crate::names::Tag;
+use crate::origins::DOUBT_OF_A_404;
+use crate::purge::{Mode, log};
+use crate::quota::Use;
+use crate::records::table::{change, missing, remove};
+use crate::sql::Rows;
+use crate::stores::Backends;
+
+const MOST_IN_A_RUN: u64 = 200;
+/// A mark and its index.
+const ROWS_OF_AN_UNMARKING: u64 = 2;
+
+/// Also clears the marks of records that have come back.
+pub async fn remove_missing(backends: &Backends) -> Result<(), Fault> {
+    let now = backends.now();
+    let before = now.saturating_sub(DOUBT_OF_A_404);
+    let results = backends.db().read_patiently(vec![missing::due(before, MOST_IN_A_RUN)]).await?;
+    let (mut due, mut rows) = (BTreeMap::<(&str, bool), Vec<&str>>::new(), 0);
+    for row in Rows::of(&results, 0) {
+        let Some((collection, id)) = row.text("collection").zip(row.text("id")) else { continue };
+        let is_gone = row.number("is_missing") == Some(1);
+        due.entry((collection, is_gone)).or_default().push(id);
+        let aliases = row.number("aliases").unwrap_or(0);
+        rows += if is_gone { change::ROWS_OF_A_WRITE + 2 * aliases } else { ROWS_OF_AN_UNMARKING };
+    }
+    let mut statements = Vec::new();
+    for ((collection, is_gone), ids) in due {
+        if is_gone {
+            let tags = Vec::from_iter(ids.iter().map(|id| Tag::record(collection, id)));
+            statements.push(missing::expect(collection, &ids, before));
+            statements.extend(remove::by_ids(collection, &ids, now));
+            statements.extend(log::purge(&tags, Mode::Hard, now));
+        } else {
+            statements.push(missing::unmark(collection, &ids));
+        }
+    }
+    if statements.is_empty() {
+        return Ok(());
+    }
+    match backends.db().write(Use::Chore.rows(rows), statements).await {
+        // One of them has just come back, and the next run takes the rest.
+        Err(Fault::Aborted) => Ok(()),
+        committed => committed.map(drop),
+    }
+}
