@@ -55,6 +55,8 @@ fn has_no_default(name: &str, settings: &Settings) -> bool {
         "MAX_TTL" => pages.max_ttl.is_none(),
         "BROWSER_TTL" => pages.browser_ttl.is_none(),
         "SITE_PRESET" => pages.preset.is_none(),
+        "ERROR_PAGE" => pages.error_page.is_none(),
+        "PURGE_FROM" => pages.purge_from == Default::default(),
         "CONFIG_ORIGIN_URL" | "PAGE_ORIGIN_URL" | "ORIGIN_HOSTS" | "DASHBOARD_HOST" | "OBJECT_LOCATION" => {
             true
         }

@@ -304,12 +304,21 @@ impl Filler {
     /// Stores the visitor's answer. With an old stamp, a purge from before the fetch covers it too, so it is fetched again.
     async fn keep(self: Rc<Self>, visit: Rc<Visit>, lookup: Lookup, keeping: Keeping, is_stamp_old: bool) {
         let Keeping { standing, is_hot, .. } = keeping;
-        if self.keeper.keep(&visit, keeping).await == Kept::Overtaken && is_stamp_old && is_hot {
+        if self.read_and_keep(&visit, keeping).await == Kept::Overtaken && is_stamp_old && is_hot {
             let lookup = Lookup { best: None, ..lookup };
             if let Some(lease) = self.fills.try_lead(&lookup.lease_key(&visit), self.backends.now()) {
                 self.refill(&visit, lookup, standing, Some(lease)).await;
             }
         }
+    }
+
+    async fn read_and_keep(&self, visit: &Visit, keeping: Keeping) -> Kept {
+        let stamp = keeping.head.stamp;
+        let kept = self.keeper.keep(visit, keeping).await;
+        if kept == Kept::CutShort {
+            self.outages.note_broken_body(visit, stamp);
+        }
+        kept
     }
 
     /// Fetches a page again behind the response, unless that is under way, has just failed, or the origin is being left alone.
@@ -382,7 +391,7 @@ impl Filler {
                     seen,
                     lease,
                 };
-                return self.keeper.keep(visit, keeping).await != Kept::Refused;
+                return self.read_and_keep(visit, keeping).await != Kept::Refused;
             }
             left_out = unkeyed;
         }

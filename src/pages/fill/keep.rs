@@ -53,6 +53,8 @@ pub struct Keeping {
 pub enum Kept {
     /// It is in the tiers that it has earned, if it could be read.
     Done,
+    /// The origin went silent or broke off before the body's end.
+    CutShort,
     /// Its body is not for sharing.
     Refused,
     /// A purge covers it.
@@ -129,7 +131,10 @@ impl Keeper {
     pub async fn keep(&self, visit: &Visit, keeping: Keeping) -> Kept {
         let Keeping { mut head, body, declared_length, mut standing, is_hot, was_revalidated, seen, lease } =
             keeping;
-        let Some(body) = self.read_whole(visit, body, declared_length).await else { return Kept::Done };
+        let body = match self.read_whole(visit, body, declared_length).await {
+            Ok(body) => body,
+            Err(kept) => return kept,
+        };
         self.backends.note_bytes(body.len());
         if let Err(reason) = content::check(&head, &body, &visit.visitors_addresses()) {
             self.predictor.note(visit, LastAnswer::BadBody(reason), self.backends.now());
@@ -165,22 +170,23 @@ impl Keeper {
         Kept::Done
     }
 
-    async fn read_whole(&self, visit: &Visit, body: Body, declared_length: Option<u64>) -> Option<Bytes> {
+    async fn read_whole(&self, visit: &Visit, body: Body, declared_length: Option<u64>) -> Result<Bytes, Kept> {
         let portion = Rc::default();
         let has_room = |bytes| self.backends.ration.try_take(&portion, bytes, self.backends.now());
         let reading =
             Box::pin(body.read_while(declared_length, self.backends.settings.pages.max_bytes, has_room));
         match self.backends.within(BODY_PATIENCE, reading).await {
-            Ok(Ok(bytes)) => return Some(bytes),
+            Ok(Ok(bytes)) => return Ok(bytes),
             Ok(Err(ReadFailure::TooLong)) => {
                 self.predictor.note(visit, LastAnswer::BadBody(Reason::TooLarge), self.backends.now())
             }
             Err(_) => self.predictor.note(visit, LastAnswer::Unshareable, self.backends.now()),
             Ok(Err(ReadFailure::NoRoom)) => {}
             Ok(Err(ReadFailure::CutShort(_))) => {
-                self.backends.note_failure("origin", &format!("{}: body cut short", visit.page.host))
+                self.backends.note_failure("origin", &format!("{}: body cut short", visit.page.host));
+                return Err(Kept::CutShort);
             }
         }
-        None
+        Err(Kept::Done)
     }
 }

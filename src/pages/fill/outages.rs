@@ -42,9 +42,15 @@ impl Outages {
         Self { backends, purges, failures: Failures::default(), last_stood_in: BoundedMap::new(512), probes }
     }
 
-    /// Whether the origin's last word on the page, or on its host as a whole, was a failure.
+    /// Whether the origin has failed on the page, or on its host as a whole, and has yet to show that it is back.
     pub fn is_failing(&self, visit: &Visit) -> bool {
         [&visit.page.key, &visit.page.host].iter().any(|key| self.failures.last(key).is_some())
+            || self.is_probed(&visit.page.key)
+    }
+
+    /// A probe may have its headers, which end the pause, and still wait for a body that never comes.
+    fn is_probed(&self, key: &str) -> bool {
+        self.probes.under_way(key, self.backends.now()).is_some()
     }
 
     pub fn course(&self, visit: &Visit, copy: &Judged) -> Course {
@@ -52,7 +58,10 @@ impl Outages {
         let is_purged_after = |stamp| self.purges.is_known_purged(&copy.entry.head.tags, stamp);
         let is_failing =
             |key: &&String| self.failures.last(key).is_some_and(|last| !is_purged_after(last.stamp));
-        let Some(widest) = [host, key].into_iter().find(is_failing) else { return Course::Ask(None) };
+        let Some(widest) = [host, key].into_iter().find(is_failing) else {
+            let awaits_probe = self.is_probed(key) && !copy.is_purged();
+            return if awaits_probe { Course::StandIn(None) } else { Course::Ask(None) };
+        };
         let retries = [host, key].map(|key| self.failures.retry(key, is_purged_after, now));
         if retries.contains(&Retry::Later) {
             return Course::StandIn(None);
@@ -80,6 +89,11 @@ impl Outages {
         if self.failures.last(host).is_some() {
             self.pause_host(host, failure);
         }
+    }
+
+    /// Takes note that an answer began well and never ended. It counts as a hang, so that no visitor is given the next try.
+    pub fn note_broken_body(&self, visit: &Visit, stamp: Seq) {
+        self.pause(&visit.page.key, Failure { stamp, was_timeout: true, retry_after: None });
     }
 
     /// Takes note that a visitor waited for the origin, and then needed the page's copy.
