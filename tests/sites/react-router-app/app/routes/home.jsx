@@ -1,7 +1,9 @@
 import { readShop } from "../shop.server.js";
 
-export const loader = () => ({ count: Object.keys(readShop()).length });
+export const loader = () => Object.values(readShop());
+
+export const headers = () => ({ "Cache-Groups": '"products"' });
 
 export default function Home({ loaderData }) {
-  return <h1>{`${loaderData.count} products`}</h1>;
+  return <h1>{`Prices: ${loaderData.join(", ")}`}</h1>;
 }
