@@ -9,6 +9,10 @@ export default {
   set: async () => {},
   refreshTags: async () => {},
   getExpiration: async () => 0,
-  /** @param {string[]} tags */
+  /** How Next 16 tells of a revalidation. @param {string[]} tags */
   updateTags: async (tags) => revalidated?.(tags),
+  /** How Next 15 does. @param {string[]} tags */
+  expireTags: async (...tags) => revalidated?.(tags),
+  /** Next 15.2 calls this on every request. */
+  receiveExpiredTags: async () => {},
 };

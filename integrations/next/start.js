@@ -43,7 +43,11 @@ export function start() {
     purges.add(others);
     takeOver();
   });
-  const revalidated = (/** @type {string[]} */ nextTags) => purges.add(tagsToPurge(nextTags));
+  /** @param {string[]} nextTags */
+  function revalidated(nextTags) {
+    // Next 15.2 reports an empty list after a route or action that revalidated nothing.
+    if (nextTags.length > 0) purges.add(tagsToPurge(nextTags));
+  }
   watchNextCache({
     used: (key, nextTags) => answers.note(key, nextTags),
     revalidated,

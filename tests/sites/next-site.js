@@ -1,7 +1,7 @@
-// Installs, builds and starts the site in next-app.
+// Installs, builds and starts the site in next-app, or the same site on another version of Next.
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
-import { cpSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { cpSync, mkdtempSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -11,8 +11,7 @@ import { root } from "../rig/bundle.js";
 import { listen } from "../rig/http.js";
 import { changeShop } from "./next-app/lib/shop.js";
 
-const app = join(root, "tests/sites/next-app");
-const next = join(app, "node_modules/next/dist/bin/next");
+const source = join(root, "tests/sites/next-app");
 
 async function freePort() {
   const server = createServer();
@@ -21,8 +20,21 @@ async function freePort() {
   return port;
 }
 
-export async function installSite(t, shop) {
+/** A link would not do: a linked file imports the Next that is installed beside its original. */
+function copySourceTo(app) {
+  for (const name of ["app", "lib", "pages"]) {
+    rmSync(join(app, name), { recursive: true, force: true });
+    cpSync(join(source, name), join(app, name), { recursive: true });
+  }
+  // Next 15 cannot build an edge route whose extension has two parts.
+  renameSync(join(app, "app/api/edge/route.edge.js"), join(app, "app/api/edge/route.js"));
+}
+
+export async function installSite(t, folder, shop) {
+  const app = join(root, "tests/sites", folder);
+  const next = join(app, "node_modules/next/dist/bin/next");
   await installNodePackages(app);
+  if (app !== source) copySourceTo(app);
   // Copied, as from the tarball. A link would lead Next's bundler out of the project.
   const weir = join(app, "node_modules/weir");
   rmSync(weir, { recursive: true, force: true });
