@@ -218,7 +218,7 @@ test("after a deploy with no purge, one visit's 404 makes every page hydrate aga
 
 // Last, since from here on the site's Date is so far behind the rig's clock that its answers arrive expired.
 test("a page and its data stay for ten minutes", async () => {
-  await command("purge", "--prefix", "/");
+  await command("purge", "--prefix", "/", "--mode", "expire");
   await rig.advance(5 * SECOND);
   await warm(FIRST);
   await rig.advance(8 * MINUTE);
