@@ -12,6 +12,7 @@ import {
   environmentWarnings,
   requireEnvironment,
 } from "./lib/deploy/environment.js";
+import { wranglerFor } from "./lib/deploy/target.js";
 import { askToDisableCaching, hyperdriveProblem } from "./lib/hyperdrive.js";
 import { ipOriginProblem, originWarnings } from "./lib/ip-origins.js";
 import { checkVar, GENERATED_SECRETS, varsOfOptions } from "./lib/project.js";
@@ -56,6 +57,21 @@ async function askForOrigins(known, { ask }) {
 }
 
 /**
+ * Makes an edit, and says whether it was made. With a JSON file or CLOUDFLARE_ENV, the deploy goes on without it.
+ * @param {ConfigFile} file @param {() => void} edit
+ */
+function tryToEdit(file, edit) {
+  try {
+    edit();
+    return true;
+  } catch (error) {
+    if (!(error instanceof Stop && (file.isJson || file.isFromVariable))) throw error;
+    say(`warning: ${error.message}. This deploy goes on without that`);
+    return false;
+  }
+}
+
+/**
  * A route turns workers.dev off unless the file says otherwise. Where one already has, that may be
  * wanted, so the host comes back only if the dashboard is meant to be there.
  * @param {ConfigFile} file
@@ -65,8 +81,8 @@ function keepWorkersDev(file) {
   if (config.workers_dev !== undefined) return;
   if (routesOf(config).length > 0 && !/\.workers\.dev\b/i.test(String(config.vars?.DASHBOARD_HOST)))
     return say(`the routes turn the workers.dev host off. To keep it, put workers_dev = true ${file.place}`);
-  say("adding workers_dev = true to wrangler.toml, so that a route does not turn the workers.dev host off");
-  file.setKey("workers_dev", true);
+  if (tryToEdit(file, () => file.setKey("workers_dev", true)))
+    say("adding workers_dev = true to wrangler.toml, so that a route does not turn the workers.dev host off");
 }
 
 /** Warns of logs that keep query strings, unless the file says that they should. @param {ConfigFile} file */
@@ -76,7 +92,7 @@ function logWarnings(file) {
   const isInherited = file.config.observability === file.whole.observability;
   const table = isInherited ? "observability" : tableName(file.table("observability"));
   return [
-    `Cloudflare's logs will keep query strings, which can hold signatures and visitors' data. Put redact_query_string = true under [${table}] in wrangler.toml`,
+    `Cloudflare's logs will keep query strings, which can hold signatures and visitors' data. Put redact_query_string = true under [${table}] in ${file.name}`,
   ];
 }
 
@@ -119,7 +135,7 @@ function dryRun(file, tools, { origins, location, problem }) {
   const hosts = customHosts(file).join(", ");
   const migrate = [...MIGRATE, ...(file.environment ? ["--env", file.environment] : [])].join(" ");
   const steps = [
-    `save the origins in wrangler.toml, and generate whichever of ${GENERATED_SECRETS.join(" and ")} is not set`,
+    `${file.isJson ? "" : "save the origins in wrangler.toml, and "}generate whichever of ${GENERATED_SECRETS.join(" and ")} is not set`,
     hosts && `need a yes or --take-domain for each of these that ${file.config.name} does not have yet: ${hosts}`,
     location && `create the D1 database with the location hint ${location}, unless it exists`,
     `the first time: deploy, which creates KV and D1, and then run wrangler ${migrate}
@@ -137,12 +153,15 @@ export async function deploy(project, options) {
   const grantedHosts = options.takeDomain ?? [];
   const file = new ConfigFile(project, options.env);
   const { environment } = file;
+  if (file.isJson)
+    say(`warning: wrangler deploys with ${file.name} and ignores wrangler.toml. Make any change to the config there`);
   requireEnvironment(file);
   if (environment) say(`the environment ${environment} is the Worker ${file.config.name}, with secrets of its own`);
 
-  const tools = toolsFor(project, environment);
-  const origins = { ...given, ...(await askForOrigins({ ...file.config.vars, ...given }, tools)) };
-  file.setVars(origins);
+  const tools = { ...toolsFor(project), wrangler: wranglerFor(project, file) };
+  const answers = file.isJson ? {} : await askForOrigins({ ...file.config.vars, ...given }, tools);
+  const wanted = { ...given, ...answers };
+  const origins = tryToEdit(file, () => file.setVars(wanted)) ? wanted : {};
   const vars = file.config.vars ?? {};
   const problem =
     environmentProblem(file) ??

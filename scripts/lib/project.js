@@ -33,11 +33,11 @@ export function wrangler(project, args) {
   return [nodeOf(project), [join(wranglerFolder(), "bin/wrangler.js"), ...args]];
 }
 
-/** A value in a file of `NAME=value` lines, if there is one. @param {string} file @param {string} name */
+/** A value in a file of `NAME=value` lines, if there is one. The last wins. @param {string} file @param {string} name */
 export function valueInEnvFile(file, name) {
   const text = existsSync(file) ? readFileSync(file, "utf8") : "";
-  const line = new RegExp(`^\\s*(?:export\\s+)?${name}[ \\t]*=[ \\t]*(?:"(.*)"|'(.*)'|([^#\\r\\n]*))`, "m").exec(text);
-  return line?.slice(1).join("").trim() || undefined;
+  const line = new RegExp(`^\\s*(?:export\\s+)?${name}[ \\t]*=[ \\t]*(?:"(.*)"|'(.*)'|([^#\\r\\n]*))`, "gm");
+  return [...text.matchAll(line)].at(-1)?.slice(1).join("").trim() || undefined;
 }
 
 /** @param {string} project @param {string} name */
@@ -91,21 +91,22 @@ export function migrateLocally(project, args = []) {
 /**
  * A wrangler.toml as wrangler reads it, since TOML has many ways to write a table. It takes a process
  * of its own, as this Node may be too old for wrangler.
- * @param {string} project @param {string} toml @returns {Config}
+ * @param {string} project @param {string} text @param {string} [name] the file's, which tells TOML from JSON
+ * @returns {Config}
  */
-export function parseConfig(project, toml) {
+export function parseConfig(project, text, name = "wrangler.toml") {
   const folder = mkdtempSync(join(tmpdir(), "weir-config-"));
   const script = `try {
-    const { rawConfig } = require(process.argv[1]).experimental_readRawConfig({ config: "wrangler.toml" });
+    const { rawConfig } = require(process.argv[1]).experimental_readRawConfig({ config: "${name}" });
     console.log(JSON.stringify(rawConfig));
   } catch (error) {
     console.error(error.location ? "line " + error.location.line + ": " + error.text : error.message);
     process.exitCode = 1;
   }`;
   try {
-    writeFileSync(join(folder, "wrangler.toml"), toml);
+    writeFileSync(join(folder, name), text);
     const { status, stdout, stderr } = spawnSync(nodeOf(project), ["-e", script, wranglerFolder()], { cwd: folder });
-    if (status !== 0) throw new Stop(`cannot read wrangler.toml: ${String(stderr).trim()}`);
+    if (status !== 0) throw new Stop(`cannot read ${name}: ${String(stderr).trim()}`);
     return JSON.parse(stdout.toString());
   } finally {
     rmSync(folder, { recursive: true });

@@ -1,9 +1,14 @@
 // `weir deploy` and Custom Domains, with the real wrangler against a mock of Cloudflare's API.
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { connect } from "node:net";
 import { join } from "node:path";
 import { describe, test } from "node:test";
-import { ACCOUNTS } from "./cloudflare-api.js";
+import { apiFor } from "../../scripts/lib/deploy/api.js";
+import { parseConfig } from "../../scripts/lib/project.js";
+import { ACCOUNTS, startCloudflare } from "./cloudflare-api.js";
 import { AT_A_TERMINAL, assertEnds, NO_ORIGINS, projectStarter } from "./deploy-rig.js";
 
 const setUp = projectStarter();
@@ -50,6 +55,25 @@ describe("weir deploy with a Custom Domain", { concurrency: 2 }, () => {
     assert.deepEqual([cloud.changes, [...cloud.accountsUsed], [...cloud.logins]], [[], [ACCOUNTS[1].id], ["key"]]);
   });
 
+  test("a wrangler.jsonc beside the toml is what is checked and deployed", async (t) => {
+    const { cloud, folder, deploy, toml } = await setUp(t);
+    const [file, before] = [join(folder, "wrangler.jsonc"), toml()];
+    writeFileSync(file, '{ "name": "blog" }');
+    assertEnds(await deploy(), 1, /wrangler.jsonc has none of Weir's bindings/);
+
+    const { workers_dev, ...config } = parseConfig(folder, withSite(before));
+    const text = `// Mine.\n${JSON.stringify({ ...config, vars: { FROM: "jsonc" } })}`;
+    writeFileSync(file, text);
+    cloud.dnsRecords.add("www.shop.test");
+    assertEnds(await deploy(), 1, /add: --take-domain www.shop.test/);
+    assert.deepEqual(cloud.changes, []);
+
+    const run = await deploy({ args: ["--take-domain", "www.shop.test", "--page-origin", "https://live.test"] });
+    assertEnds(run, 0, /warning: wrangler deploys with wrangler.jsonc.*warning: .*Set PAGE_ORIGIN_URL = /s);
+    assert.ok(cloud.worker.bindings.some(({ text }) => text === "jsonc"));
+    assert.deepEqual([cloud.domains, toml(), readFileSync(file, "utf8")], [{ "www.shop.test": "weir" }, before, text]);
+  });
+
   test("if Cloudflare will not say who has the host, it is refused", async (t) => {
     const { cloud, deploy } = await setUp(t, withSite);
     cloud.refuse(/GET \/workers\/domains/, "unavailable");
@@ -87,4 +111,24 @@ describe("weir deploy with a Custom Domain", { concurrency: 2 }, () => {
     assertEnds(await deploy({ dialogue }), 1, /was skipped.*the Worker is live.*routes or cron may be missing/s);
     assert.deepEqual([cloud.domains, cloud.dnsRecords.size], [{}, 1]);
   });
+});
+
+test("the look-up goes through the proxy that the variables name", async (t) => {
+  const cloud = await startCloudflare(t);
+  const tunnels = [];
+  const proxy = createServer().on("connect", ({ url }, client) => {
+    tunnels.push(url);
+    t.after(() => client.destroy());
+    client.write("HTTP/1.1 200 OK\r\n\r\n");
+    const server = connect(Number(new URL(cloud.url).port), "127.0.0.1");
+    t.after(() => server.destroy());
+    client.pipe(server).pipe(client);
+  });
+  await once(proxy.listen(0, "127.0.0.1"), "listening");
+  t.after(() => proxy.close());
+  // The mock has no TLS, so HTTP_PROXY stands in for HTTPS_PROXY.
+  t.mock.property(process, "env", { HTTP_PROXY: `http://127.0.0.1:${proxy.address().port}` });
+  const text = `CF API REQUEST: GET ${cloud.url}/accounts/${ACCOUNTS[0].id}/workers/scripts/\n"token": "dummy"`;
+  await apiFor({ wrangler: () => ({ text }) })("/workers/domains?hostname=www.shop.test");
+  assert.deepEqual(tunnels, [new URL(cloud.url).host]);
 });

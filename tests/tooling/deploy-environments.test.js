@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { DatabaseSync } from "node:sqlite";
 import { describe, test } from "node:test";
 import { configOf } from "../../scripts/lib/deploy/config-file.js";
 import { environmentProblem } from "../../scripts/lib/deploy/environment.js";
@@ -97,8 +98,47 @@ describe("weir deploy with an environment", { concurrency: 2 }, () => {
     const ids = BINDINGS.replace('"KV"', '$&\nid = "live-kv"').replace('"DB"', '$&\ndatabase_id = "live-db"');
     const { cloud, deploy } = await setUp(t, (toml) => toml + ids);
     addProduction(cloud);
-    assertEnds(await deploy({ args: STAGING }), 1, /production's KV namespace live-kv and D1 database live-db/);
+    const run = await deploy({ args: STAGING });
+    assertEnds(run, 1, /production's KV namespace live-kv and D1 database live-db.*CLOUDFLARE_ENV=staging.*empty/s);
     assert.deepEqual(cloud.changes, []);
+  });
+
+  test("what --env would refuse is only a warning when CLOUDFLARE_ENV chooses the environment", async (t) => {
+    const bindings = BINDINGS.replaceAll("staging", "live").replace('"KV"', '$&\nid = "live-kv"');
+    const live = `\n[env.live]\nname = "weir"\nvars = { A = "a" }\n${bindings}`;
+    const unused = '\n[env.prod.routes]\npattern = "not.a.list.test"\n';
+    const { cloud, folder, deploy } = await setUp(
+      t,
+      (toml) => `route = "shop.test/*"\n${toml.replace('"migrations"', '"./migrations"')}${live}${unused}`,
+    );
+    addProduction(cloud);
+    cloud.databases[0].sql = new DatabaseSync(":memory:");
+    writeFileSync(join(folder, ".env"), "CLOUDFLARE_ENV=prod\nSTAGE=live\nCLOUDFLARE_ENV=$STAGE\n");
+    const run = await deploy({ args: ["--page-origin", "https://live.test"] });
+    assertEnds(run, 0, /Weir is healthy/);
+    for (const warning of ["migrations_dir", "PAGE_ORIGIN_URL", "Worker name weir", "live-kv", "route shop.test"])
+      assert.match(run.text, new RegExp(`warning: .*${warning}`));
+    assert.deepEqual([run.secrets, cloud.databases.length], [{}, 1]);
+  });
+
+  test("in a file with no environments, CLOUDFLARE_ENV only lengthens the Worker's name", async (t) => {
+    const route = 'route = { pattern = "www.shop.test", custom_domain = true }\n';
+    const { cloud, worker, folder, deploy, toml } = await setUp(t, (toml) => route + toml);
+    cloud.domains["www.shop.test"] = "weir-production";
+    // Wrangler reads this file for --env, and not for the variable.
+    writeFileSync(join(folder, ".env.production"), "WRANGLER_CI_OVERRIDE_NAME=other\n");
+    const args = ["--url", worker.url, "--page-origin", "https://live.test"];
+    const run = await deploy({ args, env: { CLOUDFLARE_ENV: "production" } });
+    assertEnds(run, 0, /warning: .*has no environments.*weir-production.*Weir is healthy/s);
+    const { bindings, secrets } = cloud.workers["weir-production"];
+    assert.deepEqual(
+      bindings
+        .map(({ name }) => name)
+        .filter((name) => !(name in secrets))
+        .sort(),
+      ["DB", "GATE", "KV", "METER", "PAGE_ORIGIN_URL"],
+    );
+    assert.doesNotMatch(toml(), /^\[env/m);
   });
 
   test("what is wrong with an environment or an option is named, offline", async (t) => {
@@ -110,6 +150,7 @@ describe("weir deploy with an environment", { concurrency: 2 }, () => {
     const whole = shipped + BINDINGS;
     for (const [text, args, expected, env] of [
       [whole, ["--env", "stagign"], /no environment "stagign", only staging/],
+      [whole, [], /no environment "production", only staging/, { CLOUDFLARE_ENV: "production" }],
       [whole, ["--env", ""], /--env needs an environment's name/],
       [whole, ["--d1-location", "mars"], /one of wnam, enam, weur, eeur, apac, oc, not "mars"/],
       [whole.replace('"DB"', '$&\njurisdiction = "eu"'), ["--d1-location", "oc"], /has a jurisdiction/],
@@ -153,7 +194,7 @@ test("staging may share nothing with production, and an environment named produc
   };
   const problem = (environment, env, top) => {
     const whole = { name: "weir", ...top, env };
-    return environmentProblem({ whole, environment, config: configOf(whole, environment) });
+    return environmentProblem({ whole, environment, isFromVariable: false, config: configOf(whole, environment) });
   };
   const ofStaging = (staging, top) => problem("staging", { staging }, top);
   assert.match(ofStaging(stores, stores), /KV namespace kv and D1 database db and R2 bucket blobs/);

@@ -1,4 +1,5 @@
 // Asks Cloudflare's API what wrangler has no command for. No call here changes anything.
+import http from "node:http";
 import { Stop } from "../commands.js";
 
 /** @typedef {import("../tools.js").Tools} Tools */
@@ -36,13 +37,19 @@ function signIn({ wrangler }) {
   throw new ApiFailure("wrangler did not say which account and login it uses");
 }
 
+/** A fetch that follows HTTPS_PROXY, as wrangler does, on Node 24.14 or later. @type {typeof fetch} */
+async function fetchByProxy(url, options) {
+  const restore = http.setGlobalProxyFromEnv?.();
+  return fetch(url, options).finally(restore);
+}
+
 /** It signs in at the first call, since most deploys make none. @param {Tools} tools @returns {Api} */
 export function apiFor(tools) {
   /** @type {{ accountUrl: string, headers: object } | undefined} */
   let session;
   return async (path, body) => {
     session ??= signIn(tools);
-    const response = await fetch(session.accountUrl + path, {
+    const response = await fetchByProxy(session.accountUrl + path, {
       headers: { ...session.headers, "content-type": "application/json" },
       signal: AbortSignal.timeout(30_000),
       redirect: "error",

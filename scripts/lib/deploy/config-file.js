@@ -1,4 +1,4 @@
-// The project's wrangler.toml, as one environment sees it. Edits go to that environment's tables alone.
+// The file that wrangler deploys with, as one environment sees it. Edits go to that environment's tables alone.
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Stop } from "../commands.js";
@@ -14,18 +14,24 @@ import { tableName, withBindingKey, withKey } from "../toml.js";
 function chosenEnvironment(project, option) {
   // An unset variable in a script, as in `--env "$STAGE"`, must not deploy production.
   if (option?.trim() === "") throw new Stop("--env needs an environment's name. Leave it out to deploy the top level");
-  const inFile = (/** @type {string} */ name) => valueInEnvFile(join(project, name), "CLOUDFLARE_ENV");
-  return (option ?? process.env.CLOUDFLARE_ENV ?? inFile(".env.local") ?? inFile(".env"))?.trim() || undefined;
+  const variable = (/** @type {string} */ name) =>
+    process.env[name] ??
+    valueInEnvFile(join(project, ".env.local"), name) ??
+    valueInEnvFile(join(project, ".env"), name);
+  const expanded = variable("CLOUDFLARE_ENV")?.replace(/\$\{?(\w+)\}?/g, (whole, name) => variable(name) ?? whole);
+  return (option ?? expanded)?.trim() || undefined;
 }
 
 /**
  * What an environment deploys with, by wrangler's rules: it inherits a few keys, and no vars or bindings.
+ * In a file with no environments, it is the top level under a longer name.
  * @param {Config} whole the parsed file @param {string | undefined} environment @returns {Config}
  */
 export function configOf(whole, environment) {
   if (environment === undefined) return whole;
   const { name, route, routes, workers_dev, observability } = whole;
-  const own = whole.env?.[environment];
+  if (!whole.env) return { ...whole, name: `${name}-${environment}` };
+  const own = whole.env[environment];
   return { name: `${name}-${environment}`, routes, workers_dev, observability, ...own, route: own?.route || route };
 }
 
@@ -39,18 +45,17 @@ export const databaseOf = ({ d1_databases }) => d1_databases?.find(({ binding })
 /** That database's name, which wrangler makes up if the binding has none. @param {Config} config */
 export const databaseNameOf = (config) => databaseOf(config)?.database_name ?? `${config.name}-db`;
 
-/** Stops at a list that is not one, as when `[[routes]]` is written with single brackets. @param {Config} whole */
-function requireLists(whole) {
-  const environments = Object.entries(whole.env ?? {}).map(([name, config]) => ({ path: ["env", name], config }));
-  for (const { path, config } of [{ path: [], config: whole }, ...environments]) {
-    const { routes, kv_namespaces, d1_databases, r2_buckets, hyperdrive, durable_objects } = config;
-    const lists = { routes, kv_namespaces, d1_databases, r2_buckets, hyperdrive };
-    for (const [key, list] of Object.entries({ ...lists, "durable_objects.bindings": durable_objects?.bindings })) {
-      const name = tableName([...path, ...key.split(".")]);
-      if (list !== undefined && !Array.isArray(list))
-        throw new Stop(`${name} in wrangler.toml must be a list. Write each entry under [[${name}]]`);
-    }
-  }
+/** The key of a list that is not one, as when `[[routes]]` is written with single brackets. @param {Config} config */
+export function brokenList({ routes, kv_namespaces, d1_databases, r2_buckets, hyperdrive, durable_objects }) {
+  const lists = {
+    routes,
+    kv_namespaces,
+    d1_databases,
+    r2_buckets,
+    hyperdrive,
+    "durable_objects.bindings": durable_objects?.bindings,
+  };
+  return Object.entries(lists).find(([, list]) => list !== undefined && !Array.isArray(list))?.[0];
 }
 
 /** Holds edits in memory until `save`, so that a dry run or a refusal leaves the file alone. */
@@ -63,19 +68,34 @@ export class ConfigFile {
   whole;
   /** Undefined for the top level. */
   environment;
+  /** Whether CLOUDFLARE_ENV chose the environment, and not `--env`. */
+  isFromVariable;
+  /** The file's name. Wrangler prefers JSON to the wrangler.toml beside it. */
+  name;
 
   /** @param {string} project @param {string} [environment] the `--env` option */
   constructor(project, environment) {
     this.#project = project;
-    this.#path = join(project, "wrangler.toml");
-    if (!existsSync(this.#path)) throw new Stop("there is no wrangler.toml here. Run: node_modules/.bin/weir init");
-    const rival = ["wrangler.json", "wrangler.jsonc"].find((name) => existsSync(join(project, name)));
-    if (rival) throw new Stop(`Weir reads wrangler.toml, but wrangler would read ${rival}. Keep only wrangler.toml`);
+    const isThere = (/** @type {string} */ name) => existsSync(join(project, name));
+    if (!isThere("wrangler.toml")) throw new Stop("there is no wrangler.toml here. Run: node_modules/.bin/weir init");
+    this.name = ["wrangler.json", "wrangler.jsonc"].find(isThere) ?? "wrangler.toml";
+    this.#path = join(project, this.name);
     this.#saved = readFileSync(this.#path, "utf8");
     this.#text = this.#saved;
-    this.whole = parseConfig(project, this.#text);
-    requireLists(this.whole);
+    this.whole = parseConfig(project, this.#text, this.name);
     this.environment = chosenEnvironment(project, environment);
+    this.isFromVariable = environment === undefined && this.environment !== undefined;
+    this.#requireLists();
+  }
+
+  /** Weir reads JSON, and edits only TOML. */
+  get isJson() {
+    return this.name !== "wrangler.toml";
+  }
+
+  /** Whether the top level's vars and bindings are the ones deployed. */
+  get usesTopLevel() {
+    return this.environment === undefined || (this.isFromVariable && !this.whole.env);
   }
 
   get config() {
@@ -84,14 +104,12 @@ export class ConfigFile {
 
   /** The path of a table of this environment. @param {string[]} path */
   table(...path) {
-    return this.environment === undefined ? path : ["env", this.environment, ...path];
+    return this.usesTopLevel ? path : ["env", String(this.environment), ...path];
   }
 
   /** Where this environment's own keys go, in words. */
   get place() {
-    return this.environment === undefined
-      ? "at the top of wrangler.toml"
-      : `under [${tableName(this.table())}] in wrangler.toml`;
+    return this.usesTopLevel ? `at the top of ${this.name}` : `under [${tableName(this.table())}] in ${this.name}`;
   }
 
   /** @param {"account_id" | "workers_dev"} key @param {string | boolean} value */
@@ -127,11 +145,25 @@ export class ConfigFile {
     this.#saved = this.#text;
   }
 
+  /** Only `--env` minds the other environments, which it has to compare with. Wrangler does not. */
+  #requireLists() {
+    const mindsAll = this.environment !== undefined && !this.isFromVariable;
+    const environments = Object.entries(this.whole.env ?? {})
+      .filter(([name]) => mindsAll || name === this.environment)
+      .map(([name, config]) => ({ path: ["env", name], config }));
+    for (const { path, config } of [{ path: [], config: this.whole }, ...environments]) {
+      const key = brokenList(config);
+      const name = key && tableName([...path, ...key.split(".")]);
+      if (name) throw new Stop(`${name} in ${this.name} must be a list. Write each entry under [[${name}]]`);
+    }
+  }
+
   /**
    * Keeps an edit only if wrangler reads it as it was meant.
    * @param {string} text @param {(config: Config) => boolean} isAsMeant @param {string} change in words
    */
   #accept(text, isAsMeant, change) {
+    if (this.isJson) throw new Stop(`Weir does not edit ${this.name}. Set ${change} yourself`);
     let whole;
     try {
       whole = parseConfig(this.#project, text);

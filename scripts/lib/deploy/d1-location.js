@@ -51,5 +51,5 @@ export async function createDatabaseIn(file, location, api, { wrangler }) {
   const { ok, text } = wrangler(["d1", "create", name, "--location", location], { quiet: true });
   if (!ok) throw new Stop(`nothing was deployed: cannot create the D1 database ${name}:\n${text}`);
   file.save();
-  say(`created the D1 database ${name} with the location hint ${location}; wrangler.toml names it`);
+  say(`created the D1 database ${name} with the location hint ${location}; ${file.name} names it`);
 }

@@ -5,7 +5,7 @@ import { domainToASCII } from "node:url";
 import { Stop, say } from "../commands.js";
 import { ApiFailure, unlessMissing } from "./api.js";
 import { routesOf } from "./config-file.js";
-import { productionConfigs } from "./environment.js";
+import { ifItIsProduction, productionConfigs, refuseOrWarn } from "./environment.js";
 
 /** @typedef {import("./api.js").Api} Api */
 /** @typedef {import("./config-file.js").ConfigFile} ConfigFile */
@@ -31,7 +31,7 @@ export function takeDomainProblem(file, granted) {
   const hosts = customHosts(file);
   const stray = granted.find((host) => !hosts.includes(hostIn(host)));
   if (stray === undefined) return undefined;
-  return `--take-domain ${stray} is not a Custom Domain of this Worker in wrangler.toml, which has ${hosts.join(", ") || "none"}`;
+  return `--take-domain ${stray} is not a Custom Domain of this Worker in ${file.name}, which has ${hosts.join(", ") || "none"}`;
 }
 
 /** The routes that production has too in wrangler.toml, mostly because they are inherited. @param {ConfigFile} file */
@@ -45,7 +45,7 @@ const howToHaveOwnRoutes = ({ place }) =>
   `An environment inherits the top level's routes. Put routes = [], or routes of its own, ${place}`;
 
 /**
- * Refuses a plain route of production's, unless this Worker has it already.
+ * Refuses or warns of a plain route of production's, unless this Worker has it already.
  * @param {ConfigFile} file @param {Api} api
  */
 async function checkPlainRoutes(file, api) {
@@ -61,11 +61,13 @@ async function checkPlainRoutes(file, api) {
   const taken = shared
     .map(({ pattern }) => pattern)
     .filter((wanted) => !live?.some(({ pattern }) => pattern === wanted));
-  if (taken.length > 0) {
-    throw new Stop(
-      `nothing was deployed: ${file.config.name} would take production's route ${taken.join(", ")}.\n${howToHaveOwnRoutes(file)}`,
-    );
-  }
+  if (taken.length === 0) return;
+  const finding = `${file.config.name} would take production's route ${taken.join(", ")}`;
+  refuseOrWarn(
+    file,
+    finding,
+    `nothing was deployed: ${finding}.\n${ifItIsProduction(file)}.\n${howToHaveOwnRoutes(file)}`,
+  );
 }
 
 /**
@@ -113,7 +115,7 @@ export async function checkDomains(file, granted, api, { confirm }) {
   const finding = [
     `the Worker ${worker} would take these hosts as Custom Domains:`,
     ...claims.map(({ host, holder }) => `  ${host}${shared.includes(host) ? " (production's)" : ""}: ${holder}`),
-    ...(claims.some(({ host }) => shared.includes(host)) ? [howToHaveOwnRoutes(file)] : []),
+    ...(!file.usesTopLevel && claims.some(({ host }) => shared.includes(host)) ? [howToHaveOwnRoutes(file)] : []),
   ].join("\n");
   const option = `To take them, add: ${claims.map(({ host }) => `--take-domain ${host}`).join(" ")}`;
   if (!confirm) throw new Stop(`nothing was deployed: ${finding}\n${option}`);

@@ -2,7 +2,7 @@
 import { Stop, say } from "../commands.js";
 import { tableName } from "../toml.js";
 import { ApiFailure, liveBindings } from "./api.js";
-import { configOf, databaseNameOf, databaseOf } from "./config-file.js";
+import { brokenList, configOf, databaseNameOf, databaseOf } from "./config-file.js";
 
 /** @typedef {import("../project.js").Config} Config */
 /** @typedef {import("./config-file.js").ConfigFile} ConfigFile */
@@ -17,7 +17,7 @@ export function productionConfigs({ whole, environment }) {
   const isProduction = (/** @type {string} */ name) => PRODUCTION_NAMES.includes(name.toLowerCase());
   if (environment === undefined || isProduction(environment)) return [];
   const named = Object.keys(whole.env ?? {}).filter(isProduction);
-  return [whole, ...named.map((name) => configOf(whole, name))];
+  return [whole, ...named.map((name) => configOf(whole, name)).filter((config) => !brokenList(config))];
 }
 
 /** @param {Config} config */
@@ -32,9 +32,12 @@ const objectOf = ({ durable_objects }, binding) => durable_objects?.bindings?.fi
 /** The top level's, since an installed package's migrations are not in the default folder. @param {ConfigFile} file */
 const migrationsFolder = ({ whole }) => databaseOf(whole)?.migrations_dir ?? "migrations";
 
+/** The environment's own tables, which are none if it is not in the file. @param {ConfigFile} file @returns {Config} */
+const ownConfig = (file) => (file.usesTopLevel || file.whole.env ? file.config : {});
+
 /** Each binding of Weir's that the environment lacks, with the table that adds it. @param {ConfigFile} file */
 function missingBindings(file) {
-  const { config } = file;
+  const config = ownConfig(file);
   const table = (/** @type {string[]} */ path, /** @type {Record<string, string>} */ keys) =>
     [
       `[[${tableName(file.table(...path))}]]`,
@@ -54,7 +57,7 @@ function missingBindings(file) {
 
 /** The top level's vars that the environment lacks, in words, if any. @param {ConfigFile} file */
 function missingVars(file) {
-  const own = file.config.vars ?? {};
+  const own = ownConfig(file).vars ?? {};
   const names = Object.entries(file.whole.vars ?? {})
     .filter(([name, value]) => value !== "" && !(name in own))
     .map(([name]) => name);
@@ -81,35 +84,62 @@ function sharedWith(own, production) {
   });
 }
 
+/** What the file gives to both this environment and production. @param {ConfigFile} file */
+const sharedInFile = (file) => productionConfigs(file).flatMap((production) => sharedWith(file.config, production));
+
 /** @param {ConfigFile} file @param {string[]} shared */
-const sharingProblem = ({ environment }, shared) =>
-  `${environment} would use production's ${[...new Set(shared)].join(" and ")}, so its code, migrations or purges would reach production.
-Take each such name or id out of the environment, and the deploy makes it one of its own`;
+const sharing = ({ environment }, shared) =>
+  `${environment} shares production's ${[...new Set(shared)].join(" and ")}, so its code, migrations or purges reach production`;
+
+/** How to deploy an environment that is production under another name. @param {ConfigFile} file */
+export const ifItIsProduction = ({ environment }) =>
+  `If ${environment} is your live site, change nothing: set CLOUDFLARE_ENV=${environment} and leave out --env, which deploys it anyway`;
+
+/** @param {ConfigFile} file @param {string[]} shared */
+const sharingProblem = (file, shared) => `${sharing(file, shared)}.
+${ifItIsProduction(file)}.
+If it is a separate copy, take each such name or id out of the environment. It then starts with empty stores of its own`;
+
+/**
+ * Refuses an environment that `--env` chose. One from CLOUDFLARE_ENV only gets the warning, since the variable
+ * deploys live sites under any name, and must go on doing so.
+ * @param {ConfigFile} file @param {string} warning @param {string} [refusal]
+ */
+export function refuseOrWarn(file, warning, refusal = warning) {
+  if (!file.isFromVariable) throw new Stop(refusal);
+  say(`warning: ${warning}`);
+}
 
 /** Stops if the environment is unknown or is not a whole Weir. Nothing else can be checked then. @param {ConfigFile} file */
 export function requireEnvironment(file) {
   const { environment, whole } = file;
-  if (environment === undefined) return;
-  const known = Object.keys(whole.env ?? {});
   const missing = missingBindings(file);
+  if (file.usesTopLevel) {
+    const isAnotherWorker = file.isJson && missing.length === 2 + Object.keys(OBJECT_CLASSES).length;
+    if (isAnotherWorker) throw new Stop(`${file.name} has none of Weir's bindings, so it would deploy another Worker`);
+    if (environment)
+      say(`warning: ${file.name} has no environments, so CLOUDFLARE_ENV deploys its top level as ${file.config.name}`);
+    return;
+  }
+  const known = Object.keys(whole.env ?? {});
   const tables = missing.map(({ toml }) => toml);
   const vars = missingVars(file);
   const show = (/** @type {string[]} */ blocks) => ["", ...blocks, ...(vars ? [`# ${vars}`] : [])].join("\n\n");
-  if (!known.includes(environment)) {
+  if (!known.includes(String(environment))) {
     throw new Stop(
-      `wrangler.toml has no environment "${environment}"${known.length > 0 ? `, only ${known.join(", ")}` : ""}. ` +
+      `${file.name} has no environment "${environment}"${known.length > 0 ? `, only ${known.join(", ")}` : ""}. ` +
         `To make it, add at the end:${show([`[${tableName(file.table())}]\nroutes = []`, ...tables])}`,
     );
   }
   if (missing.length > 0) {
     throw new Stop(
       `the environment ${environment} lacks ${missing.map(({ name }) => name).join(", ")}, since bindings are not inherited. ` +
-        `Add at the end of wrangler.toml:${show(tables)}`,
+        `Add at the end of ${file.name}:${show(tables)}`,
     );
   }
   if (databaseOf(file.config)?.migrations_dir === undefined && migrationsFolder(file) !== "migrations") {
     const line = `migrations_dir = ${JSON.stringify(migrationsFolder(file))}`;
-    throw new Stop(`the DB binding of the environment ${environment} lacks this line: ${line}`);
+    refuseOrWarn(file, `the DB binding of the environment ${environment} lacks this line: ${line}`);
   }
 }
 
@@ -118,9 +148,9 @@ export function environmentProblem(file) {
   // Workers Builds sets this. Wrangler then uploads to that Worker, but lists the secrets of the one in the file.
   const forced = process.env.WRANGLER_CI_OVERRIDE_NAME;
   if (forced !== undefined && forced !== file.config.name)
-    return `WRANGLER_CI_OVERRIDE_NAME would deploy to the Worker ${forced}, but wrangler.toml names ${file.config.name}`;
-  const shared = productionConfigs(file).flatMap((production) => sharedWith(file.config, production));
-  return shared.length > 0 ? sharingProblem(file, shared) : undefined;
+    return `WRANGLER_CI_OVERRIDE_NAME would deploy to the Worker ${forced}, but ${file.name} names ${file.config.name}`;
+  const shared = sharedInFile(file);
+  return shared.length > 0 && !file.isFromVariable ? sharingProblem(file, shared) : undefined;
 }
 
 /** The differences from production, and the likenesses, that may be meant. @param {ConfigFile} file */
@@ -129,7 +159,9 @@ export function environmentWarnings(file) {
   const theirs = productionConfigs(file).flatMap(({ hyperdrive }) => hyperdrive ?? []);
   const hyperdrives = (config.hyperdrive ?? []).filter((own) => theirs.some(({ id }) => id === own.id));
   const bucketTable = `[[${tableName(file.table("r2_buckets"))}]] with binding = "BLOBS"`;
+  const shared = sharedInFile(file);
   return [
+    file.isFromVariable && shared.length > 0 && sharing(file, shared),
     missingVars(file),
     bucketOf(whole) && !bucketOf(config) && `${environment} does not inherit BLOBS. To have R2, add ${bucketTable}`,
     ...hyperdrives.map(
@@ -139,7 +171,7 @@ export function environmentWarnings(file) {
 }
 
 /**
- * Stops if an id in the environment is that of production's KV or D1. Production's tables mostly have no ids,
+ * Refuses or warns if an id in the environment is that of production's KV or D1. Production's tables mostly have no ids,
  * so only Cloudflare knows them.
  * @param {ConfigFile} file @param {import("./api.js").Api} api
  */
@@ -157,6 +189,7 @@ export async function checkLiveStores(file, api) {
     });
     const ids = bindings.flatMap(({ id, database_id, namespace_id }) => [id, database_id, namespace_id]);
     const shared = stores.filter(([, id]) => ids.includes(id)).map((store) => store.join(" "));
-    if (shared.length > 0) throw new Stop(`nothing was deployed: ${sharingProblem(file, shared)}`);
+    if (shared.length > 0)
+      refuseOrWarn(file, sharing(file, shared), `nothing was deployed: ${sharingProblem(file, shared)}`);
   }
 }
