@@ -12,7 +12,6 @@ import {
   environmentWarnings,
   requireEnvironment,
 } from "./lib/deploy/environment.js";
-import { wranglerFor } from "./lib/deploy/target.js";
 import { askToDisableCaching, hyperdriveProblem } from "./lib/hyperdrive.js";
 import { ipOriginProblem, originWarnings } from "./lib/ip-origins.js";
 import { checkVar, GENERATED_SECRETS, varsOfOptions } from "./lib/project.js";
@@ -158,7 +157,7 @@ export async function deploy(project, options) {
   requireEnvironment(file);
   if (environment) say(`the environment ${environment} is the Worker ${file.config.name}, with secrets of its own`);
 
-  const tools = { ...toolsFor(project), wrangler: wranglerFor(project, file) };
+  const tools = toolsFor(project, file);
   const answers = file.isJson ? {} : await askForOrigins({ ...file.config.vars, ...given }, tools);
   const wanted = { ...given, ...answers };
   const origins = tryToEdit(file, () => file.setVars(wanted)) ? wanted : {};

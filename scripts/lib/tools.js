@@ -21,17 +21,21 @@ async function ask(question) {
 /** Ctrl-C and Ctrl-D are a no. @param {string} question */
 const confirm = async (question) => /^y(es)?$/i.test((await ask(`${question} (y/N) `).catch(() => "")).trim());
 
-/** @param {string} project @param {string} [environment] the top level if there is none @returns {Tools} */
-export function toolsFor(project, environment = "") {
-  // Every call names both. Left alone, wrangler prefers a parent folder's wrangler.json, and reads CLOUDFLARE_ENV.
-  const target = ["--config", "wrangler.toml", `--env=${environment}`];
+/**
+ * Points each call of wrangler at the file and the environment that Weir has checked.
+ * @param {string} project @param {import("./deploy/config-file.js").ConfigFile} file @returns {Tools}
+ */
+export function toolsFor(project, { name, environment = "", isFromVariable }) {
+  // With `--env`, wrangler also loads `.env.<name>`, which may name another account. So the variable stays a variable.
+  const target = ["--config", name, ...(isFromVariable ? [] : [`--env=${environment}`])];
+  const variable = isFromVariable ? { CLOUDFLARE_ENV: environment } : {};
   const isInCI = !["", "false", "0"].includes(process.env.CI ?? "");
   return {
     wrangler(args, { quiet = false, env = {} } = {}) {
       const { status, stdout, stderr } = spawnSync(...wrangler(project, [...args, ...target]), {
         cwd: project,
         stdio: quiet ? "pipe" : "inherit",
-        env: { ...process.env, ...env },
+        env: { ...process.env, ...variable, ...env },
       });
       const text = `${stdout ?? ""}${status === 0 ? "" : (stderr ?? "")}`;
       return { ok: status === 0, text: stripVTControlCharacters(text) };

@@ -162,7 +162,7 @@ impl Services {
             }
             Err(error) => return Err(error),
         };
-        if wants_page && error_page::is_cloudflares(response.status) {
+        if wants_page && error_page::is_cloudflare_error(response.status) {
             response = error_page::for_browser(response, "Cloudflare could not reach the origin", pages);
         }
         self.backends.counters.label(&mut response.headers, outcome);

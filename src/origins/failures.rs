@@ -6,7 +6,7 @@ use crate::time::{MINUTE, Millis, SECOND};
 
 /// For how long after an origin's first 404 the old value can still stand in, should the origin then fail.
 /// In a deploy, a router answers 404 for a moment before it answers 502.
-pub const DOUBT_OF_A_404: Millis = 10 * MINUTE;
+pub const GRACE_AFTER_404: Millis = 10 * MINUTE;
 
 const FIRST_PAUSE: Millis = 2 * SECOND;
 const LONGEST_PAUSE: Millis = MINUTE;

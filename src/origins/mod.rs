@@ -6,6 +6,6 @@ mod notices;
 mod watch;
 
 pub use error_page::{Author, BRIEFLY, ErrorPage};
-pub use failures::{DOUBT_OF_A_404, Failure, Failures, Retry};
+pub use failures::{Failure, Failures, GRACE_AFTER_404, Retry};
 pub use notices::{Notice, Notices, Subject};
 pub use watch::{MEND_A_LOOP, Origins, cached_at};

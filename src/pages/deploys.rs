@@ -9,7 +9,6 @@ use super::fill::filler::Filler;
 use super::origin::proxy::Route;
 use super::rules::freshness::is_missing;
 use super::rules::{assets, mentions};
-use super::store::lookup::Lookup;
 use super::store::retired::Cause;
 use super::store::site_purges::log_for_site;
 use super::store::tiers::Tiers;
@@ -23,10 +22,10 @@ use crate::stores::{Backends, Stored};
 use crate::time::{MINUTE, Millis, SECOND};
 
 /// Between two checks of one host's pages.
-const CHECK_PAUSE: Millis = SECOND;
+const CHECK_INTERVAL: Millis = SECOND;
 /// After a check that one file has caused, and after a host's pages were retired. It doubles each time.
-const FIRST_PAUSE: Millis = 2 * SECOND;
-const LONGEST_PAUSE: Millis = 10 * MINUTE;
+const FIRST_BACKOFF: Millis = 2 * SECOND;
+const LONGEST_BACKOFF: Millis = 10 * MINUTE;
 /// How much of memory's pages one 404 has searched before it gives up, so that it fits the free plan's CPU time.
 const MOST_BYTES_SEARCHED: usize = 512 << 10;
 const BROWSERS_ACCEPT: &str = "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8";
@@ -77,14 +76,14 @@ pub struct Deploys {
     /// The hosts that have just had a check.
     checked: ExpiringMap,
     /// By a host, or by a host and a file's path.
-    pauses: ExpiringMap<Backoff>,
+    backoffs: ExpiringMap<Backoff>,
 }
 
 impl Deploys {
     pub fn new(backends: Rc<Backends>, tiers: Rc<Tiers>, filler: Rc<Filler>) -> Self {
-        let (checked, pauses) =
-            (ExpiringMap::new(256, CHECK_PAUSE), ExpiringMap::new(1024, 2 * LONGEST_PAUSE));
-        Self { backends, tiers, filler, checked, pauses }
+        let (checked, backoffs) =
+            (ExpiringMap::new(256, CHECK_INTERVAL), ExpiringMap::new(1024, 2 * LONGEST_BACKOFF));
+        Self { backends, tiers, filler, checked, backoffs }
     }
 
     /// Looks into it behind the response, if the answer says that the file is gone. An app may say so with its shell.
@@ -101,35 +100,36 @@ impl Deploys {
         let file = [host, asset.url.path()].concat();
         let may_check = || {
             let now = self.backends.now();
-            let is_paused = |key: &str| self.pauses.get(key, now).is_some_and(|pause| pause.holds(now));
-            (!self.checked.has(host, now) && !is_paused(host) && !is_paused(&file)).then_some(())
+            let is_backing_off =
+                |key: &str| self.backoffs.get(key, now).is_some_and(|backoff| backoff.holds(now));
+            (!self.checked.has(host, now) && !is_backing_off(host) && !is_backing_off(&file)).then_some(())
         };
         may_check()?;
         let (visit, stored) = self.page_that_names(asset, host).await?;
         // Again, since a page's other files are missed at the same time.
         may_check()?;
         self.checked.set(host, (), self.backends.now());
-        self.lengthen_pause(&file);
+        self.back_off(&file);
         if self.has_changed(&visit, &stored, &asset.url).await? {
-            self.lengthen_pause(host);
+            self.back_off(host);
             self.retire_host(&visit, asset.url.path()).await;
         }
         Some(())
     }
 
-    fn lengthen_pause(&self, key: &str) {
+    fn back_off(&self, key: &str) {
         let now = self.backends.now();
-        let last = self.pauses.get(key, now).unwrap_or_default();
-        self.pauses.set(key, last.doubled(FIRST_PAUSE, LONGEST_PAUSE, now), now);
+        let last = self.backoffs.get(key, now).unwrap_or_default();
+        self.backoffs.set(key, last.doubled(FIRST_BACKOFF, LONGEST_BACKOFF, now), now);
     }
 
     /// A page that is still being served and names the file: one that memory has, or the likeliest in any tier.
-    async fn page_that_names(&self, asset: &AssetRequest, host: &str) -> Option<(Visit, Judged)> {
+    async fn page_that_names(&self, asset: &AssetRequest, host: &str) -> Option<(Rc<Visit>, Judged)> {
         let settings = &self.backends.settings;
         let visit_of = |url: Url| {
             let request = asset.for_page(url);
             let route = Route::of(&request, &settings.pages).ok()?;
-            Visit::of(request, route, settings).ok()
+            Visit::of(request, route, settings).ok().map(Rc::new)
         };
         let names_it = |visit: &Visit, copy: &Judged| {
             let entry = &copy.entry;
@@ -151,8 +151,10 @@ impl Deploys {
             }
         }
         let visit = visit_of(likeliest)?;
-        let Lookup { best, .. } = self.tiers.look_up(&visit).await;
-        best.filter(|copy| names_it(&visit, copy)).map(|copy| (visit, copy))
+        let copy = self.tiers.look_up(&visit).await.best.filter(Judged::is_servable)?;
+        // So that the next 404 costs no read of KV.
+        self.tiers.copy_to_faster_tiers(&visit, &copy);
+        names_it(&visit, &copy).then_some((visit, copy))
     }
 
     /// Whether the origin's page no longer names the file. Any lesser change may be only a date or a nonce.

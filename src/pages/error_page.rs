@@ -6,8 +6,8 @@ use crate::settings::PageSettings;
 const PAGE: &str = include_str!("../../web/error.html");
 
 /// Cloudflare's own statuses for an origin that it could not reach. They come with a line of text at best.
-pub fn is_cloudflares(status: u16) -> bool {
-    (520..=530).contains(&status)
+pub fn is_cloudflare_error(status: u16) -> bool {
+    matches!(status, 520..=527 | 530)
 }
 
 /// The same error as a page: the owner's, or Weir's with the `detail` at its foot.

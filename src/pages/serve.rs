@@ -7,7 +7,7 @@ use url::Url;
 use super::deploys::{AssetRequest, Deploys};
 use super::explain::{PageReport, explain};
 use super::fill::filler::Filler;
-use super::fill::outages::{Course, Outages};
+use super::fill::outages::{Outages, WhileFailing};
 use super::fill::predictor::{LastAnswer, Predictor};
 use super::origin::proxy;
 use super::origin::proxy::{Patience, ProxyError, Route};
@@ -155,7 +155,7 @@ impl Pages {
         let lookup = if self.is_paused() { Lookup::default() } else { self.tiers.look_up(&visit).await };
         // Asked again, since the lookup may have brought the news.
         if self.is_paused() {
-            return self.pass(visit.as_sent(), &visit.route, Reason::Paused).await;
+            return self.pass_unfilled(&visit, Reason::Paused).await;
         }
         if let Some(copy) = lookup.best.clone().filter(Judged::is_servable) {
             self.tiers.copy_to_faster_tiers(&visit, &copy);
@@ -165,9 +165,9 @@ impl Pages {
         if self.outages.is_failing(&visit)
             && let Some(copy) = self.fallback_at_hand(&visit, &lookup).await
         {
-            match self.outages.course(&visit, &copy) {
-                Course::Ask(probe) => _probe = probe,
-                Course::StandIn(probe) => {
+            match self.outages.while_failing(&visit, &copy) {
+                WhileFailing::Ask(probe) => _probe = probe,
+                WhileFailing::StandIn(probe) => {
                     drop(probe);
                     self.filler.refresh_behind(&visit, Lookup { best: Some(copy.clone()), ..lookup });
                     return Ok(self.stand_in(&visit, &copy));
@@ -200,11 +200,14 @@ impl Pages {
         (self.filler.answer(visit, &copy.entry), Outcome::new(Status::Stale, copy.tier, Reason::OriginError))
     }
 
-    /// Passes on a HEAD or a range request, whose answer still shows whether the origin is failing.
-    async fn pass_unfilled(&self, visit: &Visit, reason: Reason) -> Served {
+    /// Passes on a HEAD, a range request, or any during a pause. The answer still shows whether the origin is failing, or the page gone.
+    async fn pass_unfilled(&self, visit: &Rc<Visit>, reason: Reason) -> Served {
         let stamp = self.tiers.start_of_fetch(visit).stamp;
         let served = self.pass(visit.as_sent(), &visit.route, reason).await;
         self.outages.note(visit, stamp, served.as_ref().map(|(response, _)| response));
+        if served.as_ref().is_ok_and(|(response, _)| response.status == 410) {
+            self.tiers.withdraw_if_held(visit);
+        }
         served
     }
 

@@ -2,7 +2,7 @@ use url::Url;
 
 use crate::failure::Invalid;
 use crate::names::HostPattern;
-use crate::text::{percent_encode, quoted};
+use crate::text::{percent_decode, percent_encode, quoted};
 
 /// An origin's URL with a placeholder. Its errors never repeat it, as it may hold a token.
 #[derive(Clone, PartialEq)]
@@ -58,6 +58,13 @@ impl OriginUrl {
 
     pub fn has_query(&self) -> bool {
         self.pieces.iter().any(|piece| piece.contains(['?', '#']))
+    }
+
+    /// The value that `fill` turns into this URL, if there is one.
+    pub fn value_in(&self, url: &Url) -> Option<String> {
+        let [before, after] = self.pieces.as_slice() else { return None };
+        let value = url.as_str().strip_prefix(before.as_str())?.strip_suffix(after.as_str())?;
+        (!value.contains(['/', '?', '&', '*'])).then(|| percent_decode(value).into_owned())
     }
 
     pub fn fill(&self, value: &str) -> Result<Url, Invalid> {

@@ -266,10 +266,16 @@ fn a_failure_with_a_lifetime_is_not_stored_over_a_copy_that_the_digest_leaves_ou
 
 #[test]
 fn a_page_that_is_gone_does_not_come_back_from_a_copy_that_the_digest_leaves_out() {
-    let cluster = with_a_fallback_in_kv();
-    for status in [404, 500] {
-        serve(&cluster, move || Response::empty(status));
-        assert_eq!(timed(&cluster, 0, get("/page")).0.status, status);
+    for (gone, stands_in_for) in [(410, 0), (404, 10 * MINUTE)] {
+        let cluster = with_a_fallback_in_kv();
+        let answer_to = |status| {
+            serve(&cluster, move || Response::empty(status));
+            timed(&cluster, 0, get("/page")).0.status
+        };
+        assert_eq!(answer_to(gone), gone);
+        assert_eq!(answer_to(500), if stands_in_for > 0 { 200 } else { 500 });
+        cluster.world.clock.advance(stands_in_for);
+        assert_eq!(answer_to(500), 500);
     }
 }
 

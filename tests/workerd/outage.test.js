@@ -44,7 +44,12 @@ test("one visitor finds that the origin hangs, the rest get the copy at once, an
 });
 
 test("a 503 or 429 is hidden by the copy, and its Retry-After is kept until a purge", async (t) => {
-  for (const [status, asDate] of [[503], [429], [503, true]]) {
+  // A 429 may be meant for one crawler, so it holds for a minute at most.
+  for (const [status, seconds, asDate] of [
+    [503, 90],
+    [429, 60],
+    [503, 90, true],
+  ]) {
     const rig = await expired(t, ["/page"]);
     const wait = () => (asDate ? new Date(rig.now() + 90 * SECOND).toUTCString() : "90");
     rig.origin.on("/page", () => ({ status, headers: { "retry-after": wait() }, body: "busy" }));
@@ -54,7 +59,7 @@ test("a 503 or 429 is hidden by the copy, and its Retry-After is kept until a pu
     await Promise.all([leader.arrived, rig.arrivals(0, 10)]);
     leader.release();
     assert.deepEqual(new Set((await crowd).map(seen)), new Set(["STALE old"]));
-    await rig.advance(80 * SECOND);
+    await rig.advance((seconds - 10) * SECOND);
     for (const given of [{}, { method: "HEAD" }, { headers: { range: "bytes=0-1" } }])
       assert.equal((await rig.get(0, "/page", given)).reason, "origin-error");
     assert.equal(rig.origin.requests.length, 1);
@@ -169,13 +174,42 @@ test("a page's 404 is passed on, and the old page can stand in for ten minutes f
   assert.deepEqual([await answered({ status: 502 }), await answered({ status: 502 }, 1)], [502, 502]);
 });
 
-test("a page's 410 is final at once, in every location", async (t) => {
-  const rig = await expired(t, ["/page"], { isolates: 2, vars: { KV_MIN_TTL: 1 } });
-  rig.origin.on("/page", { status: 410 });
-  assert.equal(seen(await rig.get(0, "/page")), 410);
+test("a 404 for one variant leaves the others to stand in", async (t) => {
+  const rig = await expired(t, ["/page"], { answer: { ...BRIEF, headers: { ...BRIEF.headers, vary: "x-theme" } } });
+  rig.origin.on("/page", ROUTERS_404);
+  assert.equal(seen(await rig.get(0, "/page", { headers: { "x-theme": "dark" } })), 404);
   rig.origin.on("/page", { status: 502 });
+  assert.equal(seen(await rig.get(0, "/page")), "STALE old");
+});
+
+test("a page's 410, however it is met, and its turning private are final at once, in every location", async (t) => {
+  const paths = ["/gone", "/head", "/private", "/paused"];
+  const rig = await expired(t, paths, { isolates: 2, vars: { KV_MIN_TTL: 1 } });
+  for (const path of paths) rig.origin.on(path, { status: 410 });
+  rig.origin.on("/private", { headers: { "cache-control": "private" }, body: "mine" });
+  await rig.get(0, "/gone");
+  await rig.get(0, "/head", { method: "HEAD" });
+  await rig.get(0, "/private");
+  await rig.admin(0, "POST", "/weir/pause", { paused: true });
+  await rig.get(0, "/paused");
+  await rig.admin(0, "POST", "/weir/pause", { paused: false });
+  rig.origin.fault = "fail";
   await rig.advance(5 * SECOND);
-  assert.deepEqual([seen(await rig.get(0, "/page")), seen(await rig.get(1, "/page"))], [502, 502]);
+  for (const path of paths)
+    assert.deepEqual([seen(await rig.get(0, path)), seen(await rig.get(1, path))], [500, 500], path);
+});
+
+test("a visitor who alone gets a 410 causes few purges", async (t) => {
+  const rig = await startRig(t, { isolates: 1, vars: { MIN_VISITS_TO_CACHE: 1 } });
+  rig.origin.on("/page", ({ headers }) =>
+    headers["user-agent"] === "bot" ? { status: 410 } : { headers: { "cache-control": "max-age=1" }, body: "page" },
+  );
+  await inTurn(10, async () => {
+    await rig.get(0, "/page");
+    await rig.advance(2 * SECOND);
+    assert.equal(seen(await rig.get(0, "/page", { headers: { "user-agent": "bot" } })), 410);
+  });
+  assert.deepEqual(await rig.sql("SELECT max(seq) AS purges FROM purges"), [{ purges: 2 }]);
 });
 
 const ORIGINS = `/config/${SHOP}`;
@@ -243,6 +277,14 @@ test("a config that its origin lacks gives its alias up at once to one that clai
   assert.match(await read(ROUTERS_404, 1, ALIAS), /"v":2/);
 });
 
+test("it also gives up an alias under which the origin has another config", async (t) => {
+  const { rig, read } = await missingConfig(t);
+  rig.origin.on("/config/fern.test", ROUTERS_404);
+  assert.deepEqual([await read(ROUTERS_404, 1, ALIAS), await read({ status: 502 }, 1, ALIAS)], [404, 'STALE {"v":1}']);
+  rig.origin.on("/config/fern.test", { headers: { "content-type": "application/json" }, body: '{"v":2}' });
+  assert.equal(await read(ROUTERS_404, 1, ALIAS), 'MISS {"v":2}');
+});
+
 test("a person gets a page when the origin is gone, the owner's if there is one, and a program gets JSON", async (t) => {
   const rig = await startRig(t, { isolates: 1 });
   rig.origin.fault = "drop";
@@ -265,13 +307,13 @@ test("a person gets a page when the origin is gone, the owner's if there is one,
   assert.equal((await rig.get(0, "/page", BROWSER)).text, own);
   rig.origin.fault = undefined;
   rig.origin.on("/page", { status: 522, headers: { "content-type": "text/plain" }, body: "error code: 522" });
-  rig.origin.on("/own", { status: 503, body: "the site's own" });
+  rig.origin.on("/own", { status: 529, body: "the site's own" });
   const answers = [await rig.get(0, "/page", BROWSER), await rig.get(0, "/own", BROWSER)];
   assert.deepEqual(
     answers.map(({ status, text }) => [status, text]),
     [
       [522, own],
-      [503, "the site's own"],
+      [529, "the site's own"],
     ],
   );
 

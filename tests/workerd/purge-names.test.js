@@ -32,6 +32,11 @@ test("wildcards, lists, quotes and a config's own URL purge what was meant, and 
     [{ urls: ['"/about"', "//news"] }, ["/about", "/news"]],
     [{ urls: [`https://weir.test${CONFIG}&key=1`] }, [CONFIG]],
     [{ urls: [`/api/records/config/${SHOP}`] }, [CONFIG]],
+    [{ urls: [`${rig.origin.url}/config/${SHOP}`] }, [CONFIG]],
+    [
+      { urls: ["/about,/news", `https://${HOST}/img/w_100,dpr_2.0/a.png`], prefixes: ["/map/51.5,-0.12/"] },
+      ["/about", "/news"],
+    ],
     [{ prefixes: ["/about/* /products/*"] }, ["/about", ...products]],
     [{ tags: ["a b"] }, ["/about", "/products/1"]],
     [{ tags: ["new in"] }, ["/my%20page", "/news"]],
@@ -42,6 +47,8 @@ test("wildcards, lists, quotes and a config's own URL purge what was meant, and 
     const { answer, purged } = await purgedBy(() => invalidate(json));
     assert.deepEqual([answer.status, answer.json.warnings, purged], [200, undefined, expected], JSON.stringify(json));
   }
+  const pairs = { tags: Array.from({ length: 400 }, (_, index) => `shelf-${index} item-${index}`) };
+  assert.equal((await rig.admin(0, "POST", "/weir/purge-tags", pairs)).status, 200);
   const zone = () =>
     rig.admin(0, "POST", "/weir/zones/z/purge_cache", {
       files: [{ url: `https://${HOST}/products/*` }],
@@ -85,6 +92,8 @@ test("a purge warns of a shop that Weir does not know, and of a * that it cannot
     /no shop "fren.test"/,
   );
   assert.match(await warnings({ urls: ["/about?*"] }), /"\/about\?\*" has a \*, so every page under \/about is purged/);
+  for (const json of [{ urls: ["/api/*"] }, { prefixes: ["/api"] }, { prefixes: [`https://${HOST}/api/records/`] }])
+    assert.match(await warnings(json), /configs and records under \/api\S* are not purged/);
   assert.match(await warnings({ tags: ["product-*"] }), /no wildcards/);
   assert.match(await warnings({ urls: ["/products/fern-*"] }), /every page under \/products\/ is purged/);
   assert.match((await weir(rig, ["purge", "--shop", "fren.test"])).text, /\nWarning: Weir knows no shop "fren.test"/);

@@ -60,6 +60,24 @@ test("a made-up 404 checks nothing, and one that a page goes on naming purges no
   assert.deepEqual(await purges(rig), []);
 });
 
+test("a link that a page has dropped is no sign of a deploy, though it is asked for as a script", async (t) => {
+  const { rig } = await startSite(t);
+  rig.origin.on("/", { body: '<a href="/post/1">Latest</a><form action="/search"><a href="/tags/next.js">' });
+  await rig.get(0, "/");
+  rig.origin.on("/", { body: '<a href="/post/2">Latest</a>' });
+  for (const path of ["/post/1", "/search", "/tags/next.js"]) await rig.get(0, path, from("/"));
+  assert.deepEqual([await purges(rig), rig.origin.seen("/").length], [[], 1]);
+});
+
+test("made-up 404s read a page from KV only once", async (t) => {
+  const { rig } = await startSite(t);
+  await rig.advance(3 * MINUTE);
+  await inTurn(2, () => rig.get(1, "/made-up.js", from("/p/1")));
+  await rig.calls();
+  await inTurn(5, () => rig.get(1, "/made-up.js", from("/p/1")));
+  assert.equal((await rig.calls())["kv.get"], 0);
+});
+
 test("a deploy that is under way retires nothing until the page is there", async (t) => {
   const { rig } = await startSite(t);
   for (const answer of [GONE, { status: 502 }, { body: "" }]) {
@@ -72,7 +90,7 @@ test("a deploy that is under way retires nothing until the page is there", async
 });
 
 const DATA = {
-  "react-router": ["text/x-script", "/p/1.data", "/p/1.data?_routes=root", "/p/1/_.data"],
+  "react-router": ["text/x-script", "/p/1.data", "/p/1.data?_routes=root", "/p/1.data?index", "/p/1/_.data"],
   sveltekit: ["application/json", "/p/1/__data.json?x-sveltekit-invalidated=01"],
   nuxt: ["application/json", "/p/1/_payload.json", "/p/1/_payload.json?_b=0f8fad5b"],
 };

@@ -49,28 +49,32 @@ test("a cacheable page that goes silent ends in an error, and nothing of it is s
   }
 });
 
-test("after one visitor's page has gone silent, the others get the held copy, also while a probe waits", options, async (t) => {
-  const rig = await startRig(t, { isolates: 1, vars: { MIN_VISITS_TO_CACHE: 1 } });
-  rig.origin.on("/page", { headers: { "cache-control": "max-age=60" }, body: "old" });
-  await rig.get(0, "/page");
-  await rig.advance(61 * SECOND);
-  stall(rig, "/page", HTML);
-  const first = await watch(rig.open(0, "/page"));
-  await rig.advance(10.5 * SECOND, { busy: true });
-  assert.equal(await first.ending, "error");
-  assert.equal((await rig.get(0, "/page")).text, "old");
+test(
+  "after one visitor's page has gone silent, the others get the held copy, also while a probe waits",
+  options,
+  async (t) => {
+    const rig = await startRig(t, { isolates: 1, vars: { MIN_VISITS_TO_CACHE: 1 } });
+    rig.origin.on("/page", { headers: { "cache-control": "max-age=60" }, body: "old" });
+    await rig.get(0, "/page");
+    await rig.advance(61 * SECOND);
+    stall(rig, "/page", HTML);
+    const first = await watch(rig.open(0, "/page"));
+    await rig.advance(10.5 * SECOND, { busy: true });
+    assert.equal(await first.ending, "error");
+    assert.equal((await rig.get(0, "/page")).text, "old");
 
-  const stalled = stall(rig, "/page", HTML);
-  await rig.advance(2 * SECOND);
-  assert.equal((await rig.send(0, "/page")).text, "old");
-  const probe = await stalled;
-  await sleep(200);
-  assert.equal((await rig.send(0, "/page")).text, "old");
-  assert.equal(rig.origin.seen("/page").length, 3);
-  probe.end(" and half");
-  await rig.settle();
-  assert.equal((await rig.get(0, "/page")).text, "half and half");
-});
+    const stalled = stall(rig, "/page", HTML);
+    await rig.advance(2 * SECOND);
+    assert.equal((await rig.send(0, "/page")).text, "old");
+    const probe = await stalled;
+    await sleep(200);
+    assert.equal((await rig.send(0, "/page")).text, "old");
+    assert.equal(rig.origin.seen("/page").length, 3);
+    probe.end(" and half");
+    await rig.settle();
+    assert.equal((await rig.get(0, "/page")).text, "half and half");
+  },
+);
 
 test("a slow page goes on while it keeps coming, and what is not cacheable however silent", options, async (t) => {
   const rig = await startRig(t, { isolates: 1 });

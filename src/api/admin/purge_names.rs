@@ -1,12 +1,14 @@
 //! What a purge names, read as its sender is likely to have meant it. Text that can be read in several ways is purged in all.
 
+use std::rc::Rc;
+
 use crate::api::shared::services::Services;
 use crate::failure::Invalid;
 use crate::http::{Headers, Request};
 use crate::names::{Shop, Tag};
 use crate::pages::Address;
-use crate::records::Wanted;
-use crate::settings::Settings;
+use crate::records::{Name, Wanted};
+use crate::settings::{Collection, Settings};
 use crate::text::quoted;
 
 /// The most names in each list of a purge. Every name costs D1 two row writes.
@@ -74,7 +76,7 @@ impl Named {
         self.check_size()
     }
 
-    /// A page's URL or path, one with a wildcard, or the URL that a record is read at; or several.
+    /// A page's URL or path, one with a wildcard, or the URL that a record is read at or fetched from; or several.
     pub fn add_url(&mut self, text: &str, services: &Services) -> Result<(), Invalid> {
         let settings = &services.backends.settings;
         for text in readings(text)? {
@@ -82,6 +84,7 @@ impl Named {
                 self.records.push(record);
                 continue;
             }
+            self.records.extend(records_fetched_from(text, settings));
             let url = Address::parse(text, settings)?;
             if let Some(prefix) = url.before_wildcard() {
                 if ![".*", "*"].iter().any(|star| url.path.strip_suffix(star) == Some(&prefix.path)) {
@@ -91,7 +94,7 @@ impl Named {
                         prefix.path
                     ));
                 }
-                self.prefixes.push((prefix.clone(), prefix.prefix_tag()?));
+                self.push_prefix((prefix.clone(), prefix.prefix_tag()?), settings);
             }
             self.urls.push(url);
             self.check_size()?;
@@ -111,13 +114,23 @@ impl Named {
                 )));
             }
             match parse_prefix(text, &services.backends.settings) {
-                Ok(prefix) => self.prefixes.push(prefix),
+                Ok(prefix) => self.push_prefix(prefix, &services.backends.settings),
                 // Several with a `*` each cannot also be one name.
                 Err(_) if index == 0 && text.contains("* ") => {}
                 Err(invalid) => return Err(invalid),
             }
         }
         self.check_size()
+    }
+
+    fn push_prefix(&mut self, prefix: (Address, Tag), settings: &Settings) {
+        let path = prefix.0.path.trim_end_matches(['/', '*']);
+        if !path.is_empty() && format!("{}/records/", settings.api_prefix).starts_with(&format!("{path}/")) {
+            self.warn(format!(
+                "a prefix covers only pages, so the configs and records under {path} are not purged"
+            ));
+        }
+        self.prefixes.push(prefix);
     }
 }
 
@@ -132,11 +145,35 @@ fn unquoted(text: &str) -> &str {
     in_quotes.or_else(|| text.strip_prefix('<')?.strip_suffix('>')).unwrap_or(text)
 }
 
+/// Splits at each comma that ends the word, or that plainly begins another address. Many paths have one: `/map/51.5,-0.1`.
+fn parted_by_commas(word: &str) -> Vec<&str> {
+    let own_host = word.split_once('/').map(|(host, _)| host).filter(|host| host.contains('.'));
+    let starts_another = |rest: &str| {
+        rest.is_empty()
+            || rest.starts_with(is_quote)
+            || ["/", "<", "http://", "https://"]
+                .into_iter()
+                .chain(own_host)
+                .any(|start| rest.starts_with(start))
+    };
+    let (mut parts, mut start) = (Vec::new(), 0);
+    for (comma, _) in word.match_indices(',') {
+        if word.get(comma + 1..).is_some_and(starts_another) {
+            parts.extend(word.get(start..comma));
+            start = comma + 1;
+        }
+    }
+    parts.extend(word.get(start..));
+    parts
+}
+
 /// The URLs or paths that the text may stand for: itself, and if it is a list, each one in it.
 fn readings(text: &str) -> Result<Vec<&str>, Invalid> {
     let has_host = |word: &str| word.split_once('/').is_some_and(|(host, _)| host.contains(['.', ':']));
-    let is_address = |word: &&str| word.starts_with('/') || has_host(word);
-    let words = text.split(|c: char| c.is_whitespace() || c == ',').map(unquoted);
+    let is_address = |word: &&str| {
+        (word.starts_with('/') || has_host(word)) && Address::parse_url(word, "https://any.invalid").is_ok()
+    };
+    let words = text.split_whitespace().flat_map(parted_by_commas).map(unquoted);
     let words = Vec::from_iter(words.filter(|word| !word.is_empty()));
     let is_list = words.len() > 1 && words.iter().all(is_address);
     // One that starts with a host alone, or that has quotes inside, is no name as it stands.
@@ -177,16 +214,31 @@ fn record_at(text: &str, services: &Services) -> Result<Option<Wanted>, Invalid>
     })
 }
 
+/// The records that Weir fetches from this URL of their origin's.
+fn records_fetched_from(text: &str, settings: &Settings) -> Vec<Wanted> {
+    let Ok(url) = Address::parse_url(text, "https://any.invalid") else { return Vec::new() };
+    let record_in = |collection: &Rc<Collection>| {
+        let name = Name::id(collection, &collection.origin.as_ref()?.value_in(&url)?).ok()?;
+        Some(Wanted::new(settings, collection, name))
+    };
+    settings.collections.iter().filter_map(record_in).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_list_is_read_as_its_members_and_as_one_name_where_it_can_be_that() {
-        let cases: [(&str, &[&str]); 9] = [
+        let cases: [(&str, &[&str]); 14] = [
             ("/about", &["/about"]),
             ("/my page", &["/my page"]),
             ("/sizes/s,m", &["/sizes/s,m"]),
+            ("/img/w_100,dpr_2.0/a.png", &["/img/w_100,dpr_2.0/a.png"]),
+            ("a.test/compare/1.0,2.0/x", &["a.test/compare/1.0,2.0/x"]),
+            ("/docs 2.x.1/a", &["/docs 2.x.1/a"]),
+            ("/a,/b", &["/a,/b", "/a", "/b"]),
+            ("a.test/s,m,a.test/b", &["a.test/s,m,a.test/b", "a.test/s,m", "a.test/b"]),
             ("\"/about\"", &["/about"]),
             ("/a /b", &["/a /b", "/a", "/b"]),
             ("a.test/a,\nhttps://b.test/b", &["a.test/a,\nhttps://b.test/b", "a.test/a", "https://b.test/b"]),

@@ -114,7 +114,7 @@ pub async fn tags(mut call: Call<'_>) -> Answer<Purged> {
     if named.is_empty() {
         return Err(Invalid::new("nothing to purge: list the tags in Cache-Tags or in the body").into());
     }
-    run(&call, named).await
+    invalidate::run(&call, named, Mode::Hard).await
 }
 
 /// The `PURGE` method. It purges the tags in its headers, or else its URL, and also any tags in its body.
@@ -135,14 +135,14 @@ pub async fn by_method(mut call: Call<'_>) -> Answer<Purged> {
     if named.is_empty() {
         return Err(Invalid::new("nothing to purge: the header that lists the tags is empty").into());
     }
-    run(&call, named).await
+    invalidate::run(&call, named, Mode::Hard).await
 }
 
-async fn run(call: &Call<'_>, named: Named) -> Answer<Purged> {
-    if named.tags.len() > MOST_NAMES {
-        return Err(Invalid(format!("at most {MOST_NAMES} tags, got {}", named.tags.len())).into());
+fn within_limit(tags: Vec<Tag>) -> Result<Vec<Tag>, Invalid> {
+    match tags.len() {
+        0..=MOST_NAMES => Ok(tags),
+        count => Err(Invalid(format!("at most {MOST_NAMES} tags, got {count}"))),
     }
-    invalidate::run(call, named, Mode::Hard).await
 }
 
 fn lists_tags(name: &str) -> bool {
@@ -161,7 +161,7 @@ fn in_headers(headers: &Headers) -> Result<Vec<Tag>, Invalid> {
         };
         lists.append(name.to_owned(), value);
     }
-    tag_headers::tags(&lists)
+    within_limit(tag_headers::tags(&lists)?)
 }
 
 /// Magento writes `((^|,)cat_p_1(,|$))|((^|,)cat_p_2(,|$))`.
@@ -187,5 +187,5 @@ async fn in_body(call: &mut Call<'_>) -> Result<Named, AppError> {
     }
     let words = body.split(|c: char| c.is_whitespace() || c == ',' || c == '|');
     let tags = words.filter(|word| !word.is_empty()).map(|word| Tag::named(word.trim_matches('"')));
-    Ok(Named { tags: tags.collect::<Result<_, _>>()?, ..named })
+    Ok(Named { tags: within_limit(tags.collect::<Result<_, _>>()?)?, ..named })
 }

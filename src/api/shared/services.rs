@@ -53,7 +53,7 @@ pub struct Services {
     /// Whether a request's path is one of Weir's own, under this prefix.
     /// The self-test needs it, and cannot import the table of routes, which imports the self-test.
     pub is_own_path: fn(&Request, &str) -> bool,
-    /// The record that a request reads, if it is for such a route. A purge needs it, likewise.
+    /// The record that a request reads, if it is for such a route. With it, a purge of a URL can reach a record.
     pub record_at: fn(&Request, &Settings) -> Option<Answer<Wanted>>,
 }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::fetch::{Extras, Fetched, Question, fetch};
 use super::keep::{Fill, Keeper, Keeping, Kept};
-use super::outages::{Course, Outages};
+use super::outages::{Outages, WhileFailing};
 use super::predictor::{LastAnswer, Predictor};
 use crate::cache::{Entry, ExpiringMap, Head, Outcome, Reason, Status, Tier};
 use crate::failure::Fault;
@@ -327,9 +327,9 @@ impl Filler {
         if self.failed_refreshes.has(&visit.page.key, now) {
             return;
         }
-        let probe = match lookup.best.as_ref().map(|copy| self.outages.course(visit, copy)) {
-            Some(Course::StandIn(None)) => return,
-            Some(Course::StandIn(probe) | Course::Ask(probe)) => probe,
+        let probe = match lookup.best.as_ref().map(|copy| self.outages.while_failing(visit, copy)) {
+            Some(WhileFailing::StandIn(None)) => return,
+            Some(WhileFailing::StandIn(probe) | WhileFailing::Ask(probe)) => probe,
             None => None,
         };
         let Some(lease) = self.fills.try_lead(&lookup.lease_key(visit), now) else { return };

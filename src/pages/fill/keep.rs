@@ -99,11 +99,11 @@ impl Keeper {
                 Finding::Unstored(Reason::OriginError) if head.is_ok() => {
                     has_fallback = self.tiers.fallback(visit, lookup.unread()).await.is_some();
                 }
-                Finding::Withdrawn(_) => {
+                Finding::Withdrawn(reason) => {
                     let (tiers, visit, unread) = (self.tiers.clone(), visit.clone(), lookup.unread());
                     self.backends.spawn(async move {
                         if let Some(copy) = tiers.fallback(&visit, unread).await {
-                            tiers.withdraw(&visit, &copy, status);
+                            tiers.withdraw(&visit, &copy, status, reason);
                         }
                     });
                 }
@@ -113,7 +113,10 @@ impl Keeper {
         let unshareable =
             if redirects::is_redirect(status) { LastAnswer::Redirect } else { LastAnswer::Unshareable };
         match decide::classify(status, refusal, has_fallback, has_room) {
-            Finding::Shareable => head,
+            Finding::Shareable => match head {
+                Ok(head) if self.would_replace_a_page(visit, lookup, &head).await => Err(Reason::StatusCode),
+                head => head,
+            },
             Finding::Unstored(reason) => Err(reason),
             Finding::Unshareable(reason) => {
                 self.predictor.note(visit, unshareable, now);
@@ -121,10 +124,19 @@ impl Keeper {
             }
             Finding::Withdrawn(reason) => {
                 self.predictor.note(visit, unshareable, now);
-                lookup.best.iter().for_each(|copy| self.tiers.withdraw(visit, copy, status));
+                lookup.best.iter().for_each(|copy| self.tiers.withdraw(visit, copy, status, reason));
                 Err(reason)
             }
         }
+    }
+
+    /// Whether this is a 404 or a failure that would be stored over another variant, which can still stand in.
+    async fn would_replace_a_page(&self, visit: &Visit, lookup: &Lookup, head: &Head) -> bool {
+        let Some(other) = lookup.other_variant.clone() else { return false };
+        (head.status == 404 || is_failure(head.status))
+            && other.head.status == 200
+            && other.head.varied() != head.varied()
+            && self.tiers.judge(visit, other, Tier::Memory).await.fitness >= Fitness::Fallback
     }
 
     /// Reads the body, gives the page to the requests that wait for it, and stores it in the tiers that it has earned.
@@ -170,7 +182,12 @@ impl Keeper {
         Kept::Done
     }
 
-    async fn read_whole(&self, visit: &Visit, body: Body, declared_length: Option<u64>) -> Result<Bytes, Kept> {
+    async fn read_whole(
+        &self,
+        visit: &Visit,
+        body: Body,
+        declared_length: Option<u64>,
+    ) -> Result<Bytes, Kept> {
         let portion = Rc::default();
         let has_room = |bytes| self.backends.ration.try_take(&portion, bytes, self.backends.now());
         let reading =

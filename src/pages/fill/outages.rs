@@ -12,13 +12,13 @@ use crate::pages::rules::freshness::is_failure;
 use crate::pages::visit::request::Visit;
 use crate::purge::{Judged, Purges};
 use crate::stores::{Backends, Lease, Leases};
-use crate::time::{Millis, SECOND, delta_seconds, parse_http_date};
+use crate::time::{MINUTE, Millis, SECOND, delta_seconds, parse_http_date};
 
 /// The right to ask a failing origin. Others get their copies until it is dropped.
 pub type Probe = Lease<()>;
 
 /// What a visitor does whose page has a copy that can stand in.
-pub enum Course {
+pub enum WhileFailing {
     /// They wait for the origin.
     Ask(Option<Probe>),
     /// They get the copy. With a probe, the origin is asked behind the response.
@@ -48,27 +48,27 @@ impl Outages {
             || self.is_probed(&visit.page.key)
     }
 
-    /// A probe may have its headers, which end the pause, and still wait for a body that never comes.
+    /// A probe may have its headers, which end the back-off, and still wait for a body that never comes.
     fn is_probed(&self, key: &str) -> bool {
         self.probes.under_way(key, self.backends.now()).is_some()
     }
 
-    pub fn course(&self, visit: &Visit, copy: &Judged) -> Course {
+    pub fn while_failing(&self, visit: &Visit, copy: &Judged) -> WhileFailing {
         let (now, Page { key, host, .. }) = (self.backends.now(), &visit.page);
         let is_purged_after = |stamp| self.purges.is_known_purged(&copy.entry.head.tags, stamp);
         let is_failing =
             |key: &&String| self.failures.last(key).is_some_and(|last| !is_purged_after(last.stamp));
         let Some(widest) = [host, key].into_iter().find(is_failing) else {
             let awaits_probe = self.is_probed(key) && !copy.is_purged();
-            return if awaits_probe { Course::StandIn(None) } else { Course::Ask(None) };
+            return if awaits_probe { WhileFailing::StandIn(None) } else { WhileFailing::Ask(None) };
         };
         let retries = [host, key].map(|key| self.failures.retry(key, is_purged_after, now));
         if retries.contains(&Retry::Later) {
-            return Course::StandIn(None);
+            return WhileFailing::StandIn(None);
         }
         match self.probes.try_lead(widest, now) {
-            Some(probe) if !retries.contains(&Retry::Behind) => Course::Ask(Some(probe)),
-            probe => Course::StandIn(probe),
+            Some(probe) if !retries.contains(&Retry::Behind) => WhileFailing::Ask(Some(probe)),
+            probe => WhileFailing::StandIn(probe),
         }
     }
 
@@ -85,15 +85,15 @@ impl Outages {
             Err(error) => (matches!(error, ProxyError::Origin(Fault::Timeout)), None),
         };
         let failure = Failure { stamp, was_timeout, retry_after };
-        self.pause(key, failure);
+        self.back_off(key, failure);
         if self.failures.last(host).is_some() {
-            self.pause_host(host, failure);
+            self.back_off_host(host, failure);
         }
     }
 
     /// Takes note that an answer began well and never ended. It counts as a hang, so that no visitor is given the next try.
     pub fn note_broken_body(&self, visit: &Visit, stamp: Seq) {
-        self.pause(&visit.page.key, Failure { stamp, was_timeout: true, retry_after: None });
+        self.back_off(&visit.page.key, Failure { stamp, was_timeout: true, retry_after: None });
     }
 
     /// Takes note that a visitor waited for the origin, and then needed the page's copy.
@@ -101,18 +101,18 @@ impl Outages {
         let Page { key, host, .. } = &visit.page;
         let Some(failure) = self.failures.last(key) else { return };
         if self.last_stood_in.get(host).is_some_and(|last| last != *key) {
-            self.pause_host(host, failure);
+            self.back_off_host(host, failure);
         }
         self.last_stood_in.set(host, key.clone());
     }
 
     /// A `Retry-After` may be meant for one crawler, so it holds back only the page that it came with.
-    fn pause_host(&self, host: &str, failure: Failure) {
-        self.pause(host, Failure { retry_after: None, ..failure });
+    fn back_off_host(&self, host: &str, failure: Failure) {
+        self.back_off(host, Failure { retry_after: None, ..failure });
     }
 
-    /// Requests that were under way together count as one, or the pause would double with each.
-    fn pause(&self, key: &str, failure: Failure) {
+    /// Requests that were under way together count as one, or the back-off would double with each.
+    fn back_off(&self, key: &str, failure: Failure) {
         let now = self.backends.now();
         if self.failures.retry(key, |stamp| stamp < failure.stamp, now) != Retry::Later {
             self.failures.note_failure(key, failure, now);
@@ -120,8 +120,9 @@ impl Outages {
     }
 }
 
-/// The wait that an answer asks for, in seconds or as a date.
+/// The wait that an answer asks for, in seconds or as a date. A 429 may be meant for one crawler, so its wait is kept short.
 fn retry_after(response: &Response, now: Millis) -> Option<Millis> {
     let given = response.headers.get("retry-after")?.trim();
-    delta_seconds(given).or_else(|| Some(parse_http_date(given, now)?.saturating_sub(now)))
+    let wait = delta_seconds(given).or_else(|| Some(parse_http_date(given, now)?.saturating_sub(now)))?;
+    Some(if response.status == 429 { wait.min(MINUTE) } else { wait })
 }

@@ -43,12 +43,9 @@ pub fn is_asset(path: &str, response: &Headers) -> bool {
     !has_type(&"text/html") && (has_asset_extension(path) || TYPES.iter().any(has_type))
 }
 
-/// Whether the request is for a script or a style, without which a page does not work.
+/// Whether the request is for a script or a style. It goes by the path, since anyone can ask for a page as a script.
 pub fn wants_code(path: &str, request: &Headers) -> bool {
-    match request.get("sec-fetch-dest") {
-        Some("script" | "style") => true,
-        _ => ends_with_any(path, &["js", "mjs", "css"]) && !is_navigation(request),
-    }
+    ends_with_any(path, &["js", "mjs", "css"]) && !is_navigation(request)
 }
 
 pub fn is_named_like_a_file(path: &str) -> bool {

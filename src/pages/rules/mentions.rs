@@ -34,16 +34,25 @@ pub fn names(url: &Url, headers: &Headers, body: &[u8], asset: &Url) -> bool {
     })
 }
 
-/// The URL whose last segment lies between two places, if it stands in quotes or brackets, or after `=`.
+/// The URL whose last segment lies between two places, if it stands in quotes or brackets, or after `=`, and is no link's.
 fn reference_ending_at(text: &[u8], name_start: usize, end: usize) -> Option<String> {
     let is_end = |byte: &u8| byte.is_ascii_whitespace() || b"\"'`\\>)?#&".contains(byte);
     text.get(end).filter(|byte| is_end(byte))?;
     let before = text.get(name_start.saturating_sub(LONGEST_URL)..name_start)?;
+    if is_inside_link(before) {
+        return None;
+    }
     let opening = before.iter().rposition(|byte| byte.is_ascii_whitespace() || b"\"'`=<>".contains(byte))?;
     before.get(opening).filter(|byte| b"\"'`=<".contains(byte))?;
     let reference = text.get(name_start - before.len() + opening + 1..end)?;
     // JSON may write a slash as `\/`.
     Some(std::str::from_utf8(reference).ok()?.replace("\\/", "/"))
+}
+
+/// Whether the text ends inside an `<a …>` tag.
+fn is_inside_link(text: &[u8]) -> bool {
+    let tag = text.iter().rposition(|byte| b"<>".contains(byte)).and_then(|start| text.get(start..));
+    matches!(tag, Some([b'<', b'a' | b'A', space, ..]) if space.is_ascii_whitespace())
 }
 
 #[cfg(test)]
@@ -63,6 +72,8 @@ mod tests {
             (r#"src="/_app/main-1.js""#, "/_app/1.js", false),
             (r#"src="/_app/main-1.json""#, "/_app/main-1.js", false),
             (r#"src="//cdn.test/_app/main-1.js""#, "/_app/main-1.js", false),
+            (r#"<a class="tag" href="/tags/next.js">"#, "/tags/next.js", false),
+            (r#"<a href="/">Home</a><script src="/a.js">"#, "/a.js", true),
             ("<p>See /_app/main-1.js for more</p>", "/_app/main-1.js", false),
         ];
         let page = Url::parse("https://shop.test/p/1").unwrap();

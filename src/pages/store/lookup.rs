@@ -1,5 +1,7 @@
+use std::rc::Rc;
+
 use super::shared_tier::Seen;
-use crate::cache::Tier;
+use crate::cache::{Entry, Tier};
 use crate::pages::rules::variants;
 use crate::pages::visit::request::Visit;
 use crate::purge::{Fitness, Judged};
@@ -14,6 +16,8 @@ pub struct Lookup {
     pub skipped: Vec<Tier>,
     /// The key of the visitor's variant, known once some variant of the page has been seen.
     pub variant_key: Option<String>,
+    /// What the page's own key holds, if that is another visitor's variant.
+    pub other_variant: Option<Rc<Entry>>,
 }
 
 impl Lookup {

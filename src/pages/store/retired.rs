@@ -1,10 +1,15 @@
 //! URLs that this isolate has retired by itself, without a purge.
 
+use crate::backoff::Backoff;
 use crate::cache::BoundedMap;
-use crate::origins::DOUBT_OF_A_404;
+use crate::origins::GRACE_AFTER_404;
 use crate::pages::visit::address::Address;
 use crate::purge::Mode;
-use crate::time::Millis;
+use crate::time::{HOUR, Millis, SECOND};
+
+/// Between two purges that one URL's answers cause. It doubles each time.
+const FIRST_PURGE_BACKOFF: Millis = 10 * SECOND;
+const LONGEST_PURGE_BACKOFF: Millis = HOUR;
 
 /// Why a URL's copies are retired.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,6 +28,8 @@ struct Retirement {
     changed: Option<Millis>,
     missing: Option<Millis>,
     withdrawn: Option<Millis>,
+    /// Since the last purge that a withdrawal caused.
+    purge_backoff: Backoff,
 }
 
 /// By URL, its retirements.
@@ -57,10 +64,21 @@ impl Retirements {
         });
     }
 
+    /// Whether the URL's withdrawal may be written to the purge log now. If so, the next must wait.
+    pub fn may_purge(&self, address: &Address, now: Millis) -> bool {
+        let last = self.of(address).unwrap_or_default().purge_backoff;
+        if last.holds(now) {
+            return false;
+        }
+        let next = last.doubled(FIRST_PURGE_BACKOFF, LONGEST_PURGE_BACKOFF, now);
+        self.0.update(address.url_tag().as_str(), |retirement| retirement.purge_backoff = next);
+        true
+    }
+
     /// Why a copy from `fetched_at` is retired, by the gravest cause.
     pub fn cause(&self, address: &Address, fetched_at: Millis, now: Millis) -> Option<Cause> {
-        let Retirement { changed, missing, withdrawn } = self.of(address)?;
-        let settled = missing.filter(|since| now >= since + DOUBT_OF_A_404);
+        let Retirement { changed, missing, withdrawn, .. } = self.of(address)?;
+        let settled = missing.filter(|since| now >= since + GRACE_AFTER_404);
         let causes = [
             (withdrawn.max(settled), Cause::Withdrawn),
             (missing, Cause::Missing),
@@ -114,7 +132,7 @@ mod tests {
     fn after_a_404_a_copy_can_stand_in_for_ten_minutes() {
         let (address, retirements) = (cart(), Retirements::new());
         retirements.retire(&address, Cause::Missing, 10);
-        let modes = [9, 10].map(|late| retirements.covering(&address, 5, DOUBT_OF_A_404 + late));
+        let modes = [9, 10].map(|late| retirements.covering(&address, 5, GRACE_AFTER_404 + late));
         assert_eq!(modes, [Some(Mode::Expire), Some(Mode::Hard)]);
     }
 }

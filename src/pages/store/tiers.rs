@@ -11,10 +11,10 @@ use super::recent::RecentPages;
 use super::retired::{Cause, Retirements};
 use super::shared_tier::{Seen, SharedTier};
 use super::site_purges::log_for_site;
-use crate::cache::{Check, Entry, Head, Memory, Seq, Tier};
+use crate::cache::{Check, Entry, Head, Memory, Reason, Seq, Tier};
 use crate::gate::Standing;
 use crate::names::{Tag, tag_headers};
-use crate::origins::DOUBT_OF_A_404;
+use crate::origins::GRACE_AFTER_404;
 use crate::pages::rules::{assets, variants};
 use crate::pages::visit::address::Address;
 use crate::pages::visit::answer::Dating;
@@ -122,18 +122,41 @@ impl Tiers {
     }
 
     /// Retires a page that the origin no longer shares, as its answer with `status` has shown.
-    pub fn withdraw(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged, status: u16) {
-        if status == 404 {
-            return self.keep_as_fallback(visit, copy);
+    pub fn withdraw(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged, status: u16, reason: Reason) {
+        match (status, reason) {
+            (404, _) => self.keep_as_fallback(visit, copy),
+            (410, _) | (_, Reason::Private) => self.withdraw_everywhere(visit),
+            _ => self.retire(&visit.address, Cause::Withdrawn),
         }
+    }
+
+    /// Withdraws the page if this location holds it, after a 410 to a request that was only passed on.
+    pub fn withdraw_if_held(self: &Rc<Self>, visit: &Rc<Visit>) {
+        let (this, visit) = (self.clone(), visit.clone());
+        self.backends.spawn(async move {
+            for tier in [Tier::Memory, Tier::Edge] {
+                let held = this.read(tier, &visit, &visit.page.key).await;
+                if matches!(held, Stored::Entry(entry) if entry.head.status == 200) {
+                    return this.withdraw_everywhere(&visit);
+                }
+            }
+        });
+    }
+
+    /// Retires the page here, and purges it hard. A visitor may be able to cause that again and again, so each URL backs off.
+    fn withdraw_everywhere(&self, visit: &Rc<Visit>) {
         self.retire(&visit.address, Cause::Withdrawn);
-        if status == 410 {
-            let (backends, visit) = (self.backends.clone(), visit.clone());
-            self.backends.spawn(async move {
-                let tags = Vec::from_iter(visit.address.purge_tags());
-                log_for_site(&backends, &visit.route, &tags, Mode::Hard).await;
-            });
+        if !self.retirements.may_purge(&visit.address, self.backends.now()) {
+            return;
         }
+        let (backends, visit) = (self.backends.clone(), visit.clone());
+        self.backends.spawn(async move {
+            let (Address { host, path, .. }, tags) = (&visit.address, visit.address.purge_tags());
+            if !log_for_site(&backends, &visit.route, &Vec::from_iter(tags), Mode::Hard).await {
+                let detail = format!("{host}: {path} is gone or private, but its purge could not be logged");
+                backends.warn("purges-capped", &detail);
+            }
+        });
     }
 
     /// Leaves a page that is now a 404 good only for standing in, for some minutes, here and in the location's Cache API.
@@ -144,7 +167,7 @@ impl Tiers {
             return;
         }
         self.retirements.retire(&visit.address, Cause::Missing, now);
-        let until = deadlines.fallback_until.min(now + DOUBT_OF_A_404);
+        let until = deadlines.fallback_until.min(now + GRACE_AFTER_404);
         (deadlines.fresh_until, deadlines.stale_until) = (0, 0);
         (deadlines.fallback_until, deadlines.keep_until) = (until, until);
         let (this, visit, entry) = (self.clone(), visit.clone(), Rc::new(entry));
@@ -197,6 +220,7 @@ impl Tiers {
         if variants::fits(other, visit) {
             return first;
         }
+        lookup.other_variant = Some(other.clone());
         match self.read(tier, visit, lookup.variant_key.insert(variants::key_beside(other, visit))).await {
             Stored::Entry(entry) if !variants::fits(&entry, visit) => Stored::Absent,
             found => found,

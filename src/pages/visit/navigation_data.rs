@@ -21,8 +21,9 @@ pub fn page_path(path: &str) -> Option<String> {
 /// The page's own query, without what the frameworks add to it.
 pub fn page_query(query: &str) -> Option<String> {
     let is_added = |pair: &&str| match pair.split_once('=') {
+        Some(("index", value)) => value.is_empty(),
         Some((name, _)) => ["_routes", "_b"].contains(&name) || name.starts_with("x-sveltekit-"),
-        None => pair.len() == BUILD_ID_LENGTH,
+        None => *pair == "index" || pair.len() == BUILD_ID_LENGTH,
     };
     let own = Vec::from_iter(query.split('&').filter(|pair| !is_added(pair)));
     (!own.is_empty()).then(|| own.join("&"))
@@ -49,6 +50,7 @@ mod tests {
             assert_eq!(page_path(path).as_deref(), expected, "{path}");
         }
         assert_eq!(page_query("page=2&_routes=root&x-sveltekit-invalidated=01").as_deref(), Some("page=2"));
+        assert_eq!(page_query("index&index=&index=2").as_deref(), Some("index=2"));
         assert_eq!(page_query("_b=1&0f8fad5b-d9cb-469f-a165-70867728950e"), None);
     }
 }

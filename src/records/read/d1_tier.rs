@@ -11,7 +11,7 @@ use crate::access::ORIGIN;
 use crate::cache::{AllowedOrigins, Seq};
 use crate::failure::Fault;
 use crate::names::{HostPattern, Shop, Tag};
-use crate::origins::DOUBT_OF_A_404;
+use crate::origins::GRACE_AFTER_404;
 use crate::purge::{Mode, log};
 use crate::quota::Use;
 use crate::records::record::Record;
@@ -177,8 +177,8 @@ impl D1Tier {
         let can_stand_in = absence == Absence::Doubtful
             && !row.record.pushed
             && row.purged != Some(Mode::Hard)
-            && row.missing_since.is_none_or(|since| now < since + DOUBT_OF_A_404);
-        if !can_stand_in || self.is_in_anothers_way(collection, &row.record).await {
+            && row.missing_since.is_none_or(|since| now < since + GRACE_AFTER_404);
+        if !can_stand_in || self.is_name_claimed(collection, &row.record).await {
             return self.remove(wanted, row, snapshot).await;
         }
         if row.missing_since.is_some() {
@@ -195,7 +195,7 @@ impl D1Tier {
     }
 
     /// Whether another record waits for one of its names. The origin is then known to have moved on.
-    async fn is_in_anothers_way(&self, collection: &str, record: &Record) -> bool {
+    async fn is_name_claimed(&self, collection: &str, record: &Record) -> bool {
         let asked = self
             .backends
             .db()

@@ -19,8 +19,9 @@ use crate::origins::{Failure, Failures, Origins, Retry};
 use crate::purge::{Fitness, Judged, Purges, Verdict};
 use crate::records::copy;
 use crate::records::copy::CopyTerms;
+use crate::records::name::Name;
 use crate::records::record::Record;
-use crate::records::source::{Absence, IfLarge, OriginFailure, Question, Room, Sources};
+use crate::records::source::{Absence, Answer, IfLarge, OriginFailure, Question, Room, Sources};
 use crate::stores::{Backends, Leases, Recheck, Restoring, Unannounced};
 use crate::time::{Millis, SECOND};
 
@@ -320,7 +321,10 @@ impl Refiller {
     /// Takes D1's row out of service if it has one, and gives the stamp for the knowledge that there is none.
     async fn remove(&self, load: &Load<'_>, absence: Absence) -> Result<Seq, ReadError> {
         let Recorded::Present(snapshot, row) = &load.recorded else { return Ok(load.stamp) };
+        let has_moved = absence == Absence::Doubtful && self.has_alias_moved(load.wanted, &row.record).await;
+        let absence = if has_moved { Absence::Final } else { absence };
         match self.d1.withdraw(load.wanted, row, snapshot, absence).await {
+            Removed::Gone(_) if has_moved => Err(ReadError::Overtaken(None)),
             Removed::Gone(stamp) => Ok(stamp),
             Removed::Skipped => {
                 self.copies.note_dropped(load.wanted, &row.record);
@@ -329,6 +333,15 @@ impl Refiller {
             Removed::Renamed => Err(ReadError::Overtaken(None)),
             Removed::Overtaken => Err(load.gone_but_overtaken()),
         }
+    }
+
+    /// Whether a record was wanted by an alias under which its source has a value, though it has none under the id.
+    async fn has_alias_moved(&self, wanted: &Wanted, record: &Record) -> bool {
+        if record.id == wanted.name.as_str() || Name::id(&wanted.collection, wanted.name.as_str()).is_err() {
+            return false;
+        }
+        let reply = self.sources.ask(Question::to_pass(&wanted.collection, &wanted.name)).await;
+        reply.is_ok_and(|reply| matches!(reply.answer, Answer::Record(_) | Answer::Passing(..)))
     }
 
     async fn fall_back(

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::failure::Fault;
 use crate::names::Tag;
-use crate::origins::DOUBT_OF_A_404;
+use crate::origins::GRACE_AFTER_404;
 use crate::purge::{Mode, log};
 use crate::quota::Use;
 use crate::records::table::{change, missing, remove};
@@ -18,7 +18,7 @@ const ROWS_OF_AN_UNMARKING: u64 = 2;
 /// Also clears the marks of records that have come back.
 pub async fn remove_missing(backends: &Backends) -> Result<(), Fault> {
     let now = backends.now();
-    let before = now.saturating_sub(DOUBT_OF_A_404);
+    let before = now.saturating_sub(GRACE_AFTER_404);
     let results = backends.db().read_patiently(vec![missing::due(before, MOST_IN_A_RUN)]).await?;
     let (mut due, mut rows) = (BTreeMap::<(&str, bool), Vec<&str>>::new(), 0);
     for row in Rows::of(&results, 0) {

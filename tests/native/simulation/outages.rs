@@ -15,7 +15,9 @@ const VARS: &[(&str, &str)] =
     &[("MIN_VISITS_TO_CACHE", "1"), ("ALWAYS_ONLINE", "true"), ("CONFIG_MAX_AGE", "5")];
 const CONFIG: &str = "/api/config?shop=a.test";
 const PAGES: [&str; 3] = ["/page/0", "/page/1", "/page/2"];
-const DOUBT_OF_A_404: Millis = 10 * MINUTE;
+const GRACE_AFTER_404: Millis = 10 * MINUTE;
+/// How long the origin's answer may be on its way to Weir, with no fault.
+const SLOWEST_ANSWER: Millis = 8 * SECOND;
 
 /// A pause or a resume. One that was not acknowledged may still have taken effect.
 struct Order {
@@ -89,8 +91,8 @@ impl Model {
         if is_config && status == 200 {
             self.config_ends_at.set(NEVER);
         } else if is_config && matches!(status, 404 | 410) {
-            let ends_at = self.now() + if status == 404 { DOUBT_OF_A_404 } else { 0 };
-            self.config_ends_at.update(|earlier| earlier.min(ends_at));
+            let ends_at = self.now() + if status == 404 { GRACE_AFTER_404 } else { 0 };
+            self.config_ends_at.update(|earlier| earlier.min(ends_at + SLOWEST_ANSWER));
             self.doubt_config(ends_at);
         }
         if status != 200 || path.ends_with(".js") {

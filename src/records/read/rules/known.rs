@@ -5,7 +5,7 @@
 use std::rc::Rc;
 
 use crate::cache::{Backing, Entry, RecordHead, Tier};
-use crate::origins::DOUBT_OF_A_404;
+use crate::origins::GRACE_AFTER_404;
 use crate::purge::{Covered, Fitness, Judged, Mode, Verdict};
 use crate::records::copy;
 use crate::records::copy::CopyTerms;
@@ -57,7 +57,7 @@ pub fn of_row(wanted: &Wanted, snapshot: &Snapshot, row: &StoredRecord, now: Mil
     };
     let mut entry = copy::to_entry(&row.record, &wanted.collection, terms);
     if let Some(since) = row.missing_since {
-        entry.head.deadlines.fallback_until = since + DOUBT_OF_A_404;
+        entry.head.deadlines.fallback_until = since + GRACE_AFTER_404;
     }
     carrying(entry, row.purged, Tier::D1, now)
 }
