@@ -1,6 +1,7 @@
 //! A site and a backend that fail, say 404 or 410 for a while, and are deployed, while their owner purges and pauses.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use serde_json::json;
@@ -37,6 +38,8 @@ struct Model {
     /// When each hard purge of everything was acknowledged, and the version that it brought.
     purges: RefCell<Vec<(Millis, u64)>>,
     orders: RefCell<Vec<Order>>,
+    /// By status, when the origin last answered so for the config.
+    config_answered_at: RefCell<BTreeMap<u16, Millis>>,
     /// From then on the config may not stand in, unless the origin has given it since.
     config_ends_at: Cell<Millis>,
     /// Until then it must.
@@ -56,6 +59,7 @@ pub fn run(seed: u64) -> Answers {
         version: 0.into(),
         purges: RefCell::default(),
         orders: RefCell::default(),
+        config_answered_at: RefCell::default(),
         config_ends_at: NEVER.into(),
         config_is_safe_until: 0.into(),
         config_doubted_at: 0.into(),
@@ -88,12 +92,8 @@ impl Model {
     fn answer(&self, request: &Request) -> Response {
         let (path, script) = (request.url.path(), format!("/app-{}.js", self.build.get()));
         let (status, is_config) = (self.status.get(), path.starts_with("/config/"));
-        if is_config && status == 200 {
-            self.config_ends_at.set(NEVER);
-        } else if is_config && matches!(status, 404 | 410) {
-            let ends_at = self.now() + if status == 404 { GRACE_AFTER_404 } else { 0 };
-            self.config_ends_at.update(|earlier| earlier.min(ends_at + SLOWEST_ANSWER));
-            self.doubt_config(ends_at);
+        if is_config && matches!(status, 200 | 404 | 410) {
+            self.note_config_answer(status);
         }
         if status != 200 || path.ends_with(".js") {
             let status = if status == 200 && path != script { 404 } else { status };
@@ -102,6 +102,23 @@ impl Model {
         let body = json!({ "version": self.version.get(), "scripts": [script, "/broken.js"] }).to_string();
         let kind = if is_config { "application/json" } else { "text/html" };
         Response::of(200, kind, body).with("cache-control", "s-maxage=8")
+    }
+
+    fn note_config_answer(&self, status: u16) {
+        let mut answered_at = self.config_answered_at.borrow_mut();
+        answered_at.insert(status, self.now());
+        // Of two different answers that are on their way together, either may be recorded.
+        let is_race = answered_at
+            .iter()
+            .any(|(other, at)| *other != status && self.now() <= at + SLOWEST_ANSWER + SECOND);
+        let ends_at = self.now() + if status == 404 { GRACE_AFTER_404 } else { 0 };
+        match status == 200 || is_race {
+            true => self.config_ends_at.set(NEVER),
+            false => self.config_ends_at.update(|earlier| earlier.min(ends_at + SLOWEST_ANSWER)),
+        }
+        if status != 200 {
+            self.doubt_config(ends_at);
+        }
     }
 
     fn doubt_config(&self, safe_until: Millis) {
