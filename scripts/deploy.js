@@ -56,7 +56,7 @@ async function askForOrigins(known, { ask }) {
 }
 
 /**
- * Makes an edit, and says whether it was made. With a JSON file or CLOUDFLARE_ENV, the deploy goes on without it.
+ * Makes an edit, and says whether it was made. If it cannot be made, a deploy with a JSON file or CLOUDFLARE_ENV goes on without it.
  * @param {ConfigFile} file @param {() => void} edit
  */
 function tryToEdit(file, edit) {

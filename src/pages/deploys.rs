@@ -21,7 +21,7 @@ use crate::purge::{Judged, Mode};
 use crate::stores::{Backends, Stored};
 use crate::time::{MINUTE, Millis, SECOND};
 
-/// Between two checks of one host's pages.
+/// Between two checks of one host's pages, or two lookups of one page.
 const CHECK_INTERVAL: Millis = SECOND;
 /// After a check that one file has caused, and after a host's pages were retired. It doubles each time.
 const FIRST_BACKOFF: Millis = 2 * SECOND;
@@ -73,7 +73,7 @@ pub struct Deploys {
     backends: Rc<Backends>,
     tiers: Rc<Tiers>,
     filler: Rc<Filler>,
-    /// The hosts that have just had a check.
+    /// The hosts that have just had a check, and the pages that have just been looked up.
     checked: ExpiringMap,
     /// By a host, or by a host and a file's path.
     backoffs: ExpiringMap<Backoff>,
@@ -151,8 +151,13 @@ impl Deploys {
             }
         }
         let visit = visit_of(likeliest)?;
-        let copy = self.tiers.look_up(&visit).await.best.filter(Judged::is_servable)?;
-        // So that the next 404 costs no read of KV.
+        if self.checked.has(&visit.page.key, self.backends.now()) {
+            return None;
+        }
+        let best = self.tiers.look_up(&visit).await.best;
+        // Both of these spare the next 404 a read of KV.
+        self.checked.set(&visit.page.key, (), self.backends.now());
+        let copy = best.filter(Judged::is_servable)?;
         self.tiers.copy_to_faster_tiers(&visit, &copy);
         names_it(&visit, &copy).then_some((visit, copy))
     }

@@ -20,8 +20,8 @@ const VISITOR_PATIENCE: Millis = 2 * SECOND;
 /// How long the admin and cron wait, besides the time to send the parameters.
 const ADMIN_PATIENCE: Millis = 5 * SECOND;
 const BYTES_SENT_EACH_MILLISECOND: u64 = 500;
-/// For so long a database without the table of layers is not asked for them. It is inside the usual purge bound.
-const UNMIGRATED_PAUSE: Millis = 4 * SECOND;
+/// For so long a database is not asked again for what a migration has yet to add. It is inside the usual purge bound.
+pub const UNMIGRATED_PAUSE: Millis = 4 * SECOND;
 
 /// A transaction's results, with the newest purge and the state of any restore as of its end.
 pub struct Synced {

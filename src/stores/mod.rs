@@ -15,7 +15,7 @@ mod room;
 pub use backends::{Backends, KV_CACHE_TTL, SHARED_METER, Stored};
 pub use commonest::Commonest;
 pub use counters::{Counter, Counters};
-pub use db::Synced;
+pub use db::{Synced, UNMIGRATED_PAUSE};
 pub use invocation::{Current, Started, Task};
 pub use lease::{Lease, Leases, Turn};
 pub use log_state::{LogReader, LogState, Restoring, Rider};

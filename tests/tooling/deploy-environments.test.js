@@ -142,7 +142,7 @@ describe("weir deploy with an environment", { concurrency: 2 }, () => {
   });
 
   test("what is wrong with an environment or an option is named, offline", async (t) => {
-    const { guard, deploy, toml, editToml } = await setUp(t);
+    const { guard, folder, deploy, toml, editToml } = await setUp(t);
     const shipped = toml();
     const installed = shipped.replace('"migrations"', '"node_modules/weir/migrations"');
     const query = '[env.staging.vars.COLLECTIONS.plans]\nquery = "SELECT $1"\n';
@@ -165,6 +165,13 @@ describe("weir deploy with an environment", { concurrency: 2 }, () => {
       editToml(() => text);
       assertEnds(await deploy({ args, env }), 1, expected);
       assert.equal(toml(), text);
+    }
+    for (const [name, line, args, expected] of [
+      [".env.staging", "WRANGLER_CI_OVERRIDE_NAME=other", STAGING, /would deploy to the Worker other/],
+      [".env", "CLOUDFLARE_ENV=$NO_SUCH_NAME\u0024{NO_SUCH_NAME:-live}", [], /no environment "live"/],
+    ]) {
+      writeFileSync(join(folder, name), line);
+      assertEnds(await deploy({ args }), 1, expected);
     }
     assert.deepEqual(guard.seen(), []);
   });

@@ -181,6 +181,8 @@ test("a shop that the origin has dropped is dropped everywhere", async (t) => {
   await rig.advance(6 * MINUTE);
   await rig.get(0, CONFIG);
   assert.equal((await rig.get(1, CONFIG)).status, 404);
+  await rig.advance(11 * MINUTE);
+  await rig.cron();
   assert.deepEqual(await rig.sql("SELECT id FROM records UNION ALL SELECT id FROM names"), []);
 });
 

@@ -291,11 +291,12 @@ test("an isolate that D1 has never answered gets the layers from the Meter, and 
   assert.deepEqual([whole.json, whole.headers["weir-layers"]], [{ on: false }, undefined]);
 });
 
-test("before the table of layers is made, reads go on, and only the first query is sent twice", async (t) => {
+test("before the last two migrations, reads go on, and only the first query is sent again, once for each", async (t) => {
   const rig = await startRig(t, { isolates: 1, migrated: false });
   await migrate(await rig.database(), { until: 7 });
   assert.deepEqual((await rig.get(0, CONFIG)).json, { v: 1 });
-  assert.equal((await rig.logs()).filter((line) => line.includes("d1-failed")).length, 1);
+  assert.equal((await rig.get(0, "/api/config?shop=none.test")).status, 404);
+  assert.equal((await rig.logs()).filter((line) => line.includes("d1-failed")).length, 2);
   assert.match((await putLayer(rig, "defaults", {})).json.detail, /migrations apply/);
 
   await migrate(await rig.database(), { after: 7 });

@@ -199,17 +199,31 @@ test("a page's 410, however it is met, and its turning private are final at once
     assert.deepEqual([seen(await rig.get(0, path)), seen(await rig.get(1, path))], [500, 500], path);
 });
 
-test("a visitor who alone gets a 410 causes few purges", async (t) => {
-  const rig = await startRig(t, { isolates: 1, vars: { MIN_VISITS_TO_CACHE: 1 } });
-  rig.origin.on("/page", ({ headers }) =>
-    headers["user-agent"] === "bot" ? { status: 410 } : { headers: { "cache-control": "max-age=1" }, body: "page" },
-  );
-  await inTurn(10, async () => {
-    await rig.get(0, "/page");
-    await rig.advance(2 * SECOND);
-    assert.equal(seen(await rig.get(0, "/page", { headers: { "user-agent": "bot" } })), 410);
-  });
-  assert.deepEqual(await rig.sql("SELECT max(seq) AS purges FROM purges"), [{ purges: 2 }]);
+test("a 410 also ends a copy that only KV has, or that is another visitor's variant", async (t) => {
+  const answer = { ...BRIEF, headers: { ...BRIEF.headers, vary: "x-theme" } };
+  const rig = await expired(t, ["/far", "/varied"], { answer, isolates: 3, vars: { KV_MIN_TTL: 1 } });
+  await rig.advance(2 * MINUTE);
+  for (const path of ["/far", "/varied"]) rig.origin.on(path, { status: 410 });
+  await rig.get(1, "/far", { method: "HEAD" });
+  await rig.get(0, "/varied", { headers: { "x-theme": "dark" } });
+  rig.origin.fault = "fail";
+  await rig.advance(5 * SECOND);
+  for (const path of ["/far", "/varied"]) assert.equal(seen(await rig.get(2, path)), 500, path);
+});
+
+test("visitors who alone get a 410 cause few purges, and a firewall's private 403 none", async (t) => {
+  const paths = Array.from({ length: 15 }, (_, index) => `/${index}`);
+  const rig = await expired(t, ["/blocked", ...paths]);
+  const purges = async () => (await rig.sql("SELECT coalesce(max(seq), 0) AS count FROM purges"))[0].count;
+  rig.origin.on("/blocked", { status: 403, headers: { "cache-control": "private" } });
+  for (const path of paths) rig.origin.on(path, { status: 410 });
+  await rig.get(0, "/blocked");
+  assert.equal(await purges(), 0);
+  await times(5, () => rig.get(0, paths[0], { method: "HEAD" }));
+  assert.equal(await purges(), 1);
+  for (const path of paths) await rig.get(0, path);
+  assert.equal(await purges(), 10);
+  assert.match(JSON.stringify(await rig.logs()), /is gone or private, but its purge could not be logged/);
 });
 
 const ORIGINS = `/config/${SHOP}`;
@@ -281,6 +295,8 @@ test("it also gives up an alias under which the origin has another config", asyn
   const { rig, read } = await missingConfig(t);
   rig.origin.on("/config/fern.test", ROUTERS_404);
   assert.deepEqual([await read(ROUTERS_404, 1, ALIAS), await read({ status: 502 }, 1, ALIAS)], [404, 'STALE {"v":1}']);
+  rig.origin.on("/config/fern.test", FERN);
+  assert.deepEqual([await read(ROUTERS_404, 1, ALIAS), await read({ status: 502 })], [404, 'STALE {"v":1}']);
   rig.origin.on("/config/fern.test", { headers: { "content-type": "application/json" }, body: '{"v":2}' });
   assert.equal(await read(ROUTERS_404, 1, ALIAS), 'MISS {"v":2}');
 });

@@ -92,8 +92,13 @@ test("a purge warns of a shop that Weir does not know, and of a * that it cannot
     /no shop "fren.test"/,
   );
   assert.match(await warnings({ urls: ["/about?*"] }), /"\/about\?\*" has a \*, so every page under \/about is purged/);
-  for (const json of [{ urls: ["/api/*"] }, { prefixes: ["/api"] }, { prefixes: [`https://${HOST}/api/records/`] }])
-    assert.match(await warnings(json), /configs and records under \/api\S* are not purged/);
+  for (const json of [
+    { urls: ["/api/*"] },
+    { prefixes: ["/api"] },
+    { urls: [`${rig.origin.url}/config/*`] },
+    { prefixes: [`https://${HOST}/api/records/`] },
+  ])
+    assert.match(await warnings(json), /configs and records under \S+ are not purged/);
   assert.match(await warnings({ tags: ["product-*"] }), /no wildcards/);
   assert.match(await warnings({ urls: ["/products/fern-*"] }), /every page under \/products\/ is purged/);
   assert.match((await weir(rig, ["purge", "--shop", "fren.test"])).text, /\nWarning: Weir knows no shop "fren.test"/);

@@ -76,6 +76,9 @@ test("made-up 404s read a page from KV only once", async (t) => {
   await rig.calls();
   await inTurn(5, () => rig.get(1, "/made-up.js", from("/p/1")));
   assert.equal((await rig.calls())["kv.get"], 0);
+  await rig.admin(1, "POST", "/invalidate", { prefixes: ["/"], mode: "expire" });
+  await inTurn(5, () => rig.get(1, "/made-up.js", from("/p/2")));
+  assert.ok((await rig.calls())["kv.get"] <= 1);
 });
 
 test("a deploy that is under way retires nothing until the page is there", async (t) => {

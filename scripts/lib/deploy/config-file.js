@@ -8,18 +8,24 @@ import { tableName, withBindingKey, withKey } from "../toml.js";
 /** @typedef {import("../project.js").Config} Config */
 
 /**
- * The environment to deploy, or undefined for the top level. Wrangler also finds CLOUDFLARE_ENV in `.env` files.
- * @param {string} project @param {string | undefined} option
+ * A variable as wrangler reads it: the process's, or else a `.env` file's, with `$NAME` and `${NAME:-default}` filled in.
+ * @param {string} project @param {string} name @param {string} [option] the `--env` option, which adds files of its own
  */
+function wranglersVariable(project, name, option) {
+  const files = [...(option ? [`.env.${option}.local`, `.env.${option}`] : []), ".env.local", ".env"];
+  const read = (/** @type {string} */ name) =>
+    process.env[name] ?? files.map((file) => valueInEnvFile(join(project, file), name)).find(Boolean);
+  return read(name)?.replace(
+    /\$(\w+)|\$\{(\w+)(?::?-([^}]*))?\}/g,
+    (_, bare, braced, otherwise = "") => read(bare ?? braced) || otherwise,
+  );
+}
+
+/** The environment to deploy, or undefined for the top level. @param {string} project @param {string | undefined} option */
 function chosenEnvironment(project, option) {
   // An unset variable in a script, as in `--env "$STAGE"`, must not deploy production.
   if (option?.trim() === "") throw new Stop("--env needs an environment's name. Leave it out to deploy the top level");
-  const variable = (/** @type {string} */ name) =>
-    process.env[name] ??
-    valueInEnvFile(join(project, ".env.local"), name) ??
-    valueInEnvFile(join(project, ".env"), name);
-  const expanded = variable("CLOUDFLARE_ENV")?.replace(/\$\{?(\w+)\}?/g, (whole, name) => variable(name) ?? whole);
-  return (option ?? expanded)?.trim() || undefined;
+  return (option ?? wranglersVariable(project, "CLOUDFLARE_ENV"))?.trim() || undefined;
 }
 
 /**
@@ -70,6 +76,8 @@ export class ConfigFile {
   environment;
   /** Whether CLOUDFLARE_ENV chose the environment, and not `--env`. */
   isFromVariable;
+  /** The Worker that wrangler uploads to whatever the file says, as in Workers Builds. */
+  forcedName;
   /** The file's name. Wrangler prefers JSON to the wrangler.toml beside it. */
   name;
 
@@ -85,6 +93,7 @@ export class ConfigFile {
     this.whole = parseConfig(project, this.#text, this.name);
     this.environment = chosenEnvironment(project, environment);
     this.isFromVariable = environment === undefined && this.environment !== undefined;
+    this.forcedName = wranglersVariable(project, "WRANGLER_CI_OVERRIDE_NAME", environment?.trim());
     this.#requireLists();
   }
 

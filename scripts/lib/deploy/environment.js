@@ -145,8 +145,8 @@ export function requireEnvironment(file) {
 
 /** Why this environment's deploy would reach another Worker, if wrangler.toml shows that. @param {ConfigFile} file */
 export function environmentProblem(file) {
-  // Workers Builds sets this. Wrangler then uploads to that Worker, but lists the secrets of the one in the file.
-  const forced = process.env.WRANGLER_CI_OVERRIDE_NAME;
+  // Wrangler would upload to that Worker, but list the secrets of the one in the file.
+  const forced = file.forcedName;
   if (forced !== undefined && forced !== file.config.name)
     return `WRANGLER_CI_OVERRIDE_NAME would deploy to the Worker ${forced}, but ${file.name} names ${file.config.name}`;
   const shared = sharedInFile(file);

@@ -125,7 +125,12 @@ impl Named {
 
     fn push_prefix(&mut self, prefix: (Address, Tag), settings: &Settings) {
         let path = prefix.0.path.trim_end_matches(['/', '*']);
-        if !path.is_empty() && format!("{}/records/", settings.api_prefix).starts_with(&format!("{path}/")) {
+        let is_below = |other: &str| !path.is_empty() && other.starts_with(&format!("{path}/"));
+        let mut origins =
+            settings.collections.iter().filter_map(|collection| collection.origin.as_ref()?.fill("id").ok());
+        if is_below(&format!("{}/records/", settings.api_prefix))
+            || origins.any(|url| url.host_str() == Some(&prefix.0.host) && is_below(url.path()))
+        {
             self.warn(format!(
                 "a prefix covers only pages, so the configs and records under {path} are not purged"
             ));
@@ -147,14 +152,15 @@ fn unquoted(text: &str) -> &str {
 
 /// Splits at each comma that ends the word, or that plainly begins another address. Many paths have one: `/map/51.5,-0.1`.
 fn parted_by_commas(word: &str) -> Vec<&str> {
-    let own_host = word.split_once('/').map(|(host, _)| host).filter(|host| host.contains('.'));
+    let is_domain = |text: &str| {
+        let ending = text.rsplit_once('.').map_or("", |(_, ending)| ending);
+        ending.len() > 1 && ending.chars().all(char::is_alphabetic) && !text.contains([',', '_', '=', '%'])
+    };
     let starts_another = |rest: &str| {
         rest.is_empty()
             || rest.starts_with(is_quote)
-            || ["/", "<", "http://", "https://"]
-                .into_iter()
-                .chain(own_host)
-                .any(|start| rest.starts_with(start))
+            || ["/", "<", "http://", "https://"].iter().any(|start| rest.starts_with(start))
+            || rest.split_once('/').is_some_and(|(host, _)| is_domain(host))
     };
     let (mut parts, mut start) = (Vec::new(), 0);
     for (comma, _) in word.match_indices(',') {
@@ -175,7 +181,7 @@ fn readings(text: &str) -> Result<Vec<&str>, Invalid> {
     };
     let words = text.split_whitespace().flat_map(parted_by_commas).map(unquoted);
     let words = Vec::from_iter(words.filter(|word| !word.is_empty()));
-    let is_list = words.len() > 1 && words.iter().all(is_address);
+    let is_list = !words.is_empty() && words != [unquoted(text)] && words.iter().all(is_address);
     // One that starts with a host alone, or that has quotes inside, is no name as it stands.
     let may_be_one = !is_list
         || (unquoted(text) == text.trim() && Address::parse_url(text, "https://any.invalid").is_ok());
@@ -230,13 +236,15 @@ mod tests {
 
     #[test]
     fn a_list_is_read_as_its_members_and_as_one_name_where_it_can_be_that() {
-        let cases: [(&str, &[&str]); 14] = [
+        let cases: [(&str, &[&str]); 16] = [
             ("/about", &["/about"]),
             ("/my page", &["/my page"]),
             ("/sizes/s,m", &["/sizes/s,m"]),
             ("/img/w_100,dpr_2.0/a.png", &["/img/w_100,dpr_2.0/a.png"]),
             ("a.test/compare/1.0,2.0/x", &["a.test/compare/1.0,2.0/x"]),
             ("/docs 2.x.1/a", &["/docs 2.x.1/a"]),
+            ("/a,", &["/a,", "/a"]),
+            ("www.a.test/a,b.test/b", &["www.a.test/a,b.test/b", "www.a.test/a", "b.test/b"]),
             ("/a,/b", &["/a,/b", "/a", "/b"]),
             ("a.test/s,m,a.test/b", &["a.test/s,m,a.test/b", "a.test/s,m", "a.test/b"]),
             ("\"/about\"", &["/about"]),

@@ -51,8 +51,10 @@ pub struct Keeping {
 /// What became of a page that was to be stored.
 #[derive(PartialEq)]
 pub enum Kept {
-    /// It is in the tiers that it has earned, if it could be read.
+    /// It is in the tiers that it has earned.
     Done,
+    /// It is too long or too slow, or there was no memory to spare for it.
+    Skipped,
     /// The origin went silent or broke off before the body's end.
     CutShort,
     /// Its body is not for sharing.
@@ -110,6 +112,9 @@ impl Keeper {
                 _ => {}
             }
         }
+        if status == 410 && !has_fallback && lookup.other_variant.is_some() {
+            self.tiers.withdraw_if_held(visit);
+        }
         let unshareable =
             if redirects::is_redirect(status) { LastAnswer::Redirect } else { LastAnswer::Unshareable };
         match decide::classify(status, refusal, has_fallback, has_room) {
@@ -131,6 +136,7 @@ impl Keeper {
     }
 
     /// Whether this is a 404 or a failure that would be stored over another variant, which can still stand in.
+    /// One that varies on the same headers is stored beside it.
     async fn would_replace_a_page(&self, visit: &Visit, lookup: &Lookup, head: &Head) -> bool {
         let Some(other) = lookup.other_variant.clone() else { return false };
         (head.status == 404 || is_failure(head.status))
@@ -204,6 +210,6 @@ impl Keeper {
                 return Err(Kept::CutShort);
             }
         }
-        Err(Kept::Done)
+        Err(Kept::Skipped)
     }
 }

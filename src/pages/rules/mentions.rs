@@ -11,6 +11,7 @@ const MOST_PLACES: usize = 32;
 const LONGEST_URL: usize = 1024;
 
 /// Whether the page at `url` has a reference to `asset`, in its body or in `Link`. Queries are not compared.
+/// What an `<a>` leads to is another page, whatever its name and wherever else it stands.
 pub fn names(url: &Url, headers: &Headers, body: &[u8], asset: &Url) -> bool {
     let encoded = asset.path().rsplit('/').next().unwrap_or_default();
     let mut spellings = vec![encoded.into(), percent_decode(encoded)];
@@ -26,22 +27,27 @@ pub fn names(url: &Url, headers: &Headers, body: &[u8], asset: &Url) -> bool {
             .any(is_asset)
     };
     let links = headers.iter().filter(|(name, _)| *name == "link").map(|(_, value)| value.as_bytes());
-    links.chain([body]).any(|text| {
-        spellings.iter().filter(|name| !name.is_empty()).any(|name| {
-            let places = memmem::find_iter(text, name.as_bytes()).take(MOST_PLACES);
-            places.filter_map(|at| reference_ending_at(text, at, at + name.len())).any(leads_to_asset)
-        })
-    })
+    let mut is_named = false;
+    for text in links.chain([body]) {
+        for name in spellings.iter().filter(|name| !name.is_empty()) {
+            for at in memmem::find_iter(text, name.as_bytes()).take(MOST_PLACES) {
+                if reference_ending_at(text, at, at + name.len()).is_some_and(leads_to_asset) {
+                    if text.get(at.saturating_sub(LONGEST_URL)..at).is_some_and(ends_inside_link) {
+                        return false;
+                    }
+                    is_named = true;
+                }
+            }
+        }
+    }
+    is_named
 }
 
-/// The URL whose last segment lies between two places, if it stands in quotes or brackets, or after `=`, and is no link's.
+/// The URL whose last segment lies between two places, if it stands in quotes or brackets, or after `=`.
 fn reference_ending_at(text: &[u8], name_start: usize, end: usize) -> Option<String> {
     let is_end = |byte: &u8| byte.is_ascii_whitespace() || b"\"'`\\>)?#&".contains(byte);
     text.get(end).filter(|byte| is_end(byte))?;
     let before = text.get(name_start.saturating_sub(LONGEST_URL)..name_start)?;
-    if is_inside_link(before) {
-        return None;
-    }
     let opening = before.iter().rposition(|byte| byte.is_ascii_whitespace() || b"\"'`=<>".contains(byte))?;
     before.get(opening).filter(|byte| b"\"'`=<".contains(byte))?;
     let reference = text.get(name_start - before.len() + opening + 1..end)?;
@@ -50,7 +56,7 @@ fn reference_ending_at(text: &[u8], name_start: usize, end: usize) -> Option<Str
 }
 
 /// Whether the text ends inside an `<a …>` tag.
-fn is_inside_link(text: &[u8]) -> bool {
+fn ends_inside_link(text: &[u8]) -> bool {
     let tag = text.iter().rposition(|byte| b"<>".contains(byte)).and_then(|start| text.get(start..));
     matches!(tag, Some([b'<', b'a' | b'A', space, ..]) if space.is_ascii_whitespace())
 }
@@ -72,7 +78,7 @@ mod tests {
             (r#"src="/_app/main-1.js""#, "/_app/1.js", false),
             (r#"src="/_app/main-1.json""#, "/_app/main-1.js", false),
             (r#"src="//cdn.test/_app/main-1.js""#, "/_app/main-1.js", false),
-            (r#"<a class="tag" href="/tags/next.js">"#, "/tags/next.js", false),
+            (r#"<a class="tag" href="/tags/next.js"><script>["/tags/next.js"]"#, "/tags/next.js", false),
             (r#"<a href="/">Home</a><script src="/a.js">"#, "/a.js", true),
             ("<p>See /_app/main-1.js for more</p>", "/_app/main-1.js", false),
         ];

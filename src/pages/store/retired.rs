@@ -1,15 +1,10 @@
 //! URLs that this isolate has retired by itself, without a purge.
 
-use crate::backoff::Backoff;
 use crate::cache::BoundedMap;
 use crate::origins::GRACE_AFTER_404;
 use crate::pages::visit::address::Address;
 use crate::purge::Mode;
-use crate::time::{HOUR, Millis, SECOND};
-
-/// Between two purges that one URL's answers cause. It doubles each time.
-const FIRST_PURGE_BACKOFF: Millis = 10 * SECOND;
-const LONGEST_PURGE_BACKOFF: Millis = HOUR;
+use crate::time::Millis;
 
 /// Why a URL's copies are retired.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,8 +23,6 @@ struct Retirement {
     changed: Option<Millis>,
     missing: Option<Millis>,
     withdrawn: Option<Millis>,
-    /// Since the last purge that a withdrawal caused.
-    purge_backoff: Backoff,
 }
 
 /// By URL, its retirements.
@@ -64,20 +57,9 @@ impl Retirements {
         });
     }
 
-    /// Whether the URL's withdrawal may be written to the purge log now. If so, the next must wait.
-    pub fn may_purge(&self, address: &Address, now: Millis) -> bool {
-        let last = self.of(address).unwrap_or_default().purge_backoff;
-        if last.holds(now) {
-            return false;
-        }
-        let next = last.doubled(FIRST_PURGE_BACKOFF, LONGEST_PURGE_BACKOFF, now);
-        self.0.update(address.url_tag().as_str(), |retirement| retirement.purge_backoff = next);
-        true
-    }
-
     /// Why a copy from `fetched_at` is retired, by the gravest cause.
     pub fn cause(&self, address: &Address, fetched_at: Millis, now: Millis) -> Option<Cause> {
-        let Retirement { changed, missing, withdrawn, .. } = self.of(address)?;
+        let Retirement { changed, missing, withdrawn } = self.of(address)?;
         let settled = missing.filter(|since| now >= since + GRACE_AFTER_404);
         let causes = [
             (withdrawn.max(settled), Cause::Withdrawn),

@@ -11,7 +11,7 @@ use super::recent::RecentPages;
 use super::retired::{Cause, Retirements};
 use super::shared_tier::{Seen, SharedTier};
 use super::site_purges::log_for_site;
-use crate::cache::{Check, Entry, Head, Memory, Reason, Seq, Tier};
+use crate::cache::{Check, Entry, ExpiringMap, Head, Memory, Reason, Seq, Tier};
 use crate::gate::Standing;
 use crate::names::{Tag, tag_headers};
 use crate::origins::GRACE_AFTER_404;
@@ -22,7 +22,12 @@ use crate::pages::visit::request::Visit;
 use crate::purge::{Covered, Fitness, Judged, Mode, Purges, Verdict};
 use crate::settings::FIRST_CACHE_VERSION;
 use crate::stores::{Backends, Stored};
-use crate::time::Millis;
+use crate::time::{MINUTE, Millis};
+
+/// How many of a host's pages an isolate purges for a 410 or `private`, until `WITHDRAWAL_WINDOW` passes with none.
+/// Visitors may be able to cause those, and must not spend the row writes that the site's own purges need.
+const MOST_WITHDRAWALS: u32 = 10;
+const WITHDRAWAL_WINDOW: Millis = 10 * MINUTE;
 
 /// Memory, the Cache API and the shared tiers, read and written as one.
 pub struct Tiers {
@@ -32,6 +37,8 @@ pub struct Tiers {
     /// In the order in which they are read.
     shared: Vec<Rc<dyn SharedTier>>,
     retirements: Retirements,
+    /// By host, how many pages were lately purged for a 410 or `private`.
+    withdrawals: ExpiringMap<u32>,
     pending: Rc<PendingPurges>,
     pub places: Rc<Places>,
     pub recent: RecentPages,
@@ -56,7 +63,8 @@ impl Tiers {
         places: Rc<Places>,
     ) -> Self {
         let (retirements, recent) = (Retirements::new(), RecentPages::new());
-        Self { backends, purges, memory, shared, retirements, pending, places, recent }
+        let withdrawals = ExpiringMap::new(256, WITHDRAWAL_WINDOW);
+        Self { backends, purges, memory, shared, retirements, withdrawals, pending, places, recent }
     }
 
     /// Whether page caching is paused, once the question that a miss put to D1 beside its fetch is answered.
@@ -125,34 +133,44 @@ impl Tiers {
     pub fn withdraw(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged, status: u16, reason: Reason) {
         match (status, reason) {
             (404, _) => self.keep_as_fallback(visit, copy),
-            (410, _) | (_, Reason::Private) => self.withdraw_everywhere(visit),
+            // A private 403 may be a firewall's answer to one visitor.
+            (410, _) | (200..300, Reason::Private) => self.withdraw_everywhere(visit, &copy.entry.head),
             _ => self.retire(&visit.address, Cause::Withdrawn),
         }
     }
 
-    /// Withdraws the page if this location holds it, after a 410 to a request that was only passed on.
+    /// Withdraws the page if any tier holds any variant of it, after a 410 to a request that had no copy at hand.
     pub fn withdraw_if_held(self: &Rc<Self>, visit: &Rc<Visit>) {
         let (this, visit) = (self.clone(), visit.clone());
         self.backends.spawn(async move {
-            for tier in [Tier::Memory, Tier::Edge] {
-                let held = this.read(tier, &visit, &visit.page.key).await;
-                if matches!(held, Stored::Entry(entry) if entry.head.status == 200) {
-                    return this.withdraw_everywhere(&visit);
+            for tier in this.all() {
+                let Stored::Entry(entry) = this.read(tier, &visit, &visit.page.key).await else { continue };
+                // Not `judge`, by which a pause would hide every copy.
+                let verdict = this.purges.verdict(&entry.head.tags, entry.head.stamp).await;
+                let copy = Judged::new(entry, tier, verdict, this.backends.now());
+                if copy.entry.head.status == 200 && copy.fitness >= Fitness::Fallback {
+                    return this.withdraw_everywhere(&visit, &copy.entry.head);
                 }
             }
         });
     }
 
-    /// Retires the page here, and purges it hard. A visitor may be able to cause that again and again, so each URL backs off.
-    fn withdraw_everywhere(&self, visit: &Rc<Visit>) {
-        self.retire(&visit.address, Cause::Withdrawn);
-        if !self.retirements.may_purge(&visit.address, self.backends.now()) {
+    /// Retires the page here, and purges it hard, once for each copy.
+    fn withdraw_everywhere(&self, visit: &Rc<Visit>, copy: &Head) {
+        let (now, address) = (self.backends.now(), &visit.address);
+        if self.retirements.cause(address, copy.deadlines.fetched_at, now) == Some(Cause::Withdrawn) {
             return;
+        }
+        self.retire(address, Cause::Withdrawn);
+        let earlier = self.withdrawals.get(&address.host, now).unwrap_or(0);
+        let has_room = earlier < MOST_WITHDRAWALS;
+        if has_room {
+            self.withdrawals.set(&address.host, earlier + 1, now);
         }
         let (backends, visit) = (self.backends.clone(), visit.clone());
         self.backends.spawn(async move {
             let (Address { host, path, .. }, tags) = (&visit.address, visit.address.purge_tags());
-            if !log_for_site(&backends, &visit.route, &Vec::from_iter(tags), Mode::Hard).await {
+            if !has_room || !log_for_site(&backends, &visit.route, &Vec::from_iter(tags), Mode::Hard).await {
                 let detail = format!("{host}: {path} is gone or private, but its purge could not be logged");
                 backends.warn("purges-capped", &detail);
             }

@@ -1,6 +1,7 @@
 //! D1's side of a read: what it holds under a name, and recording what the source said, within the
 //! day's allowance of row writes.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use super::recorded::{Recorded, Snapshot};
@@ -8,6 +9,7 @@ use super::rules::from_source;
 use super::rules::from_source::Write;
 use super::wanted::Wanted;
 use crate::access::ORIGIN;
+use crate::backoff::Backoff;
 use crate::cache::{AllowedOrigins, Seq};
 use crate::failure::Fault;
 use crate::names::{HostPattern, Shop, Tag};
@@ -21,10 +23,12 @@ use crate::records::table::history::Keeping;
 use crate::records::table::row::Provenance;
 use crate::records::table::{StoredRecord, change, erasures, guard, history, missing, remove, select, trim};
 use crate::sql::{Row, Rows, Statement};
-use crate::stores::{Backends, Synced};
+use crate::stores::{Backends, Synced, UNMIGRATED_PAUSE};
 
 pub struct D1Tier {
     backends: Rc<Backends>,
+    /// While it holds, D1 is taken to lack the columns of a 404's mark.
+    unmigrated: Cell<Backoff>,
 }
 
 /// What D1 made of a record from the source.
@@ -70,7 +74,7 @@ fn origins_in(row: Option<&Row>) -> Option<Vec<HostPattern>> {
 
 impl D1Tier {
     pub fn new(backends: Rc<Backends>) -> Self {
-        Self { backends }
+        Self { backends, unmigrated: Cell::default() }
     }
 
     /// Also learns the allowed origins of `shop`, and of the shop of whatever it finds.
@@ -98,10 +102,15 @@ impl D1Tier {
     async fn select(&self, wanted: &Wanted, shop: Option<&Shop>) -> Result<Synced, Fault> {
         let (collection, name) = (&*wanted.collection.name, wanted.name.as_str());
         let ask = |by_name| self.backends.db().read(vec![by_name, select::allowed_origins(shop)]);
-        match ask(select::by_name(collection, name)).await {
-            Err(Fault::Unmigrated(_)) => ask(select::by_name_unmigrated(collection, name)).await,
-            answer => answer,
+        if !self.unmigrated.get().holds(self.backends.now()) {
+            match ask(select::by_name(collection, name)).await {
+                Err(Fault::Unmigrated(_)) => {
+                    self.unmigrated.set(Backoff::of(UNMIGRATED_PAUSE, self.backends.now()))
+                }
+                answer => return answer,
+            }
         }
+        ask(select::by_name_unmigrated(collection, name)).await
     }
 
     pub async fn allowed_origins(&self, shop: Option<&Shop>) -> AllowedOrigins {

@@ -324,6 +324,7 @@ impl Refiller {
         let has_moved = absence == Absence::Doubtful && self.has_alias_moved(load.wanted, &row.record).await;
         let absence = if has_moved { Absence::Final } else { absence };
         match self.d1.withdraw(load.wanted, row, snapshot, absence).await {
+            // The read starts again, and now takes the alias for an id.
             Removed::Gone(_) if has_moved => Err(ReadError::Overtaken(None)),
             Removed::Gone(stamp) => Ok(stamp),
             Removed::Skipped => {
@@ -335,13 +336,20 @@ impl Refiller {
         }
     }
 
-    /// Whether a record was wanted by an alias under which its source has a value, though it has none under the id.
+    /// Whether a record was wanted by an alias under which its source has another value, while it still has none under the id.
     async fn has_alias_moved(&self, wanted: &Wanted, record: &Record) -> bool {
         if record.id == wanted.name.as_str() || Name::id(&wanted.collection, wanted.name.as_str()).is_err() {
             return false;
         }
-        let reply = self.sources.ask(Question::to_pass(&wanted.collection, &wanted.name)).await;
-        reply.is_ok_and(|reply| matches!(reply.answer, Answer::Record(_) | Answer::Passing(..)))
+        let ask = async |name| {
+            Some(self.sources.ask(Question::to_pass(&wanted.collection, name)).await.ok()?.answer)
+        };
+        let id = Name::stored(&record.id);
+        let has_another = match ask(&wanted.name).await {
+            Some(Answer::Record(other)) => other.value.etag != record.value.etag,
+            answer => matches!(answer, Some(Answer::Passing(..))),
+        };
+        has_another && matches!(ask(&id).await, Some(Answer::Gone(_)))
     }
 
     async fn fall_back(

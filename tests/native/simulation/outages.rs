@@ -107,15 +107,16 @@ impl Model {
     fn note_config_answer(&self, status: u16) {
         let mut answered_at = self.config_answered_at.borrow_mut();
         answered_at.insert(status, self.now());
-        // Of two different answers that are on their way together, either may be recorded.
-        let is_race = answered_at
-            .iter()
-            .any(|(other, at)| *other != status && self.now() <= at + SLOWEST_ANSWER + SECOND);
+        // Of two answers that are on their way together, either may be recorded.
+        let may_be_recorded =
+            |status| answered_at.get(&status).is_some_and(|at| self.now() <= at + SLOWEST_ANSWER + SECOND);
         let ends_at = self.now() + if status == 404 { GRACE_AFTER_404 } else { 0 };
-        match status == 200 || is_race {
-            true => self.config_ends_at.set(NEVER),
-            false => self.config_ends_at.update(|earlier| earlier.min(ends_at + SLOWEST_ANSWER)),
-        }
+        let latest_end = self.now() + SLOWEST_ANSWER + if may_be_recorded(404) { GRACE_AFTER_404 } else { 0 };
+        self.config_ends_at.update(|earlier| match () {
+            _ if may_be_recorded(200) => NEVER,
+            _ if may_be_recorded(404) && may_be_recorded(410) => latest_end,
+            _ => earlier.min(latest_end),
+        });
         if status != 200 {
             self.doubt_config(ends_at);
         }

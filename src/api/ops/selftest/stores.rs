@@ -80,7 +80,7 @@ pub async fn kv(backends: &Backends, gate: &GateClient) -> [Check; 2] {
 }
 
 pub async fn d1(backends: &Backends) -> [Check; 3] {
-    let newest_column = "SELECT pruned_day, layers_version FROM purge_state";
+    let newest_column = "SELECT pruned_day, pages_paused FROM purge_state";
     let (state, ms) =
         timed(backends, backends.db().read_patiently(vec![Statement::new(newest_column)])).await;
     let cron = match state.as_ref().ok().and_then(|state| Rows::of(state, 0).first()?.number("pruned_day")) {
