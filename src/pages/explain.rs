@@ -74,7 +74,10 @@ pub async fn explain(
     }
 
     if tiers.is_paused_by_now().await {
-        return Ok(PageReport { reason: Reason::Paused, copies: Vec::new(), ..report });
+        for copy in &mut report.copies {
+            *copy = tiers.judge_by_log(copy.entry.clone(), copy.tier).await;
+        }
+        return Ok(PageReport { reason: Reason::Paused, ..report });
     }
 
     let best = report.copies.iter().cloned().reduce(|best, copy| copy.or_better(Some(best)));

@@ -12,6 +12,7 @@ use super::fill::predictor::{LastAnswer, Predictor};
 use super::origin::proxy;
 use super::origin::proxy::{Patience, ProxyError, Route};
 use super::rules::decide;
+use super::rules::directives::Directives;
 use super::rules::freshness::is_failure;
 use super::store::kv::KvTier;
 use super::store::lookup::Lookup;
@@ -200,12 +201,14 @@ impl Pages {
         (self.filler.answer(visit, &copy.entry), Outcome::new(Status::Stale, copy.tier, Reason::OriginError))
     }
 
-    /// Passes on a HEAD, a range request, or any during a pause. The answer still shows whether the origin is failing, or the page gone.
+    /// Passes on a HEAD, a range request, or any during a pause. The answer still shows whether the origin is failing, or the page gone or private.
     async fn pass_unfilled(&self, visit: &Rc<Visit>, reason: Reason) -> Served {
         let stamp = self.tiers.start_of_fetch(visit).stamp;
         let served = self.pass(visit.as_sent(), &visit.route, reason).await;
         self.outages.note(visit, stamp, served.as_ref().map(|(response, _)| response));
-        if served.as_ref().is_ok_and(|(response, _)| response.status == 410) {
+        let is_private = |response: &Response| Directives::of(&response.headers).private;
+        if served.as_ref().is_ok_and(|(response, _)| decide::ends_page(response.status, is_private(response)))
+        {
             self.tiers.withdraw_if_held(visit);
         }
         served

@@ -118,7 +118,7 @@ impl Use {
             Self::Undo =>           (WayBack,     D1,       Whole(98), None,            ADMIN),
             // Revoking a key or token, ending a restore, and a purge that cannot be made shorter.
             Self::Revocation =>     (WayBack,     D1,       Whole(97), None,            ADMIN),
-            // Any other purge or rollback, deleting a record or a shop, and resetting a key's limits.
+            // Any other purge or rollback, taking back a 404's mark on a record, deleting a record or a shop, and resetting a key's limits.
             Self::Purge =>          (WayBack,     D1,       Whole(95), None,            ADMIN),
             // A purge that an origin causes: with a header, by dropping a record or page, or by a deploy.
             Self::SitePurge =>      (WayBack,     D1,       Whole(92), Some(Paced(15)), VISITORS),

@@ -134,10 +134,7 @@ fn a_config_that_the_origin_has_dropped_stays_404_while_writes_are_shed() {
         let cluster = Cluster::new(3, &[], MIDNIGHT + HOUR, 1);
         let (world, path) = (cluster.world.clone(), "/api/config?shop=a.test");
         (0..3).for_each(|isolate| drop(cluster.send(isolate, get(path))));
-        let stats = [json!([day_of(MIDNIGHT), "quota.d1RowsWritten", rows_written])];
-        let report = json!({ "Report": { "reporter": "others", "number": 1, "tally": { "lines": [], "stats": stats } } });
-        world.call_object(ObjectClass::Meter, "usage", &report.to_string()).unwrap();
-        world.database.0.execute("UPDATE purge_state SET d1_scarce_day = ?1", [day_of(MIDNIGHT)]).unwrap();
+        spend_rows(&cluster, rows_written);
         *world.origin.borrow_mut() = Box::new(|_| Response::empty(404));
         world.clock.advance(6 * MINUTE);
         assert_eq!(cluster.send(0, get(path)).headers.get("x-cache"), Some("STALE"));
@@ -156,4 +153,51 @@ fn a_config_that_the_origin_has_dropped_stays_404_while_writes_are_shed() {
         world.clock.advance(2 * MINUTE);
         assert_eq!(cluster.send(0, get(path)).status, 200, "the same config may come back");
     }
+}
+
+/// Three isolates hold a config whose max age has passed. `answer` gives what one of them serves while the origin says `status`.
+fn with_an_old_config() -> (Cluster, impl Fn(&Cluster, usize, u16) -> u16) {
+    let cluster = Cluster::new(3, &[], MIDNIGHT + HOUR, 1);
+    let answer = |cluster: &Cluster, isolate, status| {
+        *cluster.world.origin.borrow_mut() =
+            Box::new(move |_| Response::of(status, "application/json", "{}"));
+        cluster.world.clock.advance(70 * SECOND);
+        cluster.send(isolate, get("/api/config?shop=a.test"));
+        cluster.world.clock.advance(SECOND);
+        cluster.send(isolate, get("/api/config?shop=a.test")).status
+    };
+    (0..3).for_each(|isolate| assert_eq!(answer(&cluster, isolate, 200), 200));
+    cluster.world.clock.advance(6 * MINUTE);
+    (cluster, answer)
+}
+
+fn spend_rows(cluster: &Cluster, rows_written: u64) {
+    let (world, day) = (&cluster.world, day_of(MIDNIGHT));
+    let tally = json!({ "lines": [], "stats": [[day, "quota.d1RowsWritten", rows_written]] });
+    let report = json!({ "Report": { "reporter": "others", "number": 1, "tally": tally } });
+    world.call_object(ObjectClass::Meter, "usage", &report.to_string()).unwrap();
+    world.database.0.execute("UPDATE purge_state SET d1_scarce_day = ?1", [day]).unwrap();
+}
+
+#[test]
+fn a_404_leaves_a_config_to_stand_in_though_its_mark_is_shed() {
+    for rows_written in [80_000, 95_000] {
+        let (cluster, answer) = with_an_old_config();
+        spend_rows(&cluster, rows_written);
+        let answers = [404, 502, 404, 502].map(|status| answer(&cluster, 0, status));
+        assert_eq!(answers, [404, 200, 404, 200], "at {rows_written}");
+        assert_eq!(answer(&cluster, 1, 502), 200, "at {rows_written}");
+        cluster.world.clock.advance(10 * MINUTE);
+        assert_eq!(answer(&cluster, 0, 502), 502, "at {rows_written}");
+    }
+}
+
+#[test]
+fn a_404s_mark_is_taken_back_though_fills_are_shed() {
+    let (cluster, answer) = with_an_old_config();
+    assert_eq!(answer(&cluster, 0, 404), 404);
+    spend_rows(&cluster, 85_000);
+    assert_eq!(answer(&cluster, 0, 200), 200);
+    cluster.world.clock.advance(20 * MINUTE);
+    assert_eq!(answer(&cluster, 1, 502), 200);
 }

@@ -57,6 +57,13 @@ test("the dashboard has empty and error states, and keeps the token in memory on
   assert.deepEqual(errors, []);
 });
 
+test("the dashboard says that page caching is paused", async (t) => {
+  const { rig, page } = await openDashboard(t);
+  await rig.admin(0, "POST", "/weir/pause", { paused: true });
+  await signIn(page);
+  await page.getByText("page caching is paused, so every page").waitFor();
+});
+
 test("on a phone, in the dark and by keyboard, it shows untrusted text as text, explains and purges", async (t) => {
   const { rig, page, errors } = await openDashboard(t, { viewport: { width: 360, height: 700 }, colorScheme: "dark" });
   const markup = "<img src=x onerror=alert(1)>";

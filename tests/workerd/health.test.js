@@ -51,6 +51,19 @@ for (const [trouble, path, originPath] of [
   });
 }
 
+test("an origin that gives every page a 429 is failing, though the zone's cache still has its assets", async (t) => {
+  const { rig, health } = await start(t);
+  rig.origin.on("/app.js", { headers: { "content-type": "text/javascript" }, body: "1" });
+  await inTurn(2, () => rig.get(0, "/app.js"));
+  rig.origin.on("/page", { status: 429 });
+  await inTurn(4, async () => {
+    await rig.get(0, "/page");
+    await inTurn(3, () => rig.get(0, "/app.js"));
+  });
+  await rig.advance(21 * SECOND);
+  assert.equal(await health(), "degraded 200 503 page-origin-failing");
+});
+
 test("a refused push and a short quota are trouble until midnight, for doctor too", async (t) => {
   const { rig, posts, health, pass } = await start(t);
   await rig.get(0, CONFIG);

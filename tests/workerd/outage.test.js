@@ -76,6 +76,8 @@ test("a 503 or 429 is hidden by the copy, and its Retry-After is kept until a pu
 test("while one visitor probes, the others get the copy; a page with no copy gets the origin's own error", async (t) => {
   const rig = await expired(t, ["/page"]);
   for (const path of ["/page", "/cold"]) rig.origin.on(path, { status: 429, body: "slow down" });
+  rig.origin.on("/text", { status: 502, headers: { "content-type": "text/plain" } });
+  assert.equal((await rig.get(0, "/text")).reason, "origin-error");
   assert.deepEqual([seen(await rig.get(0, "/page")), seen(await rig.get(0, "/cold"))], ["STALE old", 429]);
   await rig.advance(2 * SECOND);
   rig.origin.on("/page", { ...BRIEF, body: "new" });
@@ -92,9 +94,14 @@ test("two failing pages in a row are an outage of the host, and one broken page 
   rig.origin.on("/a", { status: 500 });
   assert.deepEqual([seen(await rig.get(0, "/a")), seen(await rig.get(0, "/b"))], ["STALE old", "MISS-CACHED old"]);
   await rig.advance(61 * SECOND);
+  rig.origin.on("/app.js", { headers: { "content-type": "text/javascript" }, body: "1" });
+  await inTurn(2, () => rig.get(0, "/app.js"));
   rig.origin.fault = "fail";
   rig.origin.requests.length = 0;
-  for (const path of ["/b", "/c", "/d", "/e"]) assert.equal(seen(await rig.get(0, path)), "STALE old");
+  for (const path of ["/b", "/c", "/d", "/e"]) {
+    assert.equal(seen(await rig.get(0, path)), "STALE old");
+    assert.equal((await rig.get(0, "/app.js")).status, 200, "from the zone's cache");
+  }
   assert.deepEqual(
     rig.origin.requests.map(({ path }) => path),
     ["/b", "/c"],
@@ -183,15 +190,17 @@ test("a 404 for one variant leaves the others to stand in", async (t) => {
 });
 
 test("a page's 410, however it is met, and its turning private are final at once, in every location", async (t) => {
-  const paths = ["/gone", "/head", "/private", "/paused"];
+  const paths = ["/gone", "/head", "/private", "/paused", "/private-paused"];
   const rig = await expired(t, paths, { isolates: 2, vars: { KV_MIN_TTL: 1 } });
   for (const path of paths) rig.origin.on(path, { status: 410 });
-  rig.origin.on("/private", { headers: { "cache-control": "private" }, body: "mine" });
+  for (const path of ["/private", "/private-paused"])
+    rig.origin.on(path, { headers: { "cache-control": "private" }, body: "mine" });
   await rig.get(0, "/gone");
   await rig.get(0, "/head", { method: "HEAD" });
   await rig.get(0, "/private");
   await rig.admin(0, "POST", "/weir/pause", { paused: true });
   await rig.get(0, "/paused");
+  await rig.get(0, "/private-paused");
   await rig.admin(0, "POST", "/weir/pause", { paused: false });
   rig.origin.fault = "fail";
   await rig.advance(5 * SECOND);

@@ -32,7 +32,11 @@ test("a pause makes every page a bypass everywhere in 5 s, purges still count, a
   origin.fault = undefined;
 
   assert.match((await weir(rig, ["stats"])).text, /^Page caching is paused/);
-  assert.equal((await weir(rig, ["explain", "http://shop.test/kept", "--json"])).json.reason, "paused");
+  const { reason, cached, copies } = (await weir(rig, ["explain", "http://shop.test/kept", "--json"])).json;
+  assert.deepEqual(
+    [reason, cached, copies.length > 0 && copies.every(({ purged }) => !purged)],
+    ["paused", false, true],
+  );
   assert.match((await weir(rig, ["doctor", "/kept"])).text, /page-pause/);
   const health = (await rig.get(3, "/api/health")).json;
   assert.deepEqual([health.ok, health.notes.at(-1).fix], [true, "weir resume"]);

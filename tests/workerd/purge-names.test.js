@@ -39,6 +39,7 @@ test("wildcards, lists, quotes and a config's own URL purge what was meant, and 
     ],
     [{ prefixes: ["/about/* /products/*"] }, ["/about", ...products]],
     [{ tags: ["a b"] }, ["/about", "/products/1"]],
+    [{ tags: ['"a", "new in"'] }, ["/about", "/my%20page"]],
     [{ tags: ["new in"] }, ["/my%20page", "/news"]],
     [{ tags: ['"new in"'] }, ["/my%20page"]],
     [{ tags: ['"a" "b"'] }, ["/about", "/products/1"]],
@@ -99,6 +100,7 @@ test("a purge warns of a shop that Weir does not know, and of a * that it cannot
     { prefixes: [`https://${HOST}/api/records/`] },
   ])
     assert.match(await warnings(json), /configs and records under \S+ are not purged/);
+  assert.match(await warnings({ urls: [SHOP] }), /home page, and not as a shop/);
   assert.match(await warnings({ tags: ["product-*"] }), /no wildcards/);
   assert.match(await warnings({ urls: ["/products/fern-*"] }), /every page under \/products\/ is purged/);
   assert.match((await weir(rig, ["purge", "--shop", "fren.test"])).text, /\nWarning: Weir knows no shop "fren.test"/);

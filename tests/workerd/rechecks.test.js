@@ -50,7 +50,8 @@ test("a change that no purge announced is counted once, named for a week, and fo
   const other = "/api/config?shop=other.test";
   rig.origin.configs.set("other.test", 1);
   await inTurn(4, (turn) => rig.get(turn % 2, turn < 2 ? CONFIG : other));
-  rig.origin.configs.set(SHOP, { v: 2 }).delete("other.test");
+  rig.origin.configs.set(SHOP, { v: 2 });
+  rig.origin.on("/config/other.test", { status: 410 });
   await inTurn(4, (turn) => recheck(turn < 2 ? CONFIG : other, turn % 2));
   assert.equal((await counts())[0].foundChanges, 2);
   assert.match((await advice())[0].detail, /forgot to purge these: config\/other.test, config\/fern.myshopify.com$/);
@@ -71,4 +72,14 @@ test("a pushed value that the origin lays out differently is no change, and each
   await recheck("/api/records/plans/pro");
   const [{ detail, fix }] = await advice();
   assert.match(`${detail}|${fix}`, /^plans: .* 0 of 1 re-checks .*\|set max_age = "1d"/);
+});
+
+test("a 404, which may be a router's, is no forgotten purge", async (t) => {
+  const { rig, recheck, advice } = await start(t);
+  await rig.get(0, CONFIG);
+  rig.origin.configs.delete(SHOP);
+  await recheck(CONFIG, 0);
+  assert.equal((await rig.get(0, CONFIG)).status, 404);
+  await rig.advance(DAY / 24);
+  assert.deepEqual(await advice(), []);
 });

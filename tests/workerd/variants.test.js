@@ -66,11 +66,15 @@ test("browsers win a place from crawlers that took them all, in KV too, and then
   assert.equal(source(await get("/varied", browser, 1)), "HIT kv");
 });
 
-test("with an origin under a path, a cookie's Path is the visitor's", async (t) => {
+test("with an origin under a path, a cookie's Path and htmx's redirect are the visitor's", async (t) => {
   const own = await startRig(t, { isolates: 1, vars: (url) => ({ PAGE_ORIGIN_URL: `${url}/store` }) });
   own.origin.on("/store/login", {
-    headers: { "set-cookie": ["session=1; Path=/store; HttpOnly", "cart=2; path=/store/cart"] },
+    headers: {
+      "set-cookie": ["session=1; Path=/store; HttpOnly", "cart=2; path=/store/cart"],
+      "hx-redirect": "/store/account",
+    },
   });
   const { headers } = await own.get(0, "/login", { method: "POST" });
   assert.deepEqual(headers["set-cookie"].slice(0, 2), ["session=1; Path=/; HttpOnly", "cart=2; path=/cart"]);
+  assert.equal(headers["hx-redirect"], "/account");
 });

@@ -8,8 +8,9 @@ async function showHealth() {
   const labels = { ok: ["good", "● Working"], degraded: ["warn", "● Degraded"], down: ["bad", "● Needs attention"] };
   const [tone = "", label] = labels[status];
   byId("health").replaceChildren(element("span", tone, label ?? ""));
-  const cards = [...problems, ...notes.filter(({ trouble }) => trouble)].map(({ detail, fix }) =>
-    element("div", "card", element("strong", "", detail), note("To mend it: ", element("code", "", fix))),
+  const cards = [...problems, ...notes.filter(({ trouble, fix }) => trouble || fix === "weir resume")].map(
+    ({ detail, fix }) =>
+      element("div", "card", element("strong", "", detail), note("To mend it: ", element("code", "", fix))),
   );
   byId("problems").replaceChildren(...cards);
 }

@@ -61,11 +61,18 @@ impl Named {
         }
     }
 
-    /// A tag, with or without the quotes that it has in `Cache-Groups`; or several, parted by spaces.
+    /// A tag, with or without the quotes that it has in `Cache-Groups`; or several, as a list is usually written.
     pub fn add_tag(&mut self, text: &str) -> Result<(), Invalid> {
-        let (whole, bare) = (Tag::named(text)?, unquoted(text));
-        let is_one_quoted = bare != text.trim() && !bare.contains(is_quote);
-        let words = text.split_whitespace().map(unquoted).filter(|_| !is_one_quoted);
+        let listed = text.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+        let bare = unquoted(listed);
+        // No tag has a comma, so with one between quotes it is only a list.
+        if bare != listed.trim() && bare.contains(is_quote) && listed.contains(',') {
+            return listed.split(',').try_for_each(|member| self.add_tag(member));
+        }
+        let whole = Tag::named(text)?;
+        let is_one_quoted = bare != listed.trim() && !bare.contains(is_quote);
+        let words = listed.split(|c: char| c.is_whitespace() || ";|".contains(c));
+        let words = words.map(unquoted).filter(|_| !is_one_quoted);
         let others =
             is_one_quoted.then_some(bare).into_iter().chain(words).filter_map(|name| Tag::named(name).ok());
         let others = Vec::from_iter(others.filter(|tag| *tag != whole));
@@ -86,6 +93,9 @@ impl Named {
             }
             self.records.extend(records_fetched_from(text, settings));
             let url = Address::parse(text, settings)?;
+            if !text.contains('/') {
+                self.warn(format!("{} is taken as that host's home page, and not as a shop", quoted(text)));
+            }
             if let Some(prefix) = url.before_wildcard() {
                 if ![".*", "*"].iter().any(|star| url.path.strip_suffix(star) == Some(&prefix.path)) {
                     self.warn(format!(
@@ -150,7 +160,7 @@ fn unquoted(text: &str) -> &str {
     in_quotes.or_else(|| text.strip_prefix('<')?.strip_suffix('>')).unwrap_or(text)
 }
 
-/// Splits at each comma that ends the word, or that plainly begins another address. Many paths have one: `/map/51.5,-0.1`.
+/// Splits at each comma or semicolon that ends the word, or that plainly begins another address. Many paths have one: `/map/51.5,-0.1`.
 fn parted_by_commas(word: &str) -> Vec<&str> {
     let is_domain = |text: &str| {
         let ending = text.rsplit_once('.').map_or("", |(_, ending)| ending);
@@ -163,7 +173,7 @@ fn parted_by_commas(word: &str) -> Vec<&str> {
             || rest.split_once('/').is_some_and(|(host, _)| is_domain(host))
     };
     let (mut parts, mut start) = (Vec::new(), 0);
-    for (comma, _) in word.match_indices(',') {
+    for (comma, _) in word.match_indices([',', ';']) {
         if word.get(comma + 1..).is_some_and(starts_another) {
             parts.extend(word.get(start..comma));
             start = comma + 1;
@@ -243,7 +253,7 @@ mod tests {
             ("/img/w_100,dpr_2.0/a.png", &["/img/w_100,dpr_2.0/a.png"]),
             ("a.test/compare/1.0,2.0/x", &["a.test/compare/1.0,2.0/x"]),
             ("/docs 2.x.1/a", &["/docs 2.x.1/a"]),
-            ("/a,", &["/a,", "/a"]),
+            ("/a; /b,", &["/a; /b,", "/a", "/b"]),
             ("www.a.test/a,b.test/b", &["www.a.test/a,b.test/b", "www.a.test/a", "b.test/b"]),
             ("/a,/b", &["/a,/b", "/a", "/b"]),
             ("a.test/s,m,a.test/b", &["a.test/s,m,a.test/b", "a.test/s,m", "a.test/b"]),
@@ -261,8 +271,11 @@ mod tests {
 
     #[test]
     fn a_tag_is_also_read_without_quotes_and_as_words() {
-        let cases: [(&str, &[&str]); 5] = [
+        let cases: [(&str, &[&str]); 8] = [
             ("a", &["a"]),
+            ("a|b;c", &["a|b;c", "a", "b", "c"]),
+            ("[\"a\"]", &["[\"a\"]", "a"]),
+            ("\"a\", \"new in\"", &["\"a\"", "a", "\"new in\"", "new in"]),
             ("a b", &["a b", "a", "b"]),
             ("\"a\"", &["\"a\"", "a"]),
             ("“new in”", &["“new in”", "new in"]),

@@ -91,7 +91,7 @@ impl Explanation {
             }
         };
         Self {
-            cached: copies.iter().any(Judged::is_servable),
+            cached: reason != Reason::Paused && copies.iter().any(Judged::is_servable),
             reason: reason.name(),
             explanation: format!("{}{note}", reason.meaning()),
             copies: copies.iter().map(describe).collect(),

@@ -6,7 +6,7 @@ use crate::cache::{BoundedMap, Seq};
 use crate::failure::Fault;
 use crate::gate::Page;
 use crate::http::Response;
-use crate::origins::{Failure, Failures, Retry};
+use crate::origins::{Failure, Failures, Retry, cached_at};
 use crate::pages::origin::proxy::ProxyError;
 use crate::pages::rules::freshness::is_failure;
 use crate::pages::visit::request::Visit;
@@ -78,8 +78,12 @@ impl Outages {
         let (was_timeout, retry_after) = match answer {
             Ok(response) if !is_failure(response.status) => {
                 self.failures.note_success(key);
-                self.failures.note_success(host);
-                return self.last_stood_in.remove(host);
+                // An asset that the zone's cache has kept is no sign of life.
+                if cached_at(&response.headers, now).is_none() {
+                    self.failures.note_success(host);
+                    self.last_stood_in.remove(host);
+                }
+                return;
             }
             Ok(response) => (false, retry_after(response, now)),
             Err(error) => (matches!(error, ProxyError::Origin(Fault::Timeout)), None),

@@ -201,8 +201,12 @@ async fn exchange(
         request.method == "GET" && request.url.query().is_none() && !request.url.path().contains('%');
     let fetched =
         backends.wait_on("origin", patience, backends.ports.origin.fetch(request, upstream)).await.flatten();
-    let has_failed = !fetched.as_ref().is_ok_and(|response| response.status < 500);
-    backends.signs.borrow_mut().note_call(Dependency::PageOrigin, has_failed);
+    // What the zone's cache has kept says nothing of the origin, and a 429 that is only passed on is one visitor's.
+    if !fetched.as_ref().is_ok_and(|response| cached_at(&response.headers, backends.now()).is_some()) {
+        let is_sound = |status| status < 500 && (status != 429 || upstream == Upstream::MayCache);
+        let has_failed = !fetched.as_ref().is_ok_and(|response| is_sound(response.status));
+        backends.signs.borrow_mut().note_call(Dependency::PageOrigin, has_failed);
+    }
     let host = route.public.host_str().unwrap_or_default();
     // The runtime's error may quote the URL, and with it the visitor's query.
     let describe =

@@ -20,13 +20,19 @@ fn is_delimiter(character: char) -> bool {
     character.is_whitespace() || "<>\"',;=".contains(character)
 }
 
+/// Whether a header may hold a path with no host, as `Link` and `HX-Redirect` do.
+fn has_paths(name: &str) -> bool {
+    ["link", "refresh"].contains(&name)
+        || ["-location", "-redirect", "-url"].iter().any(|end| name.ends_with(end))
+}
+
 impl Hosts<'_> {
     /// Makes the headers name the public host. `asking` is the request's `Origin`.
     pub fn rewrite(&self, headers: &mut Headers, asking: Option<&str>) {
         headers.rewrite_all(|name, value| match name {
             "location" | "content-location" => self.location(value),
             "set-cookie" => self.cookie(value),
-            "link" | "refresh" if !self.base_path().is_empty() => Some(self.urls(&self.paths(value))),
+            _ if !self.base_path().is_empty() && has_paths(name) => Some(self.urls(&self.paths(value))),
             "access-control-allow-origin" if asking == Some(value) => None,
             // A purge names a tag as the origin wrote it.
             _ if !self.is_named_in(value) || tag_headers::is_about_tags(name) => None,
@@ -69,7 +75,7 @@ impl Hosts<'_> {
         ((is_path || is_absolute) && has_moved).then(|| format!("{}{path}", self.public_origin()))
     }
 
-    /// Each path with no host in `Link` or `Refresh`.
+    /// Each path with no host in a header such as `Link` or `Refresh`.
     fn paths(&self, value: &str) -> String {
         let moved = |word: &str| {
             let path = word.trim_end_matches(is_delimiter);

@@ -42,11 +42,17 @@ pub fn classify(status: u16, refusal: Option<Reason>, has_fallback: bool, has_ro
         None if has_fallback && is_missing(status) => Finding::Withdrawn(Reason::StatusCode),
         None if has_room => Finding::Shareable,
         None => Finding::Unstored(Reason::TooManyVariants),
+        Some(Reason::ContentType) if is_failure(status) => Finding::Unstored(Reason::OriginError),
         Some(reason) if is_failure(status) || status == 304 => Finding::Unstored(reason),
         Some(reason @ (Reason::Private | Reason::NoStore)) if has_fallback => Finding::Withdrawn(reason),
         Some(reason) if has_fallback && matches!(status, 300..400 | 404 | 410) => Finding::Withdrawn(reason),
         Some(reason) => Finding::Unshareable(reason),
     }
+}
+
+/// Whether an answer ends every copy of its page, everywhere. A private 403 does not: it may be a firewall's, to one visitor.
+pub fn ends_page(status: u16, is_private: bool) -> bool {
+    status == 410 || (is_private && (200..300).contains(&status))
 }
 
 /// A miss whose answer is shareable.

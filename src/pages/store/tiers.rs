@@ -15,7 +15,7 @@ use crate::cache::{Check, Entry, ExpiringMap, Head, Memory, Reason, Seq, Tier};
 use crate::gate::Standing;
 use crate::names::{Tag, tag_headers};
 use crate::origins::GRACE_AFTER_404;
-use crate::pages::rules::{assets, variants};
+use crate::pages::rules::{assets, decide, variants};
 use crate::pages::visit::address::Address;
 use crate::pages::visit::answer::Dating;
 use crate::pages::visit::request::Visit;
@@ -79,6 +79,12 @@ impl Tiers {
         self.with_verdict(visit, entry, tier, verdict)
     }
 
+    /// `judge`, by the purge log alone, so that a pause does not hide the copy.
+    pub async fn judge_by_log(&self, entry: Rc<Entry>, tier: Tier) -> Judged {
+        let verdict = self.purges.verdict(&entry.head.tags, entry.head.stamp).await;
+        Judged::new(entry, tier, verdict, self.backends.now())
+    }
+
     /// `judge`, without waiting for D1 if the copy has expired, since it is not going to be served.
     async fn judge_found(&self, visit: &Visit, entry: Rc<Entry>, tier: Tier) -> Judged {
         if self.backends.now() < entry.head.deadlines.stale_until {
@@ -131,23 +137,22 @@ impl Tiers {
 
     /// Retires a page that the origin no longer shares, as its answer with `status` has shown.
     pub fn withdraw(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged, status: u16, reason: Reason) {
-        match (status, reason) {
-            (404, _) => self.keep_as_fallback(visit, copy),
-            // A private 403 may be a firewall's answer to one visitor.
-            (410, _) | (200..300, Reason::Private) => self.withdraw_everywhere(visit, &copy.entry.head),
-            _ => self.retire(&visit.address, Cause::Withdrawn),
+        if status == 404 {
+            self.keep_as_fallback(visit, copy);
+        } else if decide::ends_page(status, reason == Reason::Private) {
+            self.withdraw_everywhere(visit, &copy.entry.head);
+        } else {
+            self.retire(&visit.address, Cause::Withdrawn);
         }
     }
 
-    /// Withdraws the page if any tier holds any variant of it, after a 410 to a request that had no copy at hand.
+    /// Withdraws the page if any tier holds any variant of it, after an answer that ends it came to a request with no copy at hand.
     pub fn withdraw_if_held(self: &Rc<Self>, visit: &Rc<Visit>) {
         let (this, visit) = (self.clone(), visit.clone());
         self.backends.spawn(async move {
             for tier in this.all() {
                 let Stored::Entry(entry) = this.read(tier, &visit, &visit.page.key).await else { continue };
-                // Not `judge`, by which a pause would hide every copy.
-                let verdict = this.purges.verdict(&entry.head.tags, entry.head.stamp).await;
-                let copy = Judged::new(entry, tier, verdict, this.backends.now());
+                let copy = this.judge_by_log(entry, tier).await;
                 if copy.entry.head.status == 200 && copy.fitness >= Fitness::Fallback {
                     return this.withdraw_everywhere(&visit, &copy.entry.head);
                 }

@@ -10,8 +10,10 @@ use crate::cache::{Backing, BoundedMap, Check, Entry, Memory, Outcome, Reason, S
 use crate::gate::{GateClient, KvState, Refusal};
 use crate::layers::DEFAULTS;
 use crate::names::{Shop, Tag};
+use crate::origins::GRACE_AFTER_404;
 use crate::purge::{Fitness, Judged, Purges};
 use crate::records::record::Record;
+use crate::records::source::Absence;
 use crate::records::source::Room;
 use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 use crate::time::{HOUR, Millis};
@@ -28,8 +30,9 @@ pub struct Copies {
     missing: Missing,
     /// The names that an unfinished restore may yet bring.
     awaited: Missing,
-    /// By collection and id, the ETags of rows that their source no longer has, but that D1 could not remove.
-    dropped: BoundedMap<String>,
+    /// By collection and id, the ETags of rows that their source no longer has, but that D1 could not remove;
+    /// and until when each may still stand in.
+    dropped: BoundedMap<(String, Millis)>,
 }
 
 impl Copies {
@@ -71,8 +74,14 @@ impl Copies {
     }
 
     /// Remembers that the source no longer has a record that D1 could not remove.
-    pub fn note_dropped(&self, wanted: &Wanted, record: &Record) {
-        self.dropped.set(&path_of(wanted, &record.id), record.value.etag.clone());
+    pub fn note_dropped(&self, wanted: &Wanted, record: &Record, absence: Absence) {
+        let (path, etag) = (path_of(wanted, &record.id), &record.value.etag);
+        let earlier = self.dropped.get(&path).filter(|(dropped, _)| dropped == etag);
+        let stands_in_until = match absence {
+            Absence::Doubtful => earlier.map_or(self.backends.now() + GRACE_AFTER_404, |(_, until)| until),
+            Absence::Final => 0,
+        };
+        self.dropped.set(&path, (etag.clone(), stands_in_until));
     }
 
     pub fn note_at_source(&self, wanted: &Wanted, record: &Record) {
@@ -82,10 +91,19 @@ impl Copies {
     /// Whether a copy is of a value that its source has dropped. A push of the same value outlives that,
     /// unless it goes to Postgres.
     pub fn is_dropped(&self, wanted: &Wanted, copy: &Entry) -> bool {
-        let about = copy.head.record.as_ref().filter(|about| !about.pushed || wanted.collection.has_upsert());
-        about.is_some_and(|about| {
-            self.dropped.get(&path_of(wanted, &about.id)).as_ref() == Some(&copy.head.etag)
-        })
+        self.end_of_dropped(wanted, copy).is_some()
+    }
+
+    /// Whether a copy may be served in place of a failing source, as one that was dropped may only for some minutes.
+    pub fn may_stand_in(&self, wanted: &Wanted, copy: &Entry) -> bool {
+        self.end_of_dropped(wanted, copy).is_none_or(|until| self.backends.now() < until)
+    }
+
+    fn end_of_dropped(&self, wanted: &Wanted, copy: &Entry) -> Option<Millis> {
+        let about =
+            copy.head.record.as_ref().filter(|about| !about.pushed || wanted.collection.has_upsert())?;
+        let (etag, until) = self.dropped.get(&path_of(wanted, &about.id))?;
+        (etag == copy.head.etag).then_some(until)
     }
 
     /// Puts a copy in memory, keeping what was worked out from the same body before.

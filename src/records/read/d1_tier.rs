@@ -129,8 +129,17 @@ impl D1Tier {
             Writing { collection, is_push: false, cache_version: &self.backends.settings.cache_version, now };
         let purged = match from_source::write(wanted, record, recorded.row(), now) {
             Write::NoteCheck(row, purpose) => {
-                let mark = change::mark_checked(row, record, row.purged.map(|_| snapshot.head), writing);
-                drop(self.backends.db().write(purpose.rows(1), vec![mark]).await);
+                let note_check = |purpose: Use| {
+                    let stamp = row.purged.map(|_| snapshot.head);
+                    self.backends
+                        .db()
+                        .write(purpose.rows(1), vec![change::mark_checked(row, record, stamp, writing)])
+                };
+                // A 404's mark that stayed would have cron remove a live record. Each took more rows than this does.
+                if matches!(note_check(purpose).await, Err(Fault::Refused(_))) && row.missing_since.is_some()
+                {
+                    drop(note_check(Use::Purge).await);
+                }
                 return Saved::Recorded(snapshot.clone());
             }
             Write::Replace { purged } => purged,
@@ -199,7 +208,7 @@ impl D1Tier {
         match self.write_guarded(wanted, statements, missing::ROWS_OF_A_MARK).await {
             Guarded::Done(synced, _) => Removed::Gone(synced.head),
             Guarded::Overtaken => Removed::Overtaken,
-            Guarded::Shed | Guarded::Failed => self.remove(wanted, row, snapshot).await,
+            Guarded::Shed | Guarded::Failed => self.retire(wanted, row, snapshot, Mode::Expire).await,
         }
     }
 
@@ -235,22 +244,22 @@ impl D1Tier {
         statements.extend(log::purge(&[Tag::record(collection, &row.record.id)], Mode::Hard, now));
         match self.write_guarded(wanted, statements, rows).await {
             Guarded::Done(synced, None) => Removed::Gone(synced.head),
-            Guarded::Shed => self.retire(wanted, row, snapshot).await,
+            Guarded::Shed => self.retire(wanted, row, snapshot, Mode::Hard).await,
             Guarded::Failed => Removed::Skipped,
             Guarded::Done(_, Some(_)) => Removed::Renamed,
             Guarded::Overtaken => Removed::Overtaken,
         }
     }
 
-    /// Purges a row that there is no allowance to remove, so that no isolate goes on serving it.
+    /// Purges a row that there is no allowance to remove or mark, so that no isolate goes on serving it.
     /// That takes fewer rows, once, and they are a purge's.
-    async fn retire(&self, wanted: &Wanted, row: &StoredRecord, snapshot: &Snapshot) -> Removed {
-        if row.purged == Some(Mode::Hard) {
+    async fn retire(&self, wanted: &Wanted, row: &StoredRecord, snapshot: &Snapshot, mode: Mode) -> Removed {
+        if row.purged >= Some(mode) {
             return Removed::Skipped;
         }
         let mut statements = guards(wanted, &row.record, Some(row), snapshot);
         let tags = [Tag::record(&wanted.collection.name, &row.record.id)];
-        statements.extend(log::purge(&tags, Mode::Hard, self.backends.now()));
+        statements.extend(log::purge(&tags, mode, self.backends.now()));
         match self.backends.db().write(Use::SitePurge.rows(log::rows_of(&tags)), statements).await {
             Ok(synced) => Removed::Gone(synced.head),
             Err(Fault::Aborted) => Removed::Overtaken,

@@ -328,7 +328,7 @@ impl Refiller {
             Removed::Gone(_) if has_moved => Err(ReadError::Overtaken(None)),
             Removed::Gone(stamp) => Ok(stamp),
             Removed::Skipped => {
-                self.copies.note_dropped(load.wanted, &row.record);
+                self.copies.note_dropped(load.wanted, &row.record, absence);
                 Ok(load.stamp)
             }
             Removed::Renamed => Err(ReadError::Overtaken(None)),
@@ -368,9 +368,15 @@ impl Refiller {
         let copy = match known {
             Some(copy) => copy,
             // Another isolate may have had better luck while this one waited.
-            None => self.best(wanted, None, &self.d1.look_up(wanted, None).await).ok_or(failure)?,
+            None => {
+                let recorded = self.d1.look_up(wanted, None).await;
+                let best = known::best(wanted, None, &recorded, self.backends.now());
+                best.filter(|copy| self.copies.may_stand_in(wanted, &copy.entry)).ok_or(failure)?
+            }
         };
-        let copy = self.copies.hold(wanted, copy);
+        // From memory, a dropped value would be served without asking the source.
+        let is_dropped = self.copies.is_dropped(wanted, &copy.entry);
+        let copy = if is_dropped { copy } else { self.copies.hold(wanted, copy) };
         if let Some(row) = load.recorded.row() {
             self.d1.note_wanted(wanted, row).await;
         }

@@ -6,6 +6,7 @@ use super::from_source::AfterSource;
 use crate::purge::Judged;
 use crate::records::read::recorded::Recorded;
 use crate::records::record::Record;
+use crate::records::source::Absence;
 use crate::stores::Recheck;
 use crate::time::{Millis, day_of};
 
@@ -20,9 +21,14 @@ pub fn recheck(
     let (row, held) = (recorded.row()?, known.map(|known| &known.entry.head));
     let fetched = match next {
         AfterSource::Keep(record, _) => Some(record),
-        AfterSource::Gone(_) => None,
+        // It may be a router's, during a deploy.
+        AfterSource::Gone(Absence::Doubtful) => return None,
+        AfterSource::Gone(Absence::Final) => None,
         AfterSource::Pass(..) | AfterSource::Undecided | AfterSource::Failed(_) => return None,
     };
+    if row.missing_since.is_some() {
+        return None;
+    }
     if urgency == Urgency::Refetch || row.purged.is_some() || known.is_some_and(Judged::is_purged) {
         return Some(Recheck::AfterPurge);
     }
