@@ -21,6 +21,7 @@ use super::store::retired::Cause;
 use super::store::shared_tier::SharedTier;
 use super::store::site_purges::SitePurges;
 use super::store::tiers::Tiers;
+use super::store::withdrawals::Withdrawals;
 use super::visit::address::Address;
 use super::visit::answer::Served;
 use super::visit::redirect_targets::RedirectTargets;
@@ -47,6 +48,7 @@ pub struct Pages {
     predictor: Rc<Predictor>,
     filler: Rc<Filler>,
     outages: Rc<Outages>,
+    withdrawals: Rc<Withdrawals>,
     deploys: Rc<Deploys>,
     checks: Leases<()>,
     redirect_targets: RedirectTargets,
@@ -74,12 +76,14 @@ impl Pages {
         ));
         let predictor = Rc::new(Predictor::new());
         let outages = Rc::new(Outages::new(backends.clone(), purges.clone()));
+        let withdrawals = Rc::new(Withdrawals::new(backends.clone(), tiers.clone()));
         let filler = Rc::new(Filler::new(
             origins.clone(),
             tiers.clone(),
             gate.clone(),
             predictor.clone(),
             outages.clone(),
+            withdrawals.clone(),
         ));
         Self {
             deploys: Rc::new(Deploys::new(backends.clone(), tiers.clone(), filler.clone())),
@@ -87,6 +91,7 @@ impl Pages {
             origins,
             purges,
             outages,
+            withdrawals,
             site_purges,
             gate,
             tiers,
@@ -204,12 +209,17 @@ impl Pages {
     /// Passes on a HEAD, a range request, or any during a pause. The answer still shows whether the origin is failing, or the page gone or private.
     async fn pass_unfilled(&self, visit: &Rc<Visit>, reason: Reason) -> Served {
         let stamp = self.tiers.start_of_fetch(visit).stamp;
-        let served = self.pass(visit.as_sent(), &visit.route, reason).await;
+        let request = visit.as_sent();
+        // It takes along what a fill leaves out, so `private` may be meant for this visitor alone.
+        let is_anonymous = !request.headers.has("cookie")
+            && visit.address.marketing.is_empty()
+            && visit.unkeyed_headers(&[], &self.backends.settings.pages).is_empty();
+        let served = self.pass(request, &visit.route, reason).await;
         self.outages.note(visit, stamp, served.as_ref().map(|(response, _)| response));
-        let is_private = |response: &Response| Directives::of(&response.headers).private;
-        if served.as_ref().is_ok_and(|(response, _)| decide::ends_page(response.status, is_private(response)))
+        if let Ok((Response { status, headers, .. }, _)) = &served
+            && decide::ends_page(*status, is_anonymous && Directives::of(headers).private)
         {
-            self.tiers.withdraw_if_held(visit);
+            self.withdrawals.withdraw_if_held(visit, *status);
         }
         served
     }

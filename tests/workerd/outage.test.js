@@ -220,6 +220,41 @@ test("a 410 also ends a copy that only KV has, or that is another visitor's vari
   for (const path of ["/far", "/varied"]) assert.equal(seen(await rig.get(2, path)), 500, path);
 });
 
+test("a 410 is final after a private redirect too, and private is not for a cookie or another variant", async (t) => {
+  const answer = { ...BRIEF, headers: { ...BRIEF.headers, vary: "accept-language" } };
+  const rig = await expired(t, ["/deleted", "/kept"], { answer, isolates: 2, vars: { KV_MIN_TTL: 1 } });
+  const PRIVATE = { "cache-control": "private" };
+  for (const answer of [{ status: 302, headers: { ...PRIVATE, location: "/login" } }, { status: 410 }]) {
+    rig.origin.on("/deleted", answer);
+    await rig.get(0, "/deleted");
+  }
+  for (const path of ["/kept", "/never-stored"]) rig.origin.on(path, { headers: PRIVATE, body: "mine" });
+  await rig.get(0, "/kept", { method: "HEAD", headers: { cookie: "_ga=1" } });
+  await rig.get(0, "/kept", { headers: { "accept-language": "de" } });
+  await rig.calls();
+  await inTurn(5, () => rig.get(0, "/never-stored", { method: "HEAD" }));
+  assert.ok((await rig.calls())["kv.get"] <= 1);
+  rig.origin.fault = "fail";
+  await rig.advance(5 * SECOND);
+  assert.deepEqual([seen(await rig.get(1, "/deleted")), seen(await rig.get(0, "/kept"))], [500, "STALE old"]);
+});
+
+test("an origin behind another zone's cache is seen to recover", async (t) => {
+  const answer = { headers: { ...BRIEF.headers, "cf-cache-status": "HIT", age: "0" }, body: "old" };
+  const rig = await expired(t, ["/a", "/b", "/c", "/d"], { answer });
+  rig.origin.fault = "fail";
+  for (const path of ["/a", "/b"]) await rig.get(0, path);
+  rig.origin.fault = undefined;
+  await rig.advance(2 * SECOND);
+  await rig.get(0, "/a");
+  const held = rig.origin.hold("/c");
+  const slow = rig.send(0, "/c");
+  await held.arrived;
+  assert.equal(seen(await rig.send(0, "/d")), "MISS-CACHED old");
+  held.release();
+  await slow;
+});
+
 test("visitors who alone get a 410 cause few purges, and a firewall's private 403 none", async (t) => {
   const paths = Array.from({ length: 15 }, (_, index) => `/${index}`);
   const rig = await expired(t, ["/blocked", ...paths]);

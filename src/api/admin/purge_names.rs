@@ -71,8 +71,7 @@ impl Named {
         }
         let whole = Tag::named(text)?;
         let is_one_quoted = bare != listed.trim() && !bare.contains(is_quote);
-        let words = listed.split(|c: char| c.is_whitespace() || ";|".contains(c));
-        let words = words.map(unquoted).filter(|_| !is_one_quoted);
+        let words = listed.split_whitespace().map(unquoted).filter(|_| !is_one_quoted);
         let others =
             is_one_quoted.then_some(bare).into_iter().chain(words).filter_map(|name| Tag::named(name).ok());
         let others = Vec::from_iter(others.filter(|tag| *tag != whole));
@@ -273,7 +272,7 @@ mod tests {
     fn a_tag_is_also_read_without_quotes_and_as_words() {
         let cases: [(&str, &[&str]); 8] = [
             ("a", &["a"]),
-            ("a|b;c", &["a|b;c", "a", "b", "c"]),
+            ("product|1", &["product|1"]),
             ("[\"a\"]", &["[\"a\"]", "a"]),
             ("\"a\", \"new in\"", &["\"a\"", "a", "\"new in\"", "new in"]),
             ("a b", &["a b", "a", "b"]),

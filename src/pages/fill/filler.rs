@@ -18,6 +18,7 @@ use crate::pages::rules::decide::{Following, Miss, Storing};
 use crate::pages::rules::{decide, variants};
 use crate::pages::store::lookup::Lookup;
 use crate::pages::store::tiers::Tiers;
+use crate::pages::store::withdrawals::Withdrawals;
 use crate::pages::visit::answer;
 use crate::pages::visit::answer::{Dating, Served};
 use crate::pages::visit::request::Visit;
@@ -65,10 +66,17 @@ impl Filler {
         gate: Rc<GateClient>,
         predictor: Rc<Predictor>,
         outages: Rc<Outages>,
+        withdrawals: Rc<Withdrawals>,
     ) -> Self {
         let backends = origins.backends.clone();
         Self {
-            keeper: Keeper::new(backends.clone(), tiers.clone(), gate.clone(), predictor.clone()),
+            keeper: Keeper::new(
+                backends.clone(),
+                tiers.clone(),
+                gate.clone(),
+                predictor.clone(),
+                withdrawals,
+            ),
             fills: Leases::new(backends.settings.origin_timeout + 2 * SECOND),
             failed_refreshes: ExpiringMap::new(1024, REFRESH_PAUSE),
             backends,

@@ -16,6 +16,7 @@ use crate::pages::rules::{content, decide};
 use crate::pages::store::lookup::Lookup;
 use crate::pages::store::shared_tier::Seen;
 use crate::pages::store::tiers::Tiers;
+use crate::pages::store::withdrawals::Withdrawals;
 use crate::pages::visit::redirects;
 use crate::pages::visit::request::Visit;
 use crate::purge::Fitness;
@@ -69,6 +70,7 @@ pub struct Keeper {
     tiers: Rc<Tiers>,
     gate: Rc<GateClient>,
     predictor: Rc<Predictor>,
+    withdrawals: Rc<Withdrawals>,
 }
 
 impl Keeper {
@@ -77,8 +79,9 @@ impl Keeper {
         tiers: Rc<Tiers>,
         gate: Rc<GateClient>,
         predictor: Rc<Predictor>,
+        withdrawals: Rc<Withdrawals>,
     ) -> Self {
-        Self { backends, tiers, gate, predictor }
+        Self { backends, tiers, gate, predictor, withdrawals }
     }
 
     /// Takes note of what the origin said, and gives the head if it may be stored.
@@ -103,17 +106,20 @@ impl Keeper {
                 }
                 Finding::Withdrawn(reason) => {
                     let (tiers, visit, unread) = (self.tiers.clone(), visit.clone(), lookup.unread());
+                    let withdrawals = self.withdrawals.clone();
                     self.backends.spawn(async move {
                         if let Some(copy) = tiers.fallback(&visit, unread).await {
-                            tiers.withdraw(&visit, &copy, status, reason);
+                            withdrawals.withdraw(&visit, &copy, status, reason);
                         }
                     });
                 }
                 _ => {}
             }
         }
-        if status == 410 && !has_fallback && lookup.other_variant.is_some() {
-            self.tiers.withdraw_if_held(visit);
+        // Other isolates may still have the copy that this one has retired, or another variant.
+        let was_stored = holds_page || lookup.other_variant.is_some();
+        if was_stored && !has_fallback && decide::ends_page(status, refusal == Some(Reason::Private)) {
+            self.withdrawals.withdraw_if_held(visit, status);
         }
         let unshareable =
             if redirects::is_redirect(status) { LastAnswer::Redirect } else { LastAnswer::Unshareable };
@@ -129,7 +135,7 @@ impl Keeper {
             }
             Finding::Withdrawn(reason) => {
                 self.predictor.note(visit, unshareable, now);
-                lookup.best.iter().for_each(|copy| self.tiers.withdraw(visit, copy, status, reason));
+                lookup.best.iter().for_each(|copy| self.withdrawals.withdraw(visit, copy, status, reason));
                 Err(reason)
             }
         }

@@ -79,7 +79,7 @@ impl Outages {
             Ok(response) if !is_failure(response.status) => {
                 self.failures.note_success(key);
                 // An asset that the zone's cache has kept is no sign of life.
-                if cached_at(&response.headers, now).is_none() {
+                if !visit.looks_like_an_asset || cached_at(&response.headers, now).is_none() {
                     self.failures.note_success(host);
                     self.last_stood_in.remove(host);
                 }

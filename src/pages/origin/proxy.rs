@@ -202,8 +202,10 @@ async fn exchange(
     let fetched =
         backends.wait_on("origin", patience, backends.ports.origin.fetch(request, upstream)).await.flatten();
     // What the zone's cache has kept says nothing of the origin, and a 429 that is only passed on is one visitor's.
-    if !fetched.as_ref().is_ok_and(|response| cached_at(&response.headers, backends.now()).is_some()) {
-        let is_sound = |status| status < 500 && (status != 429 || upstream == Upstream::MayCache);
+    let is_passed_on = upstream == Upstream::MayCache;
+    let is_kept = |response: &Response| cached_at(&response.headers, backends.now()).is_some();
+    if !(is_passed_on && fetched.as_ref().is_ok_and(is_kept)) {
+        let is_sound = |status| status < 500 && (status != 429 || is_passed_on);
         let has_failed = !fetched.as_ref().is_ok_and(|response| is_sound(response.status));
         backends.signs.borrow_mut().note_call(Dependency::PageOrigin, has_failed);
     }

@@ -9,3 +9,4 @@ pub mod retired;
 pub mod shared_tier;
 pub mod site_purges;
 pub mod tiers;
+pub mod withdrawals;

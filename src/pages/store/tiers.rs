@@ -10,24 +10,18 @@ use super::places::Places;
 use super::recent::RecentPages;
 use super::retired::{Cause, Retirements};
 use super::shared_tier::{Seen, SharedTier};
-use super::site_purges::log_for_site;
-use crate::cache::{Check, Entry, ExpiringMap, Head, Memory, Reason, Seq, Tier};
+use crate::cache::{Check, Entry, Head, Memory, Seq, Tier};
 use crate::gate::Standing;
 use crate::names::{Tag, tag_headers};
 use crate::origins::GRACE_AFTER_404;
-use crate::pages::rules::{assets, decide, variants};
+use crate::pages::rules::{assets, variants};
 use crate::pages::visit::address::Address;
 use crate::pages::visit::answer::Dating;
 use crate::pages::visit::request::Visit;
 use crate::purge::{Covered, Fitness, Judged, Mode, Purges, Verdict};
 use crate::settings::FIRST_CACHE_VERSION;
 use crate::stores::{Backends, Stored};
-use crate::time::{MINUTE, Millis};
-
-/// How many of a host's pages an isolate purges for a 410 or `private`, until `WITHDRAWAL_WINDOW` passes with none.
-/// Visitors may be able to cause those, and must not spend the row writes that the site's own purges need.
-const MOST_WITHDRAWALS: u32 = 10;
-const WITHDRAWAL_WINDOW: Millis = 10 * MINUTE;
+use crate::time::Millis;
 
 /// Memory, the Cache API and the shared tiers, read and written as one.
 pub struct Tiers {
@@ -37,8 +31,6 @@ pub struct Tiers {
     /// In the order in which they are read.
     shared: Vec<Rc<dyn SharedTier>>,
     retirements: Retirements,
-    /// By host, how many pages were lately purged for a 410 or `private`.
-    withdrawals: ExpiringMap<u32>,
     pending: Rc<PendingPurges>,
     pub places: Rc<Places>,
     pub recent: RecentPages,
@@ -63,8 +55,7 @@ impl Tiers {
         places: Rc<Places>,
     ) -> Self {
         let (retirements, recent) = (Retirements::new(), RecentPages::new());
-        let withdrawals = ExpiringMap::new(256, WITHDRAWAL_WINDOW);
-        Self { backends, purges, memory, shared, retirements, withdrawals, pending, places, recent }
+        Self { backends, purges, memory, shared, retirements, pending, places, recent }
     }
 
     /// Whether page caching is paused, once the question that a miss put to D1 beside its fetch is answered.
@@ -135,55 +126,8 @@ impl Tiers {
         self.backends.spawn(async move { backends.edge_delete(&host, &key).await });
     }
 
-    /// Retires a page that the origin no longer shares, as its answer with `status` has shown.
-    pub fn withdraw(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged, status: u16, reason: Reason) {
-        if status == 404 {
-            self.keep_as_fallback(visit, copy);
-        } else if decide::ends_page(status, reason == Reason::Private) {
-            self.withdraw_everywhere(visit, &copy.entry.head);
-        } else {
-            self.retire(&visit.address, Cause::Withdrawn);
-        }
-    }
-
-    /// Withdraws the page if any tier holds any variant of it, after an answer that ends it came to a request with no copy at hand.
-    pub fn withdraw_if_held(self: &Rc<Self>, visit: &Rc<Visit>) {
-        let (this, visit) = (self.clone(), visit.clone());
-        self.backends.spawn(async move {
-            for tier in this.all() {
-                let Stored::Entry(entry) = this.read(tier, &visit, &visit.page.key).await else { continue };
-                let copy = this.judge_by_log(entry, tier).await;
-                if copy.entry.head.status == 200 && copy.fitness >= Fitness::Fallback {
-                    return this.withdraw_everywhere(&visit, &copy.entry.head);
-                }
-            }
-        });
-    }
-
-    /// Retires the page here, and purges it hard, once for each copy.
-    fn withdraw_everywhere(&self, visit: &Rc<Visit>, copy: &Head) {
-        let (now, address) = (self.backends.now(), &visit.address);
-        if self.retirements.cause(address, copy.deadlines.fetched_at, now) == Some(Cause::Withdrawn) {
-            return;
-        }
-        self.retire(address, Cause::Withdrawn);
-        let earlier = self.withdrawals.get(&address.host, now).unwrap_or(0);
-        let has_room = earlier < MOST_WITHDRAWALS;
-        if has_room {
-            self.withdrawals.set(&address.host, earlier + 1, now);
-        }
-        let (backends, visit) = (self.backends.clone(), visit.clone());
-        self.backends.spawn(async move {
-            let (Address { host, path, .. }, tags) = (&visit.address, visit.address.purge_tags());
-            if !has_room || !log_for_site(&backends, &visit.route, &Vec::from_iter(tags), Mode::Hard).await {
-                let detail = format!("{host}: {path} is gone or private, but its purge could not be logged");
-                backends.warn("purges-capped", &detail);
-            }
-        });
-    }
-
     /// Leaves a page that is now a 404 good only for standing in, for some minutes, here and in the location's Cache API.
-    fn keep_as_fallback(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
+    pub fn keep_as_fallback(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
         let (now, mut entry) = (self.backends.now(), Entry::clone(&copy.entry));
         let deadlines = &mut entry.head.deadlines;
         if self.retirements.cause(&visit.address, deadlines.fetched_at, now) == Some(Cause::Missing) {

@@ -15,6 +15,7 @@ use crate::purge::{Fitness, Judged, Purges};
 use crate::records::record::Record;
 use crate::records::source::Absence;
 use crate::records::source::Room;
+use crate::records::table::StoredRecord;
 use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 use crate::time::{HOUR, Millis};
 
@@ -30,9 +31,16 @@ pub struct Copies {
     missing: Missing,
     /// The names that an unfinished restore may yet bring.
     awaited: Missing,
-    /// By collection and id, the ETags of rows that their source no longer has, but that D1 could not remove;
-    /// and until when each may still stand in.
-    dropped: BoundedMap<(String, Millis)>,
+    /// By collection and id, the rows that their source no longer has, but that D1 could not remove.
+    dropped: BoundedMap<Dropped>,
+}
+
+/// A value that its source has lacked since some time.
+#[derive(Clone)]
+struct Dropped {
+    etag: String,
+    since: Millis,
+    absence: Absence,
 }
 
 impl Copies {
@@ -74,14 +82,13 @@ impl Copies {
     }
 
     /// Remembers that the source no longer has a record that D1 could not remove.
-    pub fn note_dropped(&self, wanted: &Wanted, record: &Record, absence: Absence) {
-        let (path, etag) = (path_of(wanted, &record.id), &record.value.etag);
-        let earlier = self.dropped.get(&path).filter(|(dropped, _)| dropped == etag);
-        let stands_in_until = match absence {
-            Absence::Doubtful => earlier.map_or(self.backends.now() + GRACE_AFTER_404, |(_, until)| until),
-            Absence::Final => 0,
-        };
-        self.dropped.set(&path, (etag.clone(), stands_in_until));
+    pub fn note_dropped(&self, wanted: &Wanted, row: &StoredRecord, absence: Absence) {
+        let (path, etag) = (path_of(wanted, &row.record.id), &row.record.value.etag);
+        let earlier = self.dropped.get(&path).filter(|earlier| {
+            earlier.etag == *etag && earlier.absence == absence && row.checked_at <= earlier.since
+        });
+        let since = earlier.map_or(self.backends.now(), |earlier| earlier.since);
+        self.dropped.set(&path, Dropped { etag: etag.clone(), since, absence });
     }
 
     pub fn note_at_source(&self, wanted: &Wanted, record: &Record) {
@@ -99,11 +106,18 @@ impl Copies {
         self.end_of_dropped(wanted, copy).is_none_or(|until| self.backends.now() < until)
     }
 
+    /// Until when a copy can stand in, if it is of a value that was dropped.
     fn end_of_dropped(&self, wanted: &Wanted, copy: &Entry) -> Option<Millis> {
         let about =
             copy.head.record.as_ref().filter(|about| !about.pushed || wanted.collection.has_upsert())?;
-        let (etag, until) = self.dropped.get(&path_of(wanted, &about.id))?;
-        (etag == copy.head.etag).then_some(until)
+        let Dropped { etag, since, absence } = self.dropped.get(&path_of(wanted, &about.id))?;
+        match absence {
+            _ if etag != copy.head.etag => None,
+            Absence::Final => Some(0),
+            // Another isolate has had it from the source since.
+            Absence::Doubtful if copy.head.deadlines.fetched_at > since => None,
+            Absence::Doubtful => Some(since + GRACE_AFTER_404),
+        }
     }
 
     /// Puts a copy in memory, keeping what was worked out from the same body before.

@@ -328,7 +328,7 @@ impl Refiller {
             Removed::Gone(_) if has_moved => Err(ReadError::Overtaken(None)),
             Removed::Gone(stamp) => Ok(stamp),
             Removed::Skipped => {
-                self.copies.note_dropped(load.wanted, &row.record, absence);
+                self.copies.note_dropped(load.wanted, row, absence);
                 Ok(load.stamp)
             }
             Removed::Renamed => Err(ReadError::Overtaken(None)),
