@@ -215,6 +215,9 @@ impl Pages {
             && visit.address.marketing.is_empty()
             && visit.unkeyed_headers(&[], &self.backends.settings.pages).is_empty();
         let served = self.pass(request, &visit.route, reason).await;
+        if visit.is_steered() {
+            return served;
+        }
         self.outages.note(visit, stamp, served.as_ref().map(|(response, _)| response));
         if let Ok((Response { status, headers, .. }, _)) = &served
             && decide::ends_page(*status, is_anonymous && Directives::of(headers).private)

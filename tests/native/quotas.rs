@@ -181,15 +181,14 @@ fn spend_rows(cluster: &Cluster, rows_written: u64) {
 
 #[test]
 fn a_404_leaves_a_config_to_stand_in_though_its_mark_is_shed() {
-    // At first an expiry is logged in its place, which has no end. Later, only this isolate knows.
-    for (rows_written, after_ten_minutes) in [(80_000, 200), (95_000, 502)] {
+    for rows_written in [80_000, 95_000] {
         let (cluster, answer) = with_an_old_config();
         spend_rows(&cluster, rows_written);
         let answers = [404, 502, 404, 502].map(|status| answer(&cluster, 0, status));
         assert_eq!(answers, [404, 200, 404, 200], "at {rows_written}");
         assert_eq!(answer(&cluster, 1, 502), 200, "at {rows_written}");
         cluster.world.clock.advance(10 * MINUTE);
-        assert_eq!(answer(&cluster, 0, 502), after_ten_minutes, "at {rows_written}");
+        assert_eq!(answer(&cluster, 0, 502), 502, "at {rows_written}");
 
         cluster.world.clock.advance(DAY);
         assert_eq!(
@@ -197,6 +196,13 @@ fn a_404_leaves_a_config_to_stand_in_though_its_mark_is_shed() {
             [200, 200]
         );
     }
+}
+
+#[test]
+fn a_410_stays_final_after_a_404_though_nothing_can_be_written() {
+    let (cluster, answer) = with_an_old_config();
+    spend_rows(&cluster, 95_000);
+    assert_eq!([410, 404, 502].map(|status| answer(&cluster, 0, status)), [404, 404, 502]);
 }
 
 #[test]

@@ -220,7 +220,7 @@ test("a 410 also ends a copy that only KV has, or that is another visitor's vari
   for (const path of ["/far", "/varied"]) assert.equal(seen(await rig.get(2, path)), 500, path);
 });
 
-test("a 410 is final after a private redirect too, and private is not for a cookie or another variant", async (t) => {
+test("a 410 is final after a private redirect too, and private is not for a cookie, another URL or another variant", async (t) => {
   const answer = { ...BRIEF, headers: { ...BRIEF.headers, vary: "accept-language" } };
   const rig = await expired(t, ["/deleted", "/kept"], { answer, isolates: 2, vars: { KV_MIN_TTL: 1 } });
   const PRIVATE = { "cache-control": "private" };
@@ -230,6 +230,7 @@ test("a 410 is final after a private redirect too, and private is not for a cook
   }
   for (const path of ["/kept", "/never-stored"]) rig.origin.on(path, { headers: PRIVATE, body: "mine" });
   await rig.get(0, "/kept", { method: "HEAD", headers: { cookie: "_ga=1" } });
+  await rig.get(0, "/kept", { method: "HEAD", headers: { "x-original-url": "/login" } });
   await rig.get(0, "/kept", { headers: { "accept-language": "de" } });
   await rig.calls();
   await inTurn(5, () => rig.get(0, "/never-stored", { method: "HEAD" }));

@@ -197,6 +197,13 @@ impl Visit {
         self.route.forward(Request::new("GET", url, headers))
     }
 
+    /// Whether the request as it was sent may get another page than its URL's, as with `X-Original-URL`.
+    pub fn is_steered(&self) -> bool {
+        let steers =
+            |name: &str| name.starts_with('x') && is_kept_from_fills(name) && !proxy::is_replaced(name);
+        self.request.headers.iter().any(|(name, _)| steers(name))
+    }
+
     /// The custom headers that the origin saw but that neither the key nor its `Vary` accounts for.
     pub fn unkeyed_headers(&self, varied: &[String], pages: &PageSettings) -> Vec<String> {
         let is_custom = |name: &str| name.starts_with("x-") || name.contains('_');

@@ -84,11 +84,11 @@ impl Copies {
     /// Remembers that the source no longer has a record that D1 could not remove.
     pub fn note_dropped(&self, wanted: &Wanted, row: &StoredRecord, absence: Absence) {
         let (path, etag) = (path_of(wanted, &row.record.id), &row.record.value.etag);
-        let earlier = self.dropped.get(&path).filter(|earlier| {
-            earlier.etag == *etag && earlier.absence == absence && row.checked_at <= earlier.since
-        });
-        let since = earlier.map_or(self.backends.now(), |earlier| earlier.since);
-        self.dropped.set(&path, Dropped { etag: etag.clone(), since, absence });
+        let is_known = |earlier: Dropped| earlier.etag == *etag && row.checked_at <= earlier.since;
+        // A further 404 gives the value no more time, and takes no 410 back.
+        if absence == Absence::Final || !self.dropped.get(&path).is_some_and(is_known) {
+            self.dropped.set(&path, Dropped { etag: etag.clone(), since: self.backends.now(), absence });
+        }
     }
 
     pub fn note_at_source(&self, wanted: &Wanted, record: &Record) {

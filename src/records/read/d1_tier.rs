@@ -254,10 +254,8 @@ impl D1Tier {
     /// Purges a row that there is no allowance to remove or mark, so that no isolate goes on serving it.
     /// That takes fewer rows, once, and they are a purge's.
     async fn retire(&self, wanted: &Wanted, row: &StoredRecord, snapshot: &Snapshot, mode: Mode) -> Removed {
-        match row.purged {
-            Some(Mode::Hard) => return Removed::Skipped,
-            Some(Mode::Expire) if mode == Mode::Expire => return Removed::Gone(snapshot.head),
-            _ => {}
+        if row.purged >= Some(mode) {
+            return Removed::Skipped;
         }
         let mut statements = guards(wanted, &row.record, Some(row), snapshot);
         let tags = [Tag::record(&wanted.collection.name, &row.record.id)];
