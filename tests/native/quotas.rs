@@ -211,6 +211,8 @@ fn a_404s_mark_is_taken_back_though_fills_are_shed() {
     assert_eq!(answer(&cluster, 0, 404), 404);
     spend_rows(&cluster, 85_000);
     assert_eq!(answer(&cluster, 0, 200), 200);
-    cluster.world.clock.advance(20 * MINUTE);
-    assert_eq!(answer(&cluster, 1, 502), 200);
+    cluster.world.clock.advance(DAY);
+    cluster.cron();
+    let export = json(&cluster.send(1, admin("GET", "/records/config", "")));
+    assert_eq!(export["records"].as_array().unwrap().len(), 1);
 }
