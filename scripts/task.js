@@ -95,7 +95,7 @@ const tasks = {
   simulate() {
     useRust();
     process.env.WEIR_OPERATIONS ??= "1000000";
-    check("cargo", "test", "--locked", "--test", "native", "simulation::keeps", "--", "--nocapture");
+    check("cargo", "test", "--locked", "--test", "native", "_under_faults", "--", "--nocapture");
   },
   async bench() {
     await build();

@@ -24,7 +24,7 @@ pub async fn make_one(backend: &Backend) {
         27..29 => delete_and_undo(backend, id).await,
         29 => delete(backend, id).await,
         30 => delete_shop(backend, shop).await,
-        31 => redact(backend, shop).await,
+        31 => drop(redact(backend, shop).await),
         32..34 => try_a_limited_token(backend, shop).await,
         34 => hand_over_during_a_slow_push(backend, id).await,
         35..38 => restores::lose_d1_and_restore(backend).await,
@@ -233,13 +233,15 @@ pub async fn delete_shop(backend: &Backend, shop: Name) {
     erase(backend, shop, || admin("DELETE", &format!("/shops/{shop}"), "")).await;
 }
 
-/// Between its trigger and its delivery, the shop's records may be read, changed at their source, and deleted.
-pub async fn redact(backend: &Backend, shop: Name) {
+/// Between its trigger and its delivery, the shop's records may be read, changed at their source, and deleted. Gives those that were deleted.
+pub async fn redact(backend: &Backend, shop: Name) -> Vec<Name> {
     let (chaos, clock) = (&backend.world.chaos, &backend.world.clock);
     clock.sleep(SKEW).await;
     let triggered_at = chaos.one_in(2).then(|| clock.now());
     clock.sleep(SKEW + chaos.below(2 * MINUTE)).await;
+    let mut deleted = Vec::new();
     for id in backend.timeline.latest().ids_of(shop).into_iter().filter(|_| chaos.one_in(2)) {
+        deleted.push(id);
         change_at_source(backend, id).await;
         checks::read(backend, &backend.isolate(), id).await;
         delete(backend, id).await;
@@ -254,6 +256,7 @@ pub async fn redact(backend: &Backend, shop: Name) {
     backend.count("redaction");
     // No shop is back so soon.
     clock.sleep(2 * SKEW + 10 * SECOND).await;
+    deleted
 }
 
 /// It can change its own shop's records, and can take no id that is or was another's.

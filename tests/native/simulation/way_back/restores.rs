@@ -64,7 +64,7 @@ async fn go_on_working(backend: &Backend) {
         3..6 => changes::give_alias(backend, id).await,
         6 => changes::change_at_source(backend, id).await,
         7..9 if backend.source == Source::None => changes::delete(backend, id).await,
-        9 => changes::redact(backend, chaos.pick(&SHOPS)).await,
+        9 => drop(changes::redact(backend, chaos.pick(&SHOPS)).await),
         _ => {}
     }
 }
@@ -193,7 +193,7 @@ async fn pause(backend: &Backend, meanwhile: &mut Meanwhile) {
             changes::delete_shop(backend, shop).await;
             meanwhile.deleted_shops.insert(shop);
         }
-        6 => changes::redact(backend, shop).await,
+        6 => meanwhile.deleted.extend(changes::redact(backend, shop).await),
         _ => {}
     }
 }
