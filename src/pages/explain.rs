@@ -1,5 +1,7 @@
 //! Why a URL is or is not cached. Counts no visit and stores nothing.
 
+use std::rc::Rc;
+
 use url::Url;
 
 use super::fill::fetch::{Extras, Fetched};
@@ -15,7 +17,7 @@ use crate::gate::{GateClient, GateStatus};
 use crate::http::{ClientAddress, Headers, ReadFailure, Request};
 use crate::names::Tag;
 use crate::origins::{ErrorPage, Origins};
-use crate::purge::{Fitness, Judged};
+use crate::purge::{Fitness, Judged, Purges};
 use crate::stores::{Backends, Stored};
 
 /// What the explain route says about a URL.
@@ -36,6 +38,7 @@ pub struct PageReport {
 /// Reports on the URL as an anonymous browser at the address `asker` would get it.
 pub async fn explain(
     origins: &Origins,
+    purges: &Rc<Purges>,
     tiers: &Tiers,
     filler: &Filler,
     gate: &GateClient,
@@ -74,8 +77,9 @@ pub async fn explain(
     }
 
     if tiers.is_paused_by_now().await {
+        // They are shown as they will be after the pause, which hides them all.
         for copy in &mut report.copies {
-            *copy = tiers.judge_by_log(copy.entry.clone(), copy.tier).await;
+            *copy = purges.judge(copy.entry.clone(), copy.tier).await;
         }
         return Ok(PageReport { reason: Reason::Paused, ..report });
     }

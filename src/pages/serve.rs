@@ -76,7 +76,7 @@ impl Pages {
         ));
         let predictor = Rc::new(Predictor::new());
         let outages = Rc::new(Outages::new(backends.clone(), purges.clone()));
-        let withdrawals = Rc::new(Withdrawals::new(backends.clone(), tiers.clone()));
+        let withdrawals = Rc::new(Withdrawals::new(backends.clone(), purges.clone(), tiers.clone()));
         let filler = Rc::new(Filler::new(
             origins.clone(),
             tiers.clone(),
@@ -151,7 +151,7 @@ impl Pages {
     }
 
     pub async fn explain(&self, url: Url, asker: Option<ClientAddress>) -> Result<PageReport, ProxyError> {
-        explain(&self.origins, &self.tiers, &self.filler, &self.gate, url, asker).await
+        explain(&self.origins, &self.purges, &self.tiers, &self.filler, &self.gate, url, asker).await
     }
 
     async fn serve_past_memory(&self, visit: Rc<Visit>) -> Served {
@@ -209,18 +209,19 @@ impl Pages {
     /// Passes on a HEAD, a range request, or any during a pause. The answer still shows whether the origin is failing, or the page gone or private.
     async fn pass_unfilled(&self, visit: &Rc<Visit>, reason: Reason) -> Served {
         let stamp = self.tiers.start_of_fetch(visit).stamp;
-        let request = visit.as_sent();
-        // It takes along what a fill leaves out, so `private` may be meant for this visitor alone.
-        let is_anonymous = !request.headers.has("cookie")
-            && visit.address.marketing.is_empty()
-            && visit.unkeyed_headers(&[], &self.backends.settings.pages).is_empty();
-        let served = self.pass(request, &visit.route, reason).await;
+        let served = self.pass(visit.as_sent(), &visit.route, reason).await;
         if visit.is_steered() {
             return served;
         }
         self.outages.note(visit, stamp, served.as_ref().map(|(response, _)| response));
+        // The request took along what a fill leaves out, so `private` may be meant for this visitor alone.
+        let is_anonymous = || {
+            !visit.request.headers.has("cookie")
+                && visit.address.marketing.is_empty()
+                && visit.unkeyed_headers(&[], &self.backends.settings.pages).is_empty()
+        };
         if let Ok((Response { status, headers, .. }, _)) = &served
-            && decide::ends_page(*status, is_anonymous && Directives::of(headers).private)
+            && decide::ends_page(*status, Directives::of(headers).private && is_anonymous())
         {
             self.withdrawals.withdraw_if_held(visit, *status);
         }

@@ -14,8 +14,6 @@ pub struct Lookup {
     pub seen: Seen,
     /// The shared tiers that were not read, since they had nothing to serve. They may have a copy that can stand in.
     pub skipped: Vec<Tier>,
-    /// The key of the visitor's variant, known once some variant of the page has been seen.
-    pub variant_key: Option<String>,
     /// What the page's own key holds, if that is another visitor's variant.
     pub other_variant: Option<Rc<Entry>>,
 }
@@ -48,8 +46,8 @@ impl Lookup {
 
     /// The key by which visitors share a fetch: their variant's if that is known, and otherwise the page's.
     pub fn lease_key(&self, visit: &Visit) -> String {
-        let varied = self.best.as_ref().filter(|copy| copy.entry.head.variant.is_some());
-        let own = varied.map(|copy| variants::key_beside(&copy.entry, visit));
-        own.or_else(|| self.variant_key.clone()).unwrap_or_else(|| visit.page.key.clone())
+        let own = self.best.as_ref().map(|copy| &copy.entry).filter(|entry| entry.head.variant.is_some());
+        let varied = own.or(self.other_variant.as_ref());
+        varied.map_or_else(|| visit.page.key.clone(), |entry| variants::key_beside(entry, visit))
     }
 }

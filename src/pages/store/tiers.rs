@@ -70,12 +70,6 @@ impl Tiers {
         self.with_verdict(visit, entry, tier, verdict)
     }
 
-    /// `judge`, by the purge log alone, so that a pause does not hide the copy.
-    pub async fn judge_by_log(&self, entry: Rc<Entry>, tier: Tier) -> Judged {
-        let verdict = self.purges.verdict(&entry.head.tags, entry.head.stamp).await;
-        Judged::new(entry, tier, verdict, self.backends.now())
-    }
-
     /// `judge`, without waiting for D1 if the copy has expired, since it is not going to be served.
     async fn judge_found(&self, visit: &Visit, entry: Rc<Entry>, tier: Tier) -> Judged {
         if self.backends.now() < entry.head.deadlines.stale_until {
@@ -188,7 +182,7 @@ impl Tiers {
             return first;
         }
         lookup.other_variant = Some(other.clone());
-        match self.read(tier, visit, lookup.variant_key.insert(variants::key_beside(other, visit))).await {
+        match self.read(tier, visit, &variants::key_beside(other, visit)).await {
             Stored::Entry(entry) if !variants::fits(&entry, visit) => Stored::Absent,
             found => found,
         }

@@ -10,7 +10,7 @@ use crate::cache::{ExpiringMap, Head, Reason};
 use crate::pages::rules::decide;
 use crate::pages::visit::address::Address;
 use crate::pages::visit::request::Visit;
-use crate::purge::{Fitness, Judged, Mode};
+use crate::purge::{Fitness, Judged, Mode, Purges};
 use crate::stores::{Backends, Stored};
 use crate::time::{MINUTE, Millis};
 
@@ -22,6 +22,7 @@ const PURGE_WINDOW: Millis = 10 * MINUTE;
 /// Takes such pages out of service: in this isolate, and if the answer is final, everywhere.
 pub struct Withdrawals {
     backends: Rc<Backends>,
+    purges: Rc<Purges>,
     tiers: Rc<Tiers>,
     /// By host, how many pages were lately purged.
     purge_counts: ExpiringMap<u32>,
@@ -32,9 +33,9 @@ pub struct Withdrawals {
 }
 
 impl Withdrawals {
-    pub fn new(backends: Rc<Backends>, tiers: Rc<Tiers>) -> Self {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, tiers: Rc<Tiers>) -> Self {
         let [searched, purged] = [MINUTE; 2].map(|life| ExpiringMap::new(1024, life));
-        Self { backends, tiers, purge_counts: ExpiringMap::new(256, PURGE_WINDOW), searched, purged }
+        Self { backends, purges, tiers, purge_counts: ExpiringMap::new(256, PURGE_WINDOW), searched, purged }
     }
 
     /// Retires a page that the origin no longer shares, as its answer with `status` has shown.
@@ -62,7 +63,8 @@ impl Withdrawals {
                     _ => tiers.find(tier, &visit, &mut Lookup::default()).await,
                 };
                 let Stored::Entry(entry) = held else { continue };
-                let copy = tiers.judge_by_log(entry, tier).await;
+                // By the purge log alone, since `Tiers::judge` hides every copy during a pause.
+                let copy = this.purges.judge(entry, tier).await;
                 if copy.entry.head.status == 200 && copy.fitness >= Fitness::Fallback {
                     return this.withdraw_everywhere(&visit, &copy.entry.head);
                 }
