@@ -61,6 +61,8 @@ pub struct Settings {
     /// One bit for each UTC hour in which KV may be written.
     pub kv_write_hours: u32,
     pub gate_shards: u64,
+    /// Of all shards together.
+    pub reserve_bytes: u64,
     /// Where Cloudflare is asked to create the Durable Objects.
     pub object_location: Option<&'static str>,
     pub meter_fail_closed: bool,
@@ -85,6 +87,8 @@ impl Settings {
         let origin_hosts = reader.list("ORIGIN_HOSTS", "", parse_origin_host).unwrap_or_default();
         let origins = ["PAGE_ORIGIN_URL", "CONFIG_ORIGIN_URL", "COLLECTIONS"];
         let default_writes = if plan == Plan::Free { 900 } else { 30_000 };
+        let gate_shards = reader.number("GATE_SHARDS", 1, 1, 32);
+        let largest_reserve = plan.largest_reserve(gate_shards);
         Self {
             api_prefix: reader.read("API_PREFIX", parse_prefix).unwrap_or_else(|| "/api".to_owned()),
             dashboard_host: reader.read("DASHBOARD_HOST", Shop::parse),
@@ -102,7 +106,12 @@ impl Settings {
             counter_ttl: reader.seconds("COUNTER_TTL", 2 * DAY / SECOND),
             kv_daily_writes: reader.number("KV_DAILY_WRITES", default_writes, 0, 100_000_000) as u32,
             kv_write_hours: parse_hours(&mut reader),
-            gate_shards: reader.number("GATE_SHARDS", 1, 1, 32),
+            gate_shards,
+            reserve_bytes: reader.bytes(
+                "RESERVE_BYTES",
+                largest_reserve.min(Plan::USUAL_RESERVE),
+                largest_reserve,
+            ),
             object_location: reader
                 .read("OBJECT_LOCATION", |word| text::one_of(word, &LOCATIONS.map(|hint| (hint, hint)))),
             meter_fail_closed: reader.read("METER_FAIL_CLOSED", text::boolean).unwrap_or(false),
@@ -131,6 +140,10 @@ impl Settings {
 
     pub fn collection(&self, name: &str) -> Option<&Rc<Collection>> {
         self.collections.iter().find(|collection| collection.name.eq_ignore_ascii_case(name))
+    }
+
+    pub fn reserve_bytes_of_a_shard(&self) -> u64 {
+        self.reserve_bytes / self.gate_shards
     }
 
     pub fn keeps_history(&self) -> bool {

@@ -43,6 +43,8 @@ fn replay(trace: &Trace, locations: usize, has_edge: bool, vars: &[(&str, &str)]
     json!({
         "share": 1.0 - world.origin_calls.get() as f64 / trace.visits.len() as f64,
         "kvWrites": world.kv.writes.borrow().values().max().unwrap_or(&0),
+        "objectRequests": world.object_calls.get(),
+        "objectRowsWritten": world.object_rows_written(),
     })
 }
 

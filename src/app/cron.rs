@@ -2,6 +2,7 @@
 
 use crate::api::public::webhooks::DELIVERY_MEMORY;
 use crate::failure::Fault;
+use crate::gate::GateClient;
 use crate::quota::Use;
 use crate::records::shops::States;
 use crate::records::{LargeValues, history, write};
@@ -16,7 +17,13 @@ const ROWS_OF_AN_EXPIRY: u64 = 7000;
 /// A row of usage, and its two indexes.
 const ROWS_OF_A_LINE: u64 = 3;
 
-pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues, states: &States) {
+pub async fn run(
+    backends: &Backends,
+    reporter: &Reporter,
+    large: &LargeValues,
+    states: &States,
+    gate: &GateClient,
+) {
     let mut has_finished = true;
     let mut note = |job: &str, result: Result<(), Fault>| match result {
         // A job that there are no rows for waits until there are.
@@ -40,6 +47,10 @@ pub async fn run(backends: &Backends, reporter: &Reporter, large: &LargeValues, 
         note("remove-missing", write::remove_missing(backends).await);
         note("sweep", write::sweep(backends).await);
         note("trim-history", history::apply_bound(backends).await);
+    }
+    if backends.settings.pages.is_proxying() {
+        // Like any cache's failure, this one is logged and counted, and fails nothing else.
+        drop(gate.tidy_reserve().await);
     }
     note("remove-orphans", large.remove_orphans().await);
     backends.signs.borrow_mut().cron_finished = Some(has_finished && flushed != Ok(Flushed::TooLittle));

@@ -40,8 +40,8 @@ impl Weir {
     }
 
     pub async fn run_cron(&self) {
-        let Services { backends, reporter, large, states, .. } = &self.services;
-        cron::run(backends, reporter, large, states).await;
+        let Services { backends, reporter, large, states, gate, .. } = &self.services;
+        cron::run(backends, reporter, large, states, gate).await;
     }
 
     /// Answers a request. A memory hit awaits nothing, so its future is ready at the first poll.

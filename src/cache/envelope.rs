@@ -1,5 +1,6 @@
 //! An entry as KV and the Cache API hold it:
 //! `WEIR`, a version byte, an XXH64 of the rest, the head's length, the head as JSON, the body.
+//! The reserve holds the same, packed: its length, and then an LZ4 block.
 
 use bytes::{Buf, Bytes};
 use xxhash_rust::xxh64::{Xxh64, xxh64};
@@ -30,4 +31,15 @@ pub fn open(envelope: &Bytes) -> Option<Entry> {
     let (head, body) = rest.split_at_checked(length as usize)?;
     let head: Head = serde_json::from_str(std::str::from_utf8(head).ok()?).ok()?;
     Some(Entry::new(head, envelope.slice_ref(body)))
+}
+
+/// LZ4 and not deflate, which would take a large page past the free plan's CPU time.
+pub fn pack(entry: &Entry) -> Bytes {
+    lz4_flex::block::compress_prepend_size(&seal(entry)).into()
+}
+
+/// The envelope. `None` if it is broken, or says that it is longer than `largest`.
+pub fn unpack(mut packed: &[u8], largest: usize) -> Option<Bytes> {
+    let length = usize::try_from(packed.try_get_u32_le().ok()?).ok().filter(|length| *length <= largest)?;
+    lz4_flex::block::decompress(packed, length).ok().map(Bytes::from)
 }

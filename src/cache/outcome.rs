@@ -7,6 +7,7 @@ pub enum Tier {
     Memory,
     Edge,
     Kv,
+    Reserve,
     D1,
     Origin,
 }
@@ -17,6 +18,7 @@ impl Tier {
             Self::Memory => "memory",
             Self::Edge => "edge",
             Self::Kv => "kv",
+            Self::Reserve => "reserve",
             Self::D1 => "d1",
             Self::Origin => "origin",
         }

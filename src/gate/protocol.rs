@@ -1,10 +1,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::digest::Digest;
+use super::listing::Listing;
 use crate::cache::Seq;
 use crate::time::Millis;
 
-/// The object that holds the budget. With `GATE_SHARDS`, the others hold only counts.
+/// The object that holds the budget. With `GATE_SHARDS`, the others hold only counts and their part of the reserve.
 pub const BUDGET_SHARD: &str = "0";
 
 // Release 0.1.0's messages have a number in these fields even where there is none to give.
@@ -14,17 +15,69 @@ pub const CLOSED_BAR: f32 = f32::MAX;
 
 #[derive(Serialize, Deserialize)]
 pub enum Call {
-    /// Gives `Counted`.
-    Count {
-        owner: String,
-        visits: Vec<Visits>,
-        #[serde(default)]
-        wants_digest: bool,
-    },
+    /// Gives `Counted`, with the wanted copy attached if the reserve has it.
+    Count(Count),
+    /// Counts too, and stores the attached page in the reserve. Gives `Counted`. No release knows this call.
+    Put(Count, Offer),
+    /// Has the reserve delete what it need not keep. No release knows this call.
+    Tidy,
     /// Gives `Option<Refusal>`.
     Permit(Permit),
     /// Gives `GateStatus`. Without an owner, its bar is the highest of any.
     Status { owner: Option<String>, page: Option<u64> },
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Count {
+    pub owner: String,
+    pub visits: Vec<Visits>,
+    #[serde(default)]
+    pub wants_digest: bool,
+    /// Set if the caller wants news of the reserve: the `up_to` of the last that it had.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub heard_up_to: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wanted: Option<Wanted>,
+}
+
+/// A page to be read from the reserve, and the keys that the visitor's variant may have. All are hashes.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Wanted {
+    pub page: u64,
+    pub ids: Vec<u64>,
+}
+
+/// What the reserve must know of a copy that it is given.
+#[derive(Serialize, Deserialize)]
+pub struct Offer {
+    /// The hashes of its own key, of its page's, and of the name under which variants share `MAX_VARIANTS`.
+    pub id: u64,
+    pub page: u64,
+    pub family: u64,
+    /// The request headers that it varies on.
+    pub varied: Vec<String>,
+    pub stamp: Seq,
+    pub fetched_at: Millis,
+    pub serve_until: Millis,
+    pub keep_until: Millis,
+}
+
+/// What has changed in a reserve.
+#[derive(Serialize, Deserialize)]
+pub struct News {
+    pub listing: Listing,
+    pub up_to: u64,
+    /// False if more has changed than one answer holds.
+    pub is_complete: bool,
+    /// Each list of headers that some copy varies on.
+    pub varied: Vec<Vec<String>>,
+}
+
+/// What a reserve holds.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct ReserveSize {
+    pub pages: u64,
+    pub bytes: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -53,6 +106,12 @@ pub struct Counted {
     /// If it was asked for, and the Gate knows all of KV's pages.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub digest: Option<Digest>,
+    /// If it was asked for: the news, or why the reserve has failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reserve: Option<Result<News, String>>,
+    /// Whether the reserve had no room for the page that it was given.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_full: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -105,6 +164,9 @@ pub struct GateStatus {
     pub bar: Option<f32>,
     pub hottest: Vec<HotPage>,
     pub page: Standing,
+    /// `None` if the reserve has failed, or the Gate is a released one.
+    #[serde(default)]
+    pub reserve: Option<ReserveSize>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

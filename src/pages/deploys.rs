@@ -129,7 +129,9 @@ impl Deploys {
         let visit_of = |url: Url| {
             let request = asset.for_page(url);
             let route = Route::of(&request, &settings.pages).ok()?;
-            Visit::of(request, route, settings).ok().map(Rc::new)
+            Visit::of(request, route, settings)
+                .ok()
+                .map(|visit| Rc::new(Visit { is_inspection: true, ..visit }))
         };
         let names_it = |visit: &Visit, copy: &Judged| {
             let entry = &copy.entry;
@@ -154,11 +156,11 @@ impl Deploys {
         if self.checked.has(&visit.page.key, self.backends.now()) {
             return None;
         }
-        let best = self.tiers.look_up(&visit).await.best;
+        let lookup = self.tiers.look_up(&visit).await;
         // Both of these spare the next 404 a read of KV.
         self.checked.set(&visit.page.key, (), self.backends.now());
-        let copy = best.filter(Judged::is_servable)?;
-        self.tiers.copy_to_faster_tiers(&visit, &copy);
+        let copy = lookup.best.filter(Judged::is_servable)?;
+        self.tiers.copy_to_faster_tiers(&visit, &copy, &lookup.seen);
         names_it(&visit, &copy).then_some((visit, copy))
     }
 

@@ -9,7 +9,6 @@ use super::fill::filler::Filler;
 use super::origin::proxy::{ProxyError, Route};
 use super::rules::freshness::is_failure;
 use super::rules::{content, decide};
-use super::store::lookup::Lookup;
 use super::store::tiers::{Tiers, suits_shared_tiers};
 use super::visit::request::Visit;
 use crate::cache::{Head, Reason};
@@ -64,14 +63,14 @@ pub async fn explain(
         suits_kv: None,
     };
     let visit = match Visit::of(request, route, settings) {
-        Ok(visit) => visit,
+        Ok(visit) => Visit { is_inspection: true, ..visit },
         Err(refused) => return Ok(PageReport { reason: refused.2, ..report }),
     };
     report.key = Some(visit.page.key.clone());
     report.tags = visit.address.tags();
     report.gate = gate.status(Some(&visit.page)).await.ok();
     for tier in tiers.all() {
-        if let Stored::Entry(entry) = tiers.find(tier, &visit, &mut Lookup::default()).await {
+        if let Stored::Entry(entry) = tiers.find(tier, &visit).await.own {
             report.copies.push(tiers.judge(&visit, entry, tier).await);
         }
     }

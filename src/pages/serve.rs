@@ -17,6 +17,7 @@ use super::rules::freshness::is_failure;
 use super::store::kv::KvTier;
 use super::store::lookup::Lookup;
 use super::store::places::Places;
+use super::store::reserve::ReserveTier;
 use super::store::retired::Cause;
 use super::store::shared_tier::SharedTier;
 use super::store::site_purges::SitePurges;
@@ -64,8 +65,11 @@ impl Pages {
     ) -> Self {
         let backends = origins.backends.clone();
         let places = Rc::new(Places::new(backends.clone()));
-        let shared: Vec<Rc<dyn SharedTier>> =
+        let reserve = (backends.settings.reserve_bytes > 0)
+            .then(|| Rc::new(ReserveTier::new(backends.clone(), purges.clone(), gate.clone())));
+        let mut shared: Vec<Rc<dyn SharedTier>> =
             vec![Rc::new(KvTier { backends: backends.clone(), gate: gate.clone(), places: places.clone() })];
+        shared.extend(reserve.clone().map(|reserve| reserve as _));
         let tiers = Rc::new(Tiers::new(
             backends.clone(),
             purges.clone(),
@@ -164,7 +168,7 @@ impl Pages {
             return self.pass_unfilled(&visit, Reason::Paused).await;
         }
         if let Some(copy) = lookup.best.clone().filter(Judged::is_servable) {
-            self.tiers.copy_to_faster_tiers(&visit, &copy);
+            self.tiers.copy_to_faster_tiers(&visit, &copy, &lookup.seen);
             return Ok(self.hit(&visit, lookup, &copy));
         }
         let mut _probe = None;
@@ -272,7 +276,7 @@ impl Pages {
             let lookup = tiers.look_up(&own_visit).await;
             match lookup.best.as_ref().filter(|found| found.fitness == Fitness::Fresh) {
                 Some(found) => {
-                    tiers.copy_to_faster_tiers(&own_visit, found);
+                    tiers.copy_to_faster_tiers(&own_visit, found, &lookup.seen);
                     tiers.count_hit(&own_visit, found);
                 }
                 None => {

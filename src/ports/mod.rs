@@ -89,18 +89,21 @@ pub enum ObjectClass {
 
 pub struct ObjectReply {
     pub message: String,
+    pub attachment: Bytes,
     pub rows_written: u64,
 }
 
 #[async_trait(?Send)]
 pub trait Objects {
     /// An object that does not exist yet is created in the region `near`, or else near the caller.
+    /// Only a call with an `attachment`, which may be empty, gets one back.
     async fn call(
         &self,
         class: ObjectClass,
         name: &str,
         near: Option<&str>,
         message: String,
+        attachment: Option<Bytes>,
     ) -> Result<ObjectReply, Fault>;
 }
 
@@ -109,6 +112,17 @@ pub trait ObjectStorage {
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Fault>;
     fn put(&self, key: &str, value: &[u8]) -> Result<(), Fault>;
     fn delete(&self, key: &str) -> Result<(), Fault>;
+    fn reserve(&self) -> &dyn ReserveTable;
+}
+
+/// Numbered rows in an object's storage, each a small label and a large value. They lie apart from its other
+/// rows, which SQLite would find more slowly among them.
+pub trait ReserveTable {
+    fn get(&self, number: u64) -> Result<Option<Vec<u8>>, Fault>;
+    fn put(&self, number: u64, label: &[u8], value: &[u8]) -> Result<(), Fault>;
+    fn delete(&self, number: u64) -> Result<(), Fault>;
+    /// The numbers and labels of the rows after this one, in order.
+    fn labels_after(&self, number: u64) -> Result<Vec<(u64, Vec<u8>)>, Fault>;
 }
 
 impl dyn ObjectStorage + '_ {

@@ -43,6 +43,8 @@ pub enum Use {
     Fill,
     Refresh,
     VisitCount,
+    ReserveWrite,
+    FirstVisitCount,
     KeylessReport,
     HeartbeatReport,
     GuardReport,
@@ -134,8 +136,12 @@ impl Use {
             Self::Fill =>           (NewWork,     D1,       Whole(80), Some(Whole(55)), VISITORS),
             // Asking Postgres again for a record that is only past its max age.
             Self::Refresh =>        (Bookkeeping, POSTGRES, Whole(80), None,            VISITORS),
-            // Counting a page's visits across isolates.
+            // Counting a page's visits across isolates, and reading the reserve with the same call.
             Self::VisitCount =>     (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
+            // Storing a page in the reserve, or deleting one. The pace keeps a crawl from taking the day by morning.
+            Self::ReserveWrite =>   (Bookkeeping, OBJECTS,  Paced(78), None,            VISITORS),
+            // Counting at once the first visit to a page that is stored anyway. Without room, the count goes with the page.
+            Self::FirstVisitCount => (Bookkeeping, OBJECTS, Paced(50), None,            VISITORS),
             // Reporting within 20 s counts that have no API key among them.
             Self::KeylessReport =>  (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
             // Reporting within a minute an error that the guard counts, whatever the pace.

@@ -74,7 +74,15 @@ impl<'a> Reader<'a> {
     }
 
     pub fn bytes(&mut self, name: &str, default: u64, most: u64) -> u64 {
-        let units = [("mib", 1 << 20), ("mb", 1 << 20), ("kib", 1 << 10), ("kb", 1 << 10), ("b", 1)];
+        let units = [
+            ("gib", 1 << 30),
+            ("gb", 1 << 30),
+            ("mib", 1 << 20),
+            ("mb", 1 << 20),
+            ("kib", 1 << 10),
+            ("kb", 1 << 10),
+            ("b", 1),
+        ];
         let parse = |word: &str| {
             with_unit(word, &units).filter(|bytes| *bytes <= most).ok_or_else(|| {
                 Invalid(format!(

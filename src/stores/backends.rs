@@ -15,7 +15,7 @@ use super::log_state::LogReader;
 use crate::backoff::Backoff;
 use crate::cache::{BoundedMap, Entry, LONGEST_LIFE, Ration, envelope};
 use crate::failure::Fault;
-use crate::ports::{ObjectClass, Ports};
+use crate::ports::{ObjectClass, ObjectReply, Ports};
 use crate::quota::Allowances;
 use crate::settings::Settings;
 use crate::stores::{Counter, Counters, Current, Started};
@@ -79,6 +79,7 @@ impl Breaker {
 }
 
 /// What a tier had under a key.
+#[derive(Clone)]
 pub enum Stored {
     Entry(Rc<Entry>),
     /// Nothing, or nothing readable.
@@ -285,7 +286,7 @@ impl Backends {
     }
 
     /// An envelope made for another key is as good as none. A page's variants extend its key.
-    fn open(&self, key: &str, read: Result<Option<Bytes>, Fault>) -> Stored {
+    pub fn open(&self, key: &str, read: Result<Option<Bytes>, Fault>) -> Stored {
         let Ok(envelope) = read else { return Stored::Unreachable };
         self.note_bytes(envelope.as_ref().map_or(0, Bytes::len));
         let base = key.split_once(' ').map_or(key, |(base, _)| base);
@@ -309,8 +310,21 @@ impl Backends {
         name: &str,
         message: &impl Serialize,
     ) -> Result<R, Fault> {
-        serde_json::from_str(&self.exchange(class, name, name, json::to_string(message)).await?)
-            .map_err(Fault::of)
+        let part = if class == ObjectClass::Gate { "gate" } else { "meter" };
+        let reply = self.exchange(class, name, (part, name), json::to_string(message), None).await?;
+        serde_json::from_str(&reply.message).map_err(Fault::of)
+    }
+
+    /// Calls a Gate with a page, or for one. A timeout of such a call must not pause its counts and permits.
+    pub async fn call_reserve<R: DeserializeOwned>(
+        &self,
+        name: &str,
+        message: &impl Serialize,
+        attachment: Bytes,
+    ) -> Result<(R, Bytes), Fault> {
+        let (breaker, message) = (("reserve", &*format!("reserve {name}")), json::to_string(message));
+        let reply = self.exchange(ObjectClass::Gate, name, breaker, message, Some(attachment)).await?;
+        Ok((serde_json::from_str(&reply.message).map_err(Fault::of)?, reply.attachment))
     }
 
     /// Calls the shared Meter for an API key. A timeout of any other call must not lift that key's limits.
@@ -319,22 +333,21 @@ impl Backends {
         key: &str,
         message: &impl Serialize,
     ) -> Result<R, Fault> {
-        serde_json::from_str(
-            &self.exchange(ObjectClass::Meter, SHARED_METER, key, json::to_string(message)).await?,
-        )
-        .map_err(Fault::of)
+        let message = json::to_string(message);
+        let reply = self.exchange(ObjectClass::Meter, SHARED_METER, ("meter", key), message, None).await?;
+        serde_json::from_str(&reply.message).map_err(Fault::of)
     }
 
-    /// After a timeout, calls with the same `breaker_name` pause.
+    /// After a timeout, calls with the same `breaker_name` pause. `part` is their name in the stats.
     async fn exchange(
         &self,
         class: ObjectClass,
         name: &str,
-        breaker_name: &str,
+        (part, breaker_name): (&'static str, &str),
         message: String,
-    ) -> Result<String, Fault> {
+        attachment: Option<Bytes>,
+    ) -> Result<ObjectReply, Fault> {
         let breaker = &self.objects.get(breaker_name).unwrap_or_else(|| {
-            let part = if class == ObjectClass::Gate { "gate" } else { "meter" };
             let breaker = Rc::new(Breaker::new(part, 3 * SECOND));
             self.objects.set(breaker_name, breaker.clone());
             breaker
@@ -345,7 +358,7 @@ impl Backends {
             .attempt(
                 breaker,
                 OBJECT_PATIENCE,
-                self.ports.objects.call(class, name, self.settings.object_location, message),
+                self.ports.objects.call(class, name, self.settings.object_location, message, attachment),
             )
             .await;
         if !matches!(reply, Err(Fault::Timeout)) {
@@ -353,7 +366,7 @@ impl Backends {
         }
         let reply = reply?;
         self.counters.add(Counter::OBJECT_ROWS_WRITTEN, reply.rows_written);
-        Ok(reply.message)
+        Ok(reply)
     }
 }
 

@@ -114,7 +114,7 @@ fn a_page_that_the_digest_leaves_out_still_stands_in_for_a_failing_origin() {
     serve(&cluster, || Response::empty(503));
     let (response, _) = timed(&cluster, 0, get("/page"));
     assert_eq!((text(&response), header(&response, "x-cache-tier")), ("page", "kv"));
-    assert_eq!(header(&response, "server-timing"), "edge;dur=0, origin;dur=200, kv;dur=200");
+    assert_eq!(header(&response, "server-timing"), "edge;dur=0, origin;dur=200, kv;dur=200, reserve;dur=200");
 }
 
 #[test]
@@ -131,7 +131,7 @@ fn a_fill_with_an_old_stamp_is_stored_only_once_it_is_known_to_be_newer_than_the
 
 #[test]
 fn a_copy_past_memory_ttl_is_served_at_once_and_checked_behind() {
-    let cluster = far_apart(1, &[("LOCAL_MIN_VISITS", "1"), ("MEMORY_TTL", "10")]);
+    let cluster = far_apart(1, &[("LOCAL_MIN_VISITS", "1"), ("MEMORY_TTL", "10"), ("RESERVE_BYTES", "0")]);
     cluster.world.has_edge.set(false);
     serve(&cluster, || Response::of(200, "text/html", "1"));
     cluster.send(0, admin("PUT", "/records/config/a.test", "1"));
@@ -240,7 +240,7 @@ fn server_timing_names_what_an_answer_waited_for_after_the_origins_own() {
         let (response, _) = timed(&cluster, 0, get("/page"));
         Vec::from_iter(response.headers.list("server-timing")).join(" ")
     };
-    assert_eq!(timing(), "render;dur=7 edge;dur=0 kv;dur=200 d1;dur=200 origin;dur=200 gate;dur=200");
+    assert_eq!(timing(), "render;dur=7 edge;dur=0 kv;dur=200 d1;dur=200 reserve;dur=200 origin;dur=200");
     assert_eq!(timing(), "render;dur=7");
     cluster.world.clock.advance(IDLE);
     cluster.world.chaos.set_rate(Part::Kv, 1.0);
@@ -315,7 +315,7 @@ fn an_expired_page_is_revalidated_while_d1_is_asked_and_not_at_all_after_a_purge
 
 #[test]
 fn a_page_past_memory_ttl_that_nothing_confirms_is_served_once_more() {
-    let cluster = far_apart(1, &[("LOCAL_MIN_VISITS", "1")]);
+    let cluster = far_apart(1, &[("LOCAL_MIN_VISITS", "1"), ("RESERVE_BYTES", "0")]);
     cluster.world.has_edge.set(false);
     visit(&cluster, 0, "/page");
     serve(&cluster, || Response::empty(403));

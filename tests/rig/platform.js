@@ -199,17 +199,21 @@ function objects(name, namespace) {
   const send = async (id, options, url, init) => {
     const sentAt = RealDate.now();
     const response = await namespace.get(id, options).fetch(url, init);
-    const text = await response.text();
+    const bytes = await response.arrayBuffer();
+    const text = new TextDecoder().decode(bytes);
     count("objects.requests");
     count(`objects.near.${options?.locationHint ?? "caller"}`);
     count("objects.ms", RealDate.now() - sentAt);
     count("objects.rowsWritten", Number.parseInt(text, 10) || 0);
-    return { ok: response.ok, text: async () => text };
+    return { ok: response.ok, text: async () => text, arrayBuffer: async () => bytes };
   };
   return {
     idFromName: (id) => namespace.idFromName(id),
     get: (id, options) => ({
-      fetch: (url, init) => call(`${name}.${/\w+/.exec(init.body)[0]}`, init.body, () => send(id, options, url, init)),
+      fetch(url, init) {
+        const message = typeof init.body === "string" ? init.body : new TextDecoder().decode(init.body).split("\n")[0];
+        return call(`${name}.${/\w+/.exec(message)[0]}`, message, () => send(id, options, url, init));
+      },
     }),
   };
 }

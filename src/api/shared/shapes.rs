@@ -53,7 +53,7 @@ shapes! {
     HostPattern = { "type": "string" };
     Mode = { "type": "string", "enum": [Mode::Soft, Mode::Expire, Mode::Hard] };
     Tier = {
-        "type": "string", "enum": ([Tier::Memory, Tier::Edge, Tier::Kv, Tier::D1, Tier::Origin].map(Tier::name))
+        "type": "string", "enum": ([Tier::Memory, Tier::Edge, Tier::Kv, Tier::Reserve, Tier::D1, Tier::Origin].map(Tier::name))
     };
     Kind as "AuditKind", { "type": "string", "enum": Kind::ALL.map(Kind::name) };
     Part as "BackupPart", { "type": "string", "enum": Part::IN_ORDER.map(Part::name) };

@@ -8,3 +8,4 @@ pub mod origin;
 mod postgres;
 mod r2;
 mod socket;
+mod storage;

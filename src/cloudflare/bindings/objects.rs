@@ -1,18 +1,21 @@
 //! The two Durable Objects, and calls to them. A call is a POST to the object's name; the reply's
-//! first line is the number of rows that it wrote.
+//! first line is the number of rows that it wrote. In either direction, an attachment follows the message's line.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use wasm_bindgen::prelude::*;
-use worker::js_sys::{Object, Promise};
-use worker::{DurableObject, Env, SqlStorage, SqlStorageValue, State, durable_object, web_sys};
+use worker::js_sys::{Object, Promise, Uint8Array};
+use worker::{DurableObject, Env, State, durable_object, web_sys};
 
+use super::kv::bytes_of;
+use super::storage::Storage;
 use crate::cloudflare::env::Bindings;
 use crate::cloudflare::js::{awaited, fault, object};
 use crate::cloudflare::{env, runtime};
 use crate::failure::Fault;
-use crate::ports::{ObjectClass, ObjectReply, ObjectStorage, Objects};
+use crate::ports::{ObjectClass, ObjectReply, Objects};
 use crate::settings::Settings;
 use crate::{gate, meter};
 
@@ -40,83 +43,49 @@ impl Objects for Bindings {
         name: &str,
         near: Option<&str>,
         message: String,
+        attachment: Option<Bytes>,
     ) -> Result<ObjectReply, Fault> {
         let namespace: Namespace = self.get(if class == ObjectClass::Gate { "GATE" } else { "METER" })?;
         let options = object(&[("locationHint", &near.into())]);
         let stub = namespace.id_from_name(name).and_then(|id| namespace.get(&id, &options)).map_err(fault)?;
-        let init = object(&[("method", &"POST".into()), ("body", &message.into())]);
+        let body: JsValue = match attachment.as_deref() {
+            None | Some([]) => message.into(),
+            Some(attachment) => Uint8Array::from(&*[message.as_bytes(), b"\n", attachment].concat()).into(),
+        };
+        let init = object(&[("method", &"POST".into()), ("body", &body)]);
         let response: web_sys::Response =
             awaited(stub.fetch(&format!("https://weir.invalid/{name}"), &init)).await?.unchecked_into();
-        let text = awaited(response.text()).await?.as_string().unwrap_or_default();
-        match text.split_once('\n').and_then(|(rows, message)| Some((rows.parse().ok()?, message))) {
-            Some((rows_written, message)) if response.ok() => {
-                Ok(ObjectReply { message: message.to_owned(), rows_written })
-            }
-            _ => Err(Fault::from_platform(text)),
-        }
-    }
-}
-
-/// The platform's text is kept, since only it tells a spent quota from any other failure.
-fn storage_fault(error: worker::Error) -> Fault {
-    Fault::from_platform(format!("the object's storage failed: {error}"))
-}
-
-struct Table {
-    sql: SqlStorage,
-    is_created: Cell<bool>,
-    rows_written: Cell<u64>,
-}
-
-impl Table {
-    fn run(&self, query: &str, key: &str, value: Option<&[u8]>) -> Result<worker::SqlCursor, Fault> {
-        if !self.is_created.get() {
-            self.sql.exec("CREATE TABLE IF NOT EXISTS state (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID", None).map_err(storage_fault)?;
-            self.is_created.set(true);
-        }
-        let params: Vec<SqlStorageValue> =
-            [key.into()].into_iter().chain(value.map(|value| value.to_vec().into())).collect();
-        let cursor = self.sql.exec(query, params).map_err(storage_fault)?;
-        self.rows_written.set(self.rows_written.get() + cursor.rows_written() as u64);
-        Ok(cursor)
-    }
-}
-
-impl ObjectStorage for Table {
-    fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Fault> {
-        let row = self.run("SELECT value FROM state WHERE key = ?", key, None)?.raw().last().transpose();
-        // A value of another type is there but unreadable, which is not the same as absent.
-        let bytes = |row: Vec<SqlStorageValue>| {
-            if let Some(SqlStorageValue::Blob(bytes)) = row.into_iter().next() { bytes } else { Vec::new() }
+        let whole = match attachment {
+            Some(_) => bytes_of(&awaited(response.array_buffer()).await?),
+            None => awaited(response.text()).await?.as_string().unwrap_or_default().into(),
         };
-        Ok(row.map_err(storage_fault)?.map(bytes))
+        let (rows, rest) = first_line(&whole);
+        match rows.parse() {
+            Ok(rows_written) if response.ok() => {
+                let (message, attachment) = first_line(&rest);
+                Ok(ObjectReply { message, attachment, rows_written })
+            }
+            _ => Err(Fault::from_platform(String::from_utf8_lossy(&whole).into_owned())),
+        }
     }
+}
 
-    fn put(&self, key: &str, value: &[u8]) -> Result<(), Fault> {
-        self.run(
-            "INSERT INTO state VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
-            key,
-            Some(value),
-        )
-        .map(drop)
-    }
-
-    fn delete(&self, key: &str) -> Result<(), Fault> {
-        self.run("DELETE FROM state WHERE key = ?", key, None).map(drop)
-    }
+/// A body's first line, and what follows it. JSON as Weir writes it has no line break.
+fn first_line(body: &Bytes) -> (String, Bytes) {
+    let end = memchr::memchr(b'\n', body).unwrap_or(body.len());
+    (String::from_utf8_lossy(&body.slice(..end)).into_owned(), body.slice(body.len().min(end + 1)..))
 }
 
 /// What both objects are made of. `L` is the logic, loaded from storage when it is first needed.
 struct Host<L> {
-    table: Table,
+    table: Storage,
     settings: Settings,
     logic: RefCell<Option<L>>,
 }
 
 impl<L> Host<L> {
     fn new(state: &State, env: &Env) -> Self {
-        let table =
-            Table { sql: state.storage().sql(), is_created: Cell::new(false), rows_written: Cell::new(0) };
+        let table = Storage::new(state.storage().sql());
         Self { table, settings: Settings::parse(&env::vars(env)), logic: RefCell::new(None) }
     }
 
@@ -125,20 +94,28 @@ impl<L> Host<L> {
         &self,
         request: worker::Request,
         load: impl FnOnce(&str) -> Result<L, Fault>,
-        handle: impl FnOnce(&mut L, &str) -> Result<String, Fault>,
+        handle: impl FnOnce(&mut L, &str, &[u8]) -> Result<(String, Vec<u8>), Fault>,
     ) -> worker::Result<worker::Response> {
-        let message =
-            awaited(request.inner().text()).await.ok().and_then(|text| text.as_string()).unwrap_or_default();
+        let body =
+            awaited(request.inner().array_buffer()).await.map(|body| bytes_of(&body)).unwrap_or_default();
+        let (message, attachment) = first_line(&body);
         let reply =
             self.logic.take().map_or_else(|| load(request.path().trim_start_matches('/')), Ok).and_then(
                 |mut logic| {
-                    let reply = handle(&mut logic, &message)?;
+                    let reply = handle(&mut logic, &message, &attachment)?;
                     self.logic.replace(Some(logic));
                     Ok(reply)
                 },
             );
         match reply {
-            Ok(reply) => worker::Response::ok(format!("{}\n{reply}", self.table.rows_written.take())),
+            Ok((reply, attachment)) => {
+                let mut body = format!("{}\n{reply}", self.table.take_rows_written()).into_bytes();
+                if !attachment.is_empty() {
+                    body.push(b'\n');
+                    body.extend(attachment);
+                }
+                worker::Response::from_bytes(body)
+            }
             Err(fault) => worker::Response::error(fault.to_string(), 500),
         }
     }
@@ -156,7 +133,9 @@ impl DurableObject for Gate {
         let Host { table, settings, .. } = &self.0;
         let load = |_: &str| gate::Gate::load(table, settings, runtime::now());
         self.0
-            .serve(request, load, |gate, message| gate.handle(message, table, settings, runtime::now()))
+            .serve(request, load, |gate, message, attachment| {
+                gate.handle(message, attachment, table, settings, runtime::now())
+            })
             .await
     }
 }
@@ -173,7 +152,9 @@ impl DurableObject for Meter {
         let Host { table, settings, .. } = &self.0;
         let load = |name: &str| meter::Meter::load(name, table, runtime::now());
         self.0
-            .serve(request, load, |meter, message| meter.handle(message, table, settings, runtime::now()))
+            .serve(request, load, |meter, message, _| {
+                Ok((meter.handle(message, table, settings, runtime::now())?, Vec::new()))
+            })
             .await
     }
 }

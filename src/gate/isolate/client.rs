@@ -5,13 +5,12 @@ use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use super::digest_cache::DigestCache;
-use super::unreported::Unreported;
+use super::counts::{Page, VisitCounts};
 use crate::backoff::Backoff;
-use crate::cache::{BoundedMap, Entry, ExpiringMap, Seq, Tier};
+use crate::cache::{BoundedMap, Entry, Seq, Tier};
 use crate::failure::Fault;
-use crate::gate::protocol::{BUDGET_SHARD, CLOSED_BAR, Counted, NOT_RETIRED};
-use crate::gate::{Call, GateStatus, Permit, Purpose, Refusal, Standing};
+use crate::gate::protocol::{BUDGET_SHARD, CLOSED_BAR, NOT_RETIRED};
+use crate::gate::{Call, GateStatus, Permit, Purpose, Refusal, ReserveSize, Standing};
 use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
@@ -19,18 +18,8 @@ use crate::quota::Use;
 use crate::stores::Backends;
 use crate::time::{HOUR, MINUTE, Millis, SECOND};
 
-/// The bar moves slowly, but a remembered one must not shut pages out for good.
-const BAR_MEMORY: Millis = 10 * MINUTE;
-
-/// A page as the Gate counts it: by key, whatever its variant.
-#[derive(Clone)]
-pub struct Page {
-    pub key: String,
-    pub host: String,
-    /// Host, path and query, for the list of hottest pages.
-    pub label: String,
-    pub is_always_hot: bool,
-}
+/// As in wrangler.toml.
+const CRON_PERIOD: Millis = 15 * MINUTE;
 
 /// What the caller saw of the copy in KV, by which the Gate tells a needed write from a repeat.
 #[derive(Clone, Copy, Default)]
@@ -51,22 +40,12 @@ impl KvState {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-struct Note {
-    /// The Gate's last word, plus the visits seen here since.
-    standing: Standing,
-    seen_at: Millis,
-    /// No permit is asked for on a hit before this.
-    settled_until: Millis,
-}
-
+/// Asks the Gate for permits and for its status.
 pub struct GateClient {
-    pub digest: Rc<DigestCache>,
+    pub counts: VisitCounts,
     backends: Rc<Backends>,
-    notes: BoundedMap<Note>,
-    /// By host.
-    bars: ExpiringMap<f32>,
-    unreported: Unreported,
+    /// By key, the moment before which no hit asks for a permit.
+    settled_until: BoundedMap<Millis>,
     /// Meanwhile no permit is asked for, since the Gate or KV has said that nothing more is to be written.
     pages_closed: Cell<Backoff>,
     records_closed: Cell<Backoff>,
@@ -77,100 +56,43 @@ pub struct GateClient {
 impl GateClient {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
         Self {
-            digest: Rc::new(DigestCache::new(backends.clone(), purges)),
+            counts: VisitCounts::new(backends.clone(), purges),
             backends,
-            notes: BoundedMap::new(8192),
-            bars: ExpiringMap::new(512, BAR_MEMORY),
-            unreported: Unreported::default(),
+            settled_until: BoundedMap::new(8192),
             pages_closed: Cell::default(),
             records_closed: Cell::default(),
             records_pause: Cell::new(0),
         }
     }
 
-    fn shard(&self, page: u64) -> u64 {
-        page % self.backends.settings.gate_shards
-    }
-
-    /// Counts in this isolate, which is all there is to go by while the Gate does not answer.
-    fn note_visits(&self, page: &Page, count: u32, client: Option<IpAddr>) -> Note {
-        let now = self.backends.now();
-        self.unreported.add(&page.key, &page.label, count, client);
-        self.notes.update(&page.key, |note| {
-            if now.saturating_sub(note.seen_at) > self.backends.settings.counter_ttl {
-                note.standing = Standing::default();
-            }
-            note.standing.visits = note.standing.visits.saturating_add(count);
-            note.standing.score += count as f32;
-            note.seen_at = now;
-            *note
-        })
-    }
-
-    pub fn standing(&self, page: &Page) -> Standing {
-        self.notes.get(&page.key).unwrap_or_default().standing
-    }
-
-    /// Counts misses, and gives the page's standing among all isolates as of these visits.
-    pub async fn count_misses(&self, page: &Page, count: u32, client: Option<IpAddr>) -> Standing {
-        let own = self.note_visits(page, count, client).standing;
-        self.report(page).await.unwrap_or(own)
-    }
-
     /// Counts a hit. True if it is time to `report` the page and perhaps `store_page` it.
     pub fn count_hit(&self, page: &Page, entry: &Entry, tier: Tier, client: Option<IpAddr>) -> bool {
-        let now = self.backends.now();
-        let note = self.note_visits(page, 1, client);
-        let may_be_promoted =
-            tier != Tier::Kv && now >= note.settled_until && self.deserves_kv(page, entry, note.standing);
-        let is_due = may_be_promoted || self.unreported.are_due(now);
+        let (now, (standing, _)) = (self.backends.now(), self.counts.note_visits(page, 1, client));
+        // A hit in the reserve has brought its standing along, and is offered to KV without a report.
+        let may_be_promoted = !matches!(tier, Tier::Kv | Tier::Reserve)
+            && !self.is_settled(&page.key)
+            && self.deserves_kv(page, entry, standing)
+            && self.counts.digest.lists(&page.key) != Some(true);
+        let is_due = may_be_promoted || self.counts.unreported.are_due(now);
         if tier == Tier::Kv || may_be_promoted {
             self.settle(&page.key, if may_be_promoted { 10 * SECOND } else { HOUR });
         }
         if is_due {
-            self.unreported.note_report(now);
+            self.counts.unreported.note_report(now);
         }
         is_due
     }
 
     fn settle(&self, key: &str, duration: Millis) {
-        self.notes.update(key, |note| note.settled_until = self.backends.now() + duration);
+        self.settled_until.set(key, self.backends.now() + duration);
     }
 
-    /// Sends the visits not yet reported to `page`'s shard.
-    pub async fn report(&self, page: &Page) -> Option<Standing> {
-        let shard = self.shard(hash64(&page.key));
-        let (keys, visits) = self.unreported.take(|page| self.shard(page) == shard);
-        if visits.is_empty() || !self.backends.has_room(Use::VisitCount) {
-            return None;
-        }
-        let (asked_at, name) = (self.backends.now(), shard.to_string());
-        self.unreported.note_report(asked_at);
-        let wants_digest = name == BUDGET_SHARD && self.digest.is_due();
-        if name != BUDGET_SHARD {
-            self.digest.fetch_behind(&page.host);
-        }
-        let call = Call::Count { owner: page.host.clone(), visits, wants_digest };
-        let counted: Counted = self.backends.call(ObjectClass::Gate, &name, &call).await.ok()?;
-        if name == BUDGET_SHARD {
-            self.bars.set(&page.host, counted.bar, self.backends.now());
-        }
-        if let Some(digest) = counted.digest {
-            self.digest.adopt(digest, asked_at, &page.host);
-        }
-        let mut own = None;
-        for (key, standing) in keys.iter().zip(counted.standings) {
-            if standing.is_stored {
-                self.digest.note_stored(key);
-            }
-            self.notes.update(key, |note| note.standing = standing);
-            own = own.or((*key == page.key).then_some(standing));
-        }
-        own
+    fn is_settled(&self, key: &str) -> bool {
+        self.settled_until.get(key).is_some_and(|until| self.backends.now() < until)
     }
 
     fn bar(&self, page: &Page) -> f32 {
-        self.bars.get(&page.host, self.backends.now()).unwrap_or(0.0)
+        self.counts.bars.get(&page.host, self.backends.now()).unwrap_or(0.0)
     }
 
     pub fn deserves_kv(&self, page: &Page, entry: &Entry, standing: Standing) -> bool {
@@ -196,11 +118,11 @@ impl GateClient {
         let life = entry.head.deadlines.fresh_until.saturating_sub(self.backends.now());
         let refusal = self.store(key, entry, &page.host, purpose, life, seen).await;
         if let Some(Refusal::BelowBar(bar)) = refusal {
-            self.bars.set(&page.host, bar, self.backends.now());
+            self.counts.bars.set(&page.host, bar, self.backends.now());
         }
         let is_stored = matches!(refusal, None | Some(Refusal::Stored));
         if is_stored {
-            self.digest.note_stored(&page.key);
+            self.counts.digest.note_stored(&page.key);
         }
         self.settle(&page.key, if is_stored { life.min(HOUR) } else { 5 * MINUTE });
     }
@@ -213,7 +135,7 @@ impl GateClient {
     pub async fn store_record(&self, entry: &Entry, owner: &str, seen: KvState) -> Option<Refusal> {
         let (key, deadlines) = (&entry.head.key, &entry.head.deadlines);
         let now = self.backends.now();
-        if self.notes.get(key).is_some_and(|note| now < note.settled_until) {
+        if self.is_settled(key) {
             return Some(Refusal::ShareSpent);
         }
         let life = deadlines.stale_until.min(deadlines.keep_until).saturating_sub(now);
@@ -286,7 +208,7 @@ impl GateClient {
                 self.records_pause.update(|last| (2 * last).clamp(5 * MINUTE, HOUR));
                 records.set(pause(self.records_pause.get()));
             }
-            Some(Refusal::Closed) => self.bars.set(owner, CLOSED_BAR, asked_at),
+            Some(Refusal::Closed) => self.counts.bars.set(owner, CLOSED_BAR, asked_at),
             Some(_) => {}
             None => {
                 self.records_pause.update(|last| if matches!(purpose, Purpose::Record) { 0 } else { last });
@@ -300,16 +222,30 @@ impl GateClient {
         refusal
     }
 
+    /// Has one shard's reserve delete what it need not keep. Each of cron's runs takes the next shard.
+    pub async fn tidy_reserve(&self) -> Result<(), Fault> {
+        self.backends.check_room(Use::ReserveWrite)?;
+        let shard = self.counts.shard(self.backends.now() / CRON_PERIOD);
+        match self.backends.call(ObjectClass::Gate, &shard.to_string(), &Call::Tidy).await {
+            Err(Fault::UnknownCall) => Ok(()),
+            tidied => tidied,
+        }
+    }
+
     /// The budget and the hottest pages of all shards; with a `page`, its standing instead of the latter.
     pub async fn status(&self, page: Option<&Page>) -> Result<GateStatus, Fault> {
         let key = page.map(|page| hash64(&page.key));
         let call = Call::Status { owner: page.map(|page| page.host.clone()), page: key };
         let mut status: GateStatus = self.backends.call(ObjectClass::Gate, BUDGET_SHARD, &call).await?;
         for shard in (1..self.backends.settings.gate_shards)
-            .filter(|shard| key.is_none_or(|key| self.shard(key) == *shard))
+            .filter(|shard| key.is_none_or(|key| self.counts.shard(key) == *shard))
         {
             let other: GateStatus = self.backends.call(ObjectClass::Gate, &shard.to_string(), &call).await?;
             status.page = other.page;
+            status.reserve = status.reserve.zip(other.reserve).map(|(one, other)| ReserveSize {
+                pages: one.pages + other.pages,
+                bytes: one.bytes + other.bytes,
+            });
             for hot in other.hottest {
                 let place = status.hottest.iter().take_while(|known| known.score >= hot.score).count();
                 status.hottest.insert(place, hot);

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use crate::cache::{Deadlines, Entry, Head, Seq};
 use crate::gate::digest::{Digest, ShortHash};
-use crate::gate::protocol::{BUDGET_SHARD, Call, Counted};
+use crate::gate::protocol::{BUDGET_SHARD, Call, Count, Counted};
 use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
@@ -55,13 +55,21 @@ impl DigestCache {
         held.as_ref().is_some_and(|held| is_within(held.asked_at, held.trust / divisor, self.backends.now()))
     }
 
+    /// For how long the last digest is trusted.
+    pub fn trust(&self) -> Millis {
+        self.held.borrow().as_ref().map_or(SHORTEST_TRUST, |held| held.trust)
+    }
+
     pub fn is_due(&self) -> bool {
         !self.is_young(4)
     }
 
-    pub fn rules_out(&self, key: &str) -> bool {
-        self.is_young(1)
-            && self.held.borrow().as_ref().is_some_and(|held| held.digest.rules_out(hash64(key) as ShortHash))
+    /// Whether KV may have the page. `None` without a digest that is trusted.
+    pub fn lists(&self, key: &str) -> Option<bool> {
+        let held = self.held.borrow();
+        held.as_ref()
+            .filter(|_| self.is_young(1))
+            .map(|held| !held.digest.rules_out(hash64(key) as ShortHash))
     }
 
     pub fn note_stored(&self, key: &str) {
@@ -118,7 +126,7 @@ impl DigestCache {
         self.fetched_at.set(Some(now));
         let (this, host) = (self.clone(), host.to_owned());
         self.backends.spawn(async move {
-            let call = Call::Count { owner: host.clone(), visits: Vec::new(), wants_digest: true };
+            let call = Call::Count(Count { owner: host.clone(), wants_digest: true, ..Count::default() });
             if let Ok(Counted { digest: Some(digest), .. }) =
                 this.backends.call(ObjectClass::Gate, BUDGET_SHARD, &call).await
             {

@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 
 use super::budget::Budget;
 use super::popularity::{HALF_LIFE, Popularity, Slot, decayed};
+use super::reserve::{self, Reserve};
 use super::stored_pages::StoredPages;
 use crate::cache::LONGEST_LIFE;
 use crate::failure::Fault;
-use crate::gate::protocol::{CLOSED_BAR, Counted, Visits};
+use crate::gate::protocol::{CLOSED_BAR, Count, Counted, Offer, Visits};
 use crate::gate::{Call, GateStatus, HotPage, Permit, Purpose, Refusal, Standing};
 use crate::json;
 use crate::ports::ObjectStorage;
@@ -35,16 +36,21 @@ struct State {
     /// Release 0.1.0 lists no pages, and drops this field whenever it saves.
     #[serde(default)]
     has_listed_all: bool,
+    /// Today's, for counts and permits.
     own_rows_written: u64,
+    #[serde(default)]
+    reserve_rows_written: u64,
     saved_at: Millis,
     hottest: Vec<HotPage>,
 }
 
+#[derive(Default)]
 pub struct Gate {
     state: State,
     popularity: Popularity,
-    /// Read from storage when it is first needed.
+    /// These two are read from storage when they are first needed.
     stored_pages: Option<StoredPages>,
+    reserve: Option<Reserve>,
 }
 
 struct Context<'a> {
@@ -61,50 +67,105 @@ impl Gate {
             let length = rest.try_get_u32_le().ok()?;
             let (state, recent) = rest.split_at_checked(length as usize)?;
             let state = serde_json::from_str(std::str::from_utf8(state).ok()?).ok()?;
-            Some(Self { state, popularity: Popularity::with_recent(recent), stored_pages: None })
+            Some(Self { state, popularity: Popularity::with_recent(recent), ..Self::default() })
         };
-        let with_budget = |budget| Self {
-            state: State { budget, ..State::default() },
-            popularity: Popularity::default(),
-            stored_pages: None,
-        };
+        let with_budget = |budget| Self { state: State { budget, ..State::default() }, ..Self::default() };
         Ok(match storage.get(STATE_ROW)? {
             Some(row) => read(&row).unwrap_or_else(|| with_budget(Budget::exhausted(now, settings))),
             None => with_budget(Budget::default()),
         })
     }
 
-    /// After an error, load the Gate again: its memory may be ahead of its storage.
+    /// Gives the reply and its attachment. After an error, load the Gate again: its memory may be ahead of its storage.
     pub fn handle(
         &mut self,
         message: &str,
+        attachment: &[u8],
         storage: &dyn ObjectStorage,
         settings: &Settings,
         now: Millis,
-    ) -> Result<String, Fault> {
+    ) -> Result<(String, Vec<u8>), Fault> {
         let context = Context { storage, settings, now };
         let day = self.state.budget.day;
         self.state.budget.advance(now, settings);
         if self.state.budget.day != day {
-            self.state.own_rows_written = 0;
+            (self.state.own_rows_written, self.state.reserve_rows_written) = (0, 0);
         }
-        Ok(match serde_json::from_str(message).map_err(Fault::of)? {
-            Call::Count { owner, visits, wants_digest } => {
-                let digest = if wants_digest { self.stored_pages(&context)?.digest(now) } else { None };
-                json::to_string(&Counted { digest, ..self.count(&owner, visits, &context)? })
+        let reply = match serde_json::from_str(message).map_err(Fault::of)? {
+            Call::Count(count) => return self.answer_count(count, None, &context),
+            Call::Put(count, offer) => return self.answer_count(count, Some((offer, attachment)), &context),
+            Call::Tidy => {
+                self.state.reserve_rows_written += self.with_reserve(&context, Reserve::tidy)?;
+                json::to_string(&())
             }
             Call::Permit(permit) => json::to_string(&self.permit(&permit, &context)?),
             Call::Status { owner, page } => {
                 json::to_string(&self.status(owner.as_deref(), page, &context)?)
             }
-        })
+        };
+        Ok((reply, Vec::new()))
+    }
+
+    /// A reserve that fails is loaded afresh next time, and leaves the counts and the budget as they are.
+    fn with_reserve<R>(
+        &mut self,
+        &Context { storage, settings, now }: &Context,
+        work: impl FnOnce(&mut Reserve, reserve::Context) -> Result<R, Fault>,
+    ) -> Result<R, Fault> {
+        let table = storage.reserve();
+        let mut reserve = self.reserve.take().map_or_else(|| Reserve::load(table), Ok)?;
+        let score = &mut |page| {
+            self.popularity.get(page, storage, settings.counter_ttl, now).map_or(0.0, |slot| slot.score(now))
+        };
+        let result = work(&mut reserve, reserve::Context { table, settings, now, score })?;
+        self.reserve = Some(reserve);
+        Ok(result)
+    }
+
+    /// Counts visits, and does what else the call carries: it may read or store a page, and ask for the digest and the news.
+    fn answer_count(
+        &mut self,
+        Count { owner, visits, wants_digest, heard_up_to, wanted }: Count,
+        offered: Option<(Offer, &[u8])>,
+        context: &Context,
+    ) -> Result<(String, Vec<u8>), Fault> {
+        let (mut page, mut stored) = (None, None);
+        let reserve = heard_up_to.map(|heard_up_to| {
+            self.with_reserve(context, |reserve, with| {
+                if let Some(wanted) = wanted {
+                    page = reserve.get(&wanted, with.table, with.now)?;
+                }
+                if let Some((offer, bytes)) = offered {
+                    stored = Some(reserve.put(offer, bytes, with)?);
+                }
+                Ok(reserve.news(heard_up_to))
+            })
+        });
+        self.state.reserve_rows_written += stored.flatten().unwrap_or(0);
+        let digest = if wants_digest { self.stored_pages(context)?.digest(context.now) } else { None };
+        let counted = Counted {
+            standings: self.count(visits, page.is_some() || stored.is_some(), context)?,
+            bar: self.state.budget.bar(&owner, context.now, context.settings).unwrap_or(CLOSED_BAR),
+            digest,
+            reserve: reserve.map(|news| news.map_err(|fault| fault.to_string())),
+            is_full: stored == Some(None),
+        };
+        Ok((json::to_string(&counted), page.unwrap_or_default()))
     }
 
     fn slot(&mut self, key: u64, context: &Context) -> Result<Slot, Fault> {
         self.popularity.get(key, context.storage, context.settings.counter_ttl, context.now)
     }
 
-    fn count(&mut self, owner: &str, visits: Vec<Visits>, context: &Context) -> Result<Counted, Fault> {
+    fn count(
+        &mut self,
+        visits: Vec<Visits>,
+        is_reserved: bool,
+        context: &Context,
+    ) -> Result<Vec<Standing>, Fault> {
+        if visits.is_empty() {
+            return Ok(Vec::new());
+        }
         let mut standings = Vec::new();
         for Visits { page, label, count, client } in visits {
             let mut slot = self.slot(page, context)?;
@@ -119,18 +180,16 @@ impl Gate {
                 seen_at: context.now,
             });
         }
-        // Counts are saved with every call while the quota allows, and otherwise now and then.
+        // Counts are saved with every call while the quota allows, and otherwise now and then. Those of a page that is
+        // in the reserve matter less, so they share their part of it with the reserve's own rows.
         let quota = Resource::ObjectRowsWritten.daily(context.settings.plan) / context.settings.gate_shards;
-        let has_room = self.state.own_rows_written < SAVED_COUNTS.of(quota, context.now);
-        self.state.own_rows_written += self.popularity.shelve(context.storage, has_room, context.now)?;
-        if has_room || context.now.abs_diff(self.state.saved_at) > MINUTE {
+        let room = SAVED_COUNTS.of(quota, context.now).saturating_sub(self.state.own_rows_written);
+        self.state.own_rows_written += self.popularity.shelve(context.storage, room > 0, context.now)?;
+        let taken = if is_reserved { self.state.reserve_rows_written } else { 0 };
+        if room > taken || context.now.abs_diff(self.state.saved_at) > MINUTE {
             self.save(context)?;
         }
-        Ok(Counted {
-            standings,
-            bar: self.state.budget.bar(owner, context.now, context.settings).unwrap_or(CLOSED_BAR),
-            digest: None,
-        })
+        Ok(standings)
     }
 
     /// Permits that were given without a listing are found among the counts.
@@ -223,6 +282,7 @@ impl Gate {
         context: &Context,
     ) -> Result<GateStatus, Fault> {
         let slot = page.map(|page| self.slot(page, context)).transpose()?.unwrap_or_default();
+        let reserve = self.with_reserve(context, |reserve, _| Ok(reserve.size())).ok();
         let State { budget, hottest, .. } = &self.state;
         let is_counted =
             |hot: &&HotPage| context.now.saturating_sub(hot.seen_at) <= context.settings.counter_ttl;
@@ -236,6 +296,7 @@ impl Gate {
             bar: budget.bar(owner.unwrap_or(budget.page_owners.largest()), context.now, context.settings),
             hottest: hottest.iter().filter(is_counted).cloned().collect(),
             page: standing(&slot, context.now),
+            reserve,
         })
     }
 

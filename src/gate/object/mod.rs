@@ -3,4 +3,5 @@
 pub mod budget;
 pub mod calls;
 pub mod popularity;
+pub mod reserve;
 pub mod stored_pages;

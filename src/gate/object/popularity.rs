@@ -7,6 +7,7 @@ use bytes::{Buf, BufMut};
 
 use crate::cache::Seq;
 use crate::failure::Fault;
+use crate::gate::listing::seconds;
 use crate::gate::protocol::NO_CLIENT;
 use crate::ports::ObjectStorage;
 use crate::time::{HOUR, Millis, SECOND, day_of};
@@ -36,10 +37,6 @@ pub struct Slot {
 
 pub fn decayed(score: f32, since: Millis, now: Millis) -> f32 {
     score * (-(now.saturating_sub(since) as f64) / HALF_LIFE as f64).exp2() as f32
-}
-
-fn seconds(moment: Millis) -> u32 {
-    u32::try_from(moment / SECOND).unwrap_or(u32::MAX)
 }
 
 impl Slot {

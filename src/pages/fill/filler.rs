@@ -174,7 +174,8 @@ impl Filler {
 
     fn count(&self, visit: &Rc<Visit>) -> Count {
         let (gate, visit) = (self.gate.clone(), visit.clone());
-        let counting = async move { gate.count_misses(&visit.page, 1, visit.request.client_network()).await };
+        let counting =
+            async move { gate.counts.count_misses(&visit.page, 1, visit.request.client_network()).await };
         Count { standing: self.backends.start(counting), started_at: self.backends.now() }
     }
 
@@ -187,7 +188,7 @@ impl Filler {
             }
             self.backends.note_wait("gate", started_at);
         }
-        self.gate.standing(&visit.page)
+        self.gate.counts.standing(&visit.page)
     }
 
     /// Fetches the page for a visitor who waits, in the phases that are numbered here.
@@ -346,7 +347,7 @@ impl Filler {
             let is_for_kv =
                 lookup.lifetime().is_some_and(|life| life >= this.backends.settings.pages.kv_min_ttl);
             let standing = if is_for_kv {
-                this.gate.count_misses(&visit.page, 1, visit.request.client_network()).await
+                this.gate.counts.count_misses(&visit.page, 1, visit.request.client_network()).await
             } else {
                 Standing::default()
             };

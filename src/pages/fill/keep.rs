@@ -116,9 +116,11 @@ impl Keeper {
                 _ => {}
             }
         }
-        // Other isolates may still have the copy that this one has retired, or another variant.
-        let was_stored = holds_page || lookup.other_variant.is_some();
-        if was_stored && !has_fallback && decide::ends_page(status, refusal == Some(Reason::Private)) {
+        // Other isolates may still have the copy that this one has retired, or another variant. A tier that was
+        // skipped may have one too, which only a 410 ends.
+        let may_be_held =
+            holds_page || lookup.other_variant.is_some() || (status == 410 && !lookup.skipped.is_empty());
+        if may_be_held && !has_fallback && decide::ends_page(status, refusal == Some(Reason::Private)) {
             self.withdrawals.withdraw_if_held(visit, status);
         }
         let unshareable =
@@ -186,10 +188,10 @@ impl Keeper {
             self.tiers.store_in_memory(visit, &entry);
         }
         if followers > 0 {
-            standing = self.gate.count_misses(&visit.page, followers, None).await;
+            standing = self.gate.counts.count_misses(&visit.page, followers, None).await;
         }
         if earns_a_place(standing.visits) {
-            self.tiers.store_past_memory(visit, &entry, standing, &seen).await;
+            self.tiers.store_past_memory(visit, &entry, &seen).await;
         }
         Kept::Done
     }

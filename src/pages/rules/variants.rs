@@ -2,7 +2,7 @@
 //! live under that key, a space, and a digest of their values. An unvaried site pays nothing for it.
 
 use super::freshness::is_missing;
-use crate::cache::{Entry, Reason, Variant};
+use crate::cache::{Entry, Head, Reason, Variant};
 use crate::hashes::fingerprint;
 use crate::http::{Response, split_list};
 use crate::pages::visit::request::{Visit, is_kept_from_fills};
@@ -64,6 +64,16 @@ pub fn fits(entry: &Entry, visit: &Visit) -> bool {
 /// Where the visitor's variant would be, given another one.
 pub fn key_beside(other: &Entry, visit: &Visit) -> String {
     format!("{} {}", other.head.key, values(other.head.varied(), visit))
+}
+
+/// The visitor's `own_key`, if the page varies on these headers.
+pub fn key_by(names: &[String], visit: &Visit) -> String {
+    format!("{} {}", visit.page.key, values(names, visit))
+}
+
+/// A copy's key in a tier where no variant lives under the page's.
+pub fn own_key(head: &Head) -> String {
+    head.variant.as_ref().map_or_else(|| head.key.clone(), |own| format!("{} {}", head.key, own.values))
 }
 
 /// Where `entry` belongs in a tier that has `first` under the page's key.

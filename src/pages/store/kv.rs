@@ -5,9 +5,9 @@ use std::rc::Rc;
 use async_trait::async_trait;
 
 use super::places::Places;
-use super::shared_tier::{Recount, Seen, SharedTier};
+use super::shared_tier::{Chance, Recount, Seen, SharedTier, key_for};
 use crate::cache::{Entry, Seq, Tier};
-use crate::gate::{GateClient, KvState, Standing};
+use crate::gate::{GateClient, KvState};
 use crate::pages::visit::request::Visit;
 use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 
@@ -25,22 +25,27 @@ impl SharedTier for KvTier {
     }
 
     async fn prepare(&self, visit: &Visit) {
-        self.gate.digest.recall(&visit.page.host).await;
+        self.gate.counts.digest.recall(&visit.page.host).await;
     }
 
-    fn may_serve(&self, visit: &Visit) -> bool {
-        !self.gate.digest.rules_out(&visit.page.key)
+    fn chance(&self, visit: &Visit) -> Chance {
+        match self.gate.counts.digest.lists(&visit.page.key) {
+            Some(true) => Chance::Listed,
+            Some(false) => Chance::None,
+            None => Chance::Unknown,
+        }
     }
 
-    async fn get(&self, key: &str) -> Stored {
+    async fn get(&self, _visit: &Visit, key: &str) -> Stored {
         self.backends.kv_get(key, KV_CACHE_TTL).await
     }
 
-    fn wants(&self, visit: &Visit, entry: &Entry, standing: Standing) -> bool {
-        self.gate.deserves_kv(&visit.page, entry, standing)
+    fn wants(&self, visit: &Visit, entry: &Entry, _seen: &Seen) -> bool {
+        self.gate.deserves_kv(&visit.page, entry, self.gate.counts.standing(&visit.page))
     }
 
-    async fn put(&self, visit: &Visit, key: &str, entry: &Entry, standing: Standing, seen: &Seen) {
+    async fn put(&self, visit: &Visit, entry: &Entry, seen: &Seen) {
+        let Some(key) = key_for(entry, self.get(visit, &entry.head.key)).await else { return };
         // The Gate gives a family's writes to the first who ask, so variants that have proved more popular count apart.
         let kind =
             if self.places.has_won(visit, &entry.head) && key != visit.plain_key(&self.backends.settings) {
@@ -51,7 +56,8 @@ impl SharedTier for KvTier {
         let family = visit.family(entry.head.status, &self.backends.settings) + kind;
         let is_lost = seen.lacking.contains(&Tier::Kv);
         let state = KvState { retired_by: seen.retired_by, is_lost, answer_age: 0 };
-        self.gate.store_page(&visit.page, key, &family, entry, standing.score, state).await;
+        let score = self.gate.counts.standing(&visit.page).score;
+        self.gate.store_page(&visit.page, &key, &family, entry, score, state).await;
     }
 
     /// Hits in the nearer tiers count toward KV, so a page that never misses can still get there.
@@ -61,15 +67,15 @@ impl SharedTier for KvTier {
         }
         let (gate, page) = (self.gate.clone(), visit.page.clone());
         Some(Box::pin(async move {
-            let standing = gate.report(&page).await?;
+            let Some(standing) = gate.counts.report(&page).await else { return false };
             if standing.is_stored {
                 gate.note_stored(&page);
             }
-            (!standing.is_stored && from != Tier::Kv).then_some(standing)
+            !standing.is_stored && from != Tier::Kv
         }))
     }
 
     fn newest_purge(&self) -> Seq {
-        self.gate.digest.stamp()
+        self.gate.counts.digest.stamp()
     }
 }

@@ -5,7 +5,15 @@ use crate::cache::{Entry, Tier};
 use crate::pages::rules::variants;
 use crate::pages::visit::request::Visit;
 use crate::purge::{Fitness, Judged};
+use crate::stores::Stored;
 use crate::time::Millis;
+
+/// What one tier held for a visit.
+pub struct Found {
+    pub own: Stored,
+    /// What it has under the page's key, if that is another visitor's variant.
+    pub other_variant: Option<Rc<Entry>>,
+}
 
 /// What the tiers held for one visit.
 #[derive(Clone, Default)]
@@ -28,6 +36,12 @@ impl Lookup {
     pub fn consider(&mut self, copy: Judged) {
         self.seen.retired_by = self.seen.retired_by.max(copy.retired_by());
         self.best = Some(copy.or_better(self.best.take()));
+    }
+
+    /// Notes the other variant, and gives the visitor's own.
+    pub fn note(&mut self, found: Found) -> Stored {
+        self.other_variant = found.other_variant.or(self.other_variant.take());
+        found.own
     }
 
     /// A lookup that has yet to read what this one skipped, and has found nothing.

@@ -5,6 +5,7 @@ pub mod lookup;
 pub mod pending_purges;
 pub mod places;
 pub mod recent;
+pub mod reserve;
 pub mod retired;
 pub mod shared_tier;
 pub mod site_purges;

@@ -1,17 +1,18 @@
 //! Finding a page in the tiers, and putting one there.
 
+use std::collections::VecDeque;
+use std::pin::pin;
 use std::rc::Rc;
 
-use futures_util::future::{join, join_all};
+use futures_util::future::{join, join_all, maybe_done, select};
 
-use super::lookup::Lookup;
+use super::lookup::{Found, Lookup};
 use super::pending_purges::PendingPurges;
 use super::places::Places;
 use super::recent::RecentPages;
 use super::retired::{Cause, Retirements};
-use super::shared_tier::{Seen, SharedTier};
+use super::shared_tier::{Chance, Seen, SharedTier, key_for};
 use crate::cache::{Check, Entry, Head, Memory, Seq, Tier};
-use crate::gate::Standing;
 use crate::names::{Tag, tag_headers};
 use crate::origins::GRACE_AFTER_404;
 use crate::pages::rules::{assets, variants};
@@ -22,6 +23,9 @@ use crate::purge::{Covered, Fitness, Judged, Mode, Purges, Verdict};
 use crate::settings::FIRST_CACHE_VERSION;
 use crate::stores::{Backends, Stored};
 use crate::time::Millis;
+
+/// A shared tier that lists a page may have it near. Only if it takes longer than this is the next one asked too.
+const HEAD_START: Millis = 50;
 
 /// Memory, the Cache API and the shared tiers, read and written as one.
 pub struct Tiers {
@@ -164,10 +168,22 @@ impl Tiers {
         [Tier::Memory, Tier::Edge].into_iter().chain(self.shared.iter().map(|shared| shared.tier()))
     }
 
+    fn shared(&self, tier: Tier) -> Option<&dyn SharedTier> {
+        self.shared.iter().map(|shared| &**shared).find(|shared| shared.tier() == tier)
+    }
+
+    /// Any variant of the page that a tier has.
+    pub async fn read_any(&self, tier: Tier, visit: &Visit) -> Stored {
+        match self.shared(tier) {
+            Some(shared) => retagged(shared.get_any(visit).await, visit),
+            None => self.read(tier, visit, &visit.page.key).await,
+        }
+    }
+
     /// What a tier has under a key, whichever variant that is.
     pub async fn read(&self, tier: Tier, visit: &Visit, key: &str) -> Stored {
-        let stored = match self.shared.iter().find(|shared| shared.tier() == tier) {
-            Some(shared) => shared.get(key).await,
+        let stored = match self.shared(tier) {
+            Some(shared) => shared.get(visit, key).await,
             None if tier == Tier::Edge => self.backends.edge_get(&visit.page.host, key).await,
             None => return self.memory.last_known(key).map_or(Stored::Absent, Stored::Entry),
         };
@@ -175,23 +191,23 @@ impl Tiers {
     }
 
     /// The visitor's variant in one tier.
-    pub async fn find(&self, tier: Tier, visit: &Visit, lookup: &mut Lookup) -> Stored {
+    pub async fn find(&self, tier: Tier, visit: &Visit) -> Found {
         let first = self.read(tier, visit, &visit.page.key).await;
-        let Stored::Entry(other) = &first else { return first };
-        if variants::fits(other, visit) {
-            return first;
-        }
-        lookup.other_variant = Some(other.clone());
-        match self.read(tier, visit, &variants::key_beside(other, visit)).await {
+        let other = match first {
+            Stored::Entry(other) if !variants::fits(&other, visit) => other,
+            own => return Found { own, other_variant: None },
+        };
+        let own = match self.read(tier, visit, &variants::key_beside(&other, visit)).await {
             Stored::Entry(entry) if !variants::fits(&entry, visit) => Stored::Absent,
             found => found,
-        }
+        };
+        Found { own, other_variant: Some(other) }
     }
 
     /// Goes down the tiers until one has a fresh copy.
     pub async fn look_up(&self, visit: &Visit) -> Lookup {
         let mut lookup = Lookup::default();
-        if let Stored::Entry(entry) = self.find(Tier::Memory, visit, &mut lookup).await {
+        if let Stored::Entry(entry) = lookup.note(self.find(Tier::Memory, visit).await) {
             // The caller has chosen not to serve memory's copy, but it can still stand in or be revalidated.
             let copy = self.judge_found(visit, entry, Tier::Memory).await;
             lookup.consider(Judged { fitness: copy.fitness.min(Fitness::Fallback), ..copy });
@@ -199,58 +215,77 @@ impl Tiers {
         // The shared tiers hold no assets, and each would cost a read.
         let shared = if visit.wants_asset && !visit.page.is_always_hot { &[][..] } else { &self.shared };
         let preparing = join_all(shared.iter().map(|shared| shared.prepare(visit)));
-        if let (Stored::Entry(entry), _) = join(self.find(Tier::Edge, visit, &mut lookup), preparing).await {
+        if let Stored::Entry(entry) = lookup.note(join(self.find(Tier::Edge, visit), preparing).await.0) {
             lookup.consider(self.judge_found(visit, entry, Tier::Edge).await);
         }
-        for shared in shared {
-            if lookup.has(Fitness::Fresh) {
-                break;
-            } else if shared.may_serve(visit) {
-                self.look_in(shared.tier(), visit, &mut lookup).await;
-            } else {
-                lookup.skipped.push(shared.tier());
-            }
+        if lookup.has(Fitness::Fresh) {
+            return lookup;
         }
-        if !lookup.has(Fitness::Fresh) && lookup.skipped.len() == shared.len() {
+        let chances = shared.iter().map(|shared| (shared.tier(), shared.chance(visit)));
+        let (skipped, read): (Vec<_>, Vec<_>) = chances.partition(|(_, chance)| *chance == Chance::None);
+        lookup.skipped = skipped.into_iter().map(|(tier, _)| tier).collect();
+        if read.is_empty() {
             // No read has renewed the tag cache. The fetch need not wait for that: an older stamp is only more cautious.
             self.purges.renew_behind();
         }
+        self.look_in_each(&read, visit, &mut lookup).await;
         lookup
     }
 
     /// The best copy that can stand in, of those that the lookup found and those in the tiers that it skipped.
     pub async fn fallback(&self, visit: &Visit, mut lookup: Lookup) -> Option<Judged> {
-        for tier in std::mem::take(&mut lookup.skipped) {
-            self.look_in(tier, visit, &mut lookup).await;
-        }
+        let skipped = Vec::from_iter(lookup.skipped.drain(..).map(|tier| (tier, Chance::Unknown)));
+        self.look_in_each(&skipped, visit, &mut lookup).await;
         // Judged again: a hard purge may have come since it was found.
         let Judged { entry, tier, .. } = lookup.best?;
         Some(self.judge(visit, entry, tier).await).filter(|copy| copy.fitness >= Fitness::Fallback)
     }
 
-    /// Reads a shared tier, and the purge log beside it.
-    async fn look_in(&self, tier: Tier, visit: &Visit, lookup: &mut Lookup) {
-        match self.purges.while_reading(&visit.address.tags(), self.find(tier, visit, lookup)).await {
+    /// Looks in shared tiers until one has a fresh copy. The later ones are read meanwhile, so that all take one far trip.
+    async fn look_in_each(&self, tiers: &[(Tier, Chance)], visit: &Visit, lookup: &mut Lookup) {
+        let reads =
+            tiers.iter().map(|&(tier, chance)| (tier, chance, Box::pin(maybe_done(self.find(tier, visit)))));
+        let mut reads = VecDeque::from_iter(reads);
+        while let Some((tier, chance, mut read)) = reads.pop_front() {
+            let reading = async {
+                read.as_mut().await;
+                read.as_mut().take_output()
+            };
+            let reading_ahead = async {
+                if chance == Chance::Listed && !reads.is_empty() {
+                    self.backends.ports.runtime.sleep(HEAD_START).await;
+                }
+                join_all(reads.iter_mut().map(|(_, _, read)| read)).await;
+                std::future::pending::<()>().await;
+            };
+            select(pin!(self.look_in(tier, reading, visit, lookup)), pin!(reading_ahead)).await;
+            if lookup.has(Fitness::Fresh) {
+                break;
+            }
+        }
+    }
+
+    /// Judges what the read of a shared tier gives, and reads the purge log beside it.
+    async fn look_in(
+        &self,
+        tier: Tier,
+        reading: impl Future<Output = Option<Found>>,
+        visit: &Visit,
+        lookup: &mut Lookup,
+    ) {
+        let reading = async { reading.await.map_or(Stored::Unreachable, |found| lookup.note(found)) };
+        match self.purges.while_reading(&visit.address.tags(), reading).await {
             Stored::Entry(entry) => {
                 let copy = self.judge(visit, entry, tier).await;
                 let has_expired = !copy.is_purged() && copy.fitness != Fitness::Fresh;
                 lookup.seen.lacking.extend((has_expired || copy.retired_by().is_some()).then_some(tier));
+                if let Some(shared) = self.shared(tier).filter(|_| !copy.is_servable()) {
+                    shared.note_outdated(&copy);
+                }
                 lookup.consider(copy);
             }
             Stored::Absent => lookup.seen.lacking.push(tier),
             Stored::Unreachable => {}
-        }
-    }
-
-    /// The key under which a tier should hold the entry, which for a variant depends on what it has already. `None` if it does not answer.
-    async fn key_in(&self, tier: Tier, visit: &Visit, entry: &Entry) -> Option<String> {
-        match entry.head.variant {
-            None => Some(entry.head.key.clone()),
-            Some(_) => match self.read(tier, visit, &entry.head.key).await {
-                Stored::Entry(first) => Some(variants::key_for(entry, Some(&first))),
-                Stored::Absent => Some(entry.head.key.clone()),
-                Stored::Unreachable => None,
-            },
         }
     }
 
@@ -268,38 +303,34 @@ impl Tiers {
     }
 
     /// Puts a page in the Cache API, and offers it to every shared tier.
-    pub async fn store_past_memory(&self, visit: &Visit, entry: &Entry, standing: Standing, seen: &Seen) {
-        let offers = self.shared.iter().map(|shared| self.offer(&**shared, visit, entry, standing, seen));
+    pub async fn store_past_memory(&self, visit: &Visit, entry: &Entry, seen: &Seen) {
+        let offers = self.shared.iter().map(|shared| self.offer(&**shared, visit, entry, seen));
         join(self.store_at_edge(visit, entry), join_all(offers)).await;
     }
 
     async fn store_at_edge(&self, visit: &Visit, entry: &Entry) {
-        if let Some(key) = self.key_in(Tier::Edge, visit, entry).await {
+        if let Some(key) = key_for(entry, self.read(Tier::Edge, visit, &entry.head.key)).await {
             self.backends.edge_put(&visit.page.host, &key, entry).await;
         }
     }
 
-    async fn offer(
-        &self,
-        to: &dyn SharedTier,
-        visit: &Visit,
-        entry: &Entry,
-        standing: Standing,
-        seen: &Seen,
-    ) {
-        if suits_shared_tiers(visit, &entry.head)
-            && to.wants(visit, entry, standing)
-            && let Some(key) = self.key_in(to.tier(), visit, entry).await
-        {
-            to.put(visit, &key, entry, standing, seen).await;
+    async fn offer(&self, to: &dyn SharedTier, visit: &Visit, entry: &Entry, seen: &Seen) {
+        if suits_shared_tiers(visit, &entry.head) && to.wants(visit, entry, seen) {
+            to.put(visit, entry, seen).await;
         }
     }
 
-    pub fn copy_to_faster_tiers(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
+    /// Puts a copy in the nearer tiers, and offers it to the shared ones that are read before its own.
+    pub fn copy_to_faster_tiers(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged, seen: &Seen) {
         self.store_in_memory(visit, &copy.entry);
         if !matches!(copy.tier, Tier::Memory | Tier::Edge) && copy.fitness == Fitness::Fresh {
-            let (this, visit, entry) = (self.clone(), visit.clone(), copy.entry.clone());
-            self.backends.spawn(async move { this.store_at_edge(&visit, &entry).await });
+            let (this, visit, Judged { entry, tier, .. }, seen) =
+                (self.clone(), visit.clone(), copy.clone(), seen.clone());
+            self.backends.spawn(async move {
+                let earlier = this.shared.iter().take_while(|shared| shared.tier() != tier);
+                let offers = earlier.map(|shared| this.offer(&**shared, &visit, &entry, &seen));
+                join(this.store_at_edge(&visit, &entry), join_all(offers)).await;
+            });
         }
     }
 
@@ -311,8 +342,8 @@ impl Tiers {
             let (this, shared, visit, entry) =
                 (self.clone(), shared.clone(), visit.clone(), copy.entry.clone());
             self.backends.spawn(async move {
-                if let Some(standing) = recount.await {
-                    this.offer(&*shared, &visit, &entry, standing, &Seen::default()).await;
+                if recount.await {
+                    this.offer(&*shared, &visit, &entry, &Seen::default()).await;
                 }
             });
         }

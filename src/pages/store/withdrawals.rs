@@ -2,7 +2,6 @@
 
 use std::rc::Rc;
 
-use super::lookup::Lookup;
 use super::retired::Cause;
 use super::site_purges::log_for_site;
 use super::tiers::Tiers;
@@ -59,8 +58,8 @@ impl Withdrawals {
         self.backends.spawn(async move {
             for tier in tiers.all() {
                 let held = match status {
-                    410 => tiers.read(tier, &visit, &visit.page.key).await,
-                    _ => tiers.find(tier, &visit, &mut Lookup::default()).await,
+                    410 => tiers.read_any(tier, &visit).await,
+                    _ => tiers.find(tier, &visit).await.own,
                 };
                 let Stored::Entry(entry) = held else { continue };
                 // By the purge log alone, since `Tiers::judge` hides every copy during a pause.

@@ -82,6 +82,8 @@ pub struct Visit {
     /// Whether the answer is expected to be an asset that is not stored. The guess only spares Gate calls.
     pub looks_like_an_asset: bool,
     pub cookies: Cookies,
+    /// Whether it is Weir's own look at the page, which counts no visit and goes by no list of what a tier holds.
+    pub is_inspection: bool,
 }
 
 impl Visit {
@@ -135,7 +137,17 @@ impl Visit {
         };
         let wants_asset = assets::has_asset_extension(&address.path) && !is_navigation;
         let looks_like_an_asset = wants_asset && !pages.content_types.matches("*");
-        Ok(Self { request, route, address, page, has_audience, wants_asset, looks_like_an_asset, cookies })
+        Ok(Self {
+            request,
+            route,
+            address,
+            page,
+            has_audience,
+            wants_asset,
+            looks_like_an_asset,
+            cookies,
+            is_inspection: false,
+        })
     }
 
     /// The visitor's addresses. A page that holds one of them is theirs alone.

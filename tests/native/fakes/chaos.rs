@@ -19,10 +19,12 @@ pub enum Part {
     Meter,
     Origin,
     R2,
+    /// The calls to a Gate that read or write a page.
+    Reserve,
 }
 
-pub const PARTS: [Part; 7] =
-    [Part::Kv, Part::Edge, Part::D1, Part::Gate, Part::Meter, Part::Origin, Part::R2];
+pub const PARTS: [Part; 8] =
+    [Part::Kv, Part::Edge, Part::D1, Part::Gate, Part::Meter, Part::Origin, Part::R2, Part::Reserve];
 
 pub struct Chaos {
     clock: Rc<Clock>,
@@ -82,7 +84,7 @@ impl Chaos {
             // The longest deadline, and the longest pause or back-off after it.
             let felt_for = match part {
                 Part::Origin => 75_000,
-                Part::R2 => 15_000,
+                Part::R2 | Part::Reserve => 15_000,
                 _ => 8_000,
             };
             self.felt_until[part as usize].set(self.clock.now() + felt_for);

@@ -147,10 +147,15 @@ impl Objects for Link {
         name: &str,
         _near: Option<&str>,
         message: String,
+        attachment: Option<Bytes>,
     ) -> Result<ObjectReply, Fault> {
-        let (part, name) =
-            (if class == ObjectClass::Gate { Part::Gate } else { Part::Meter }, name.to_owned());
-        Link::call(self, part, move |world, _| world.call_object(class, &name, &message)).await
+        let part = match class {
+            ObjectClass::Gate if attachment.is_some() => Part::Reserve,
+            ObjectClass::Gate => Part::Gate,
+            ObjectClass::Meter => Part::Meter,
+        };
+        let (name, attachment) = (name.to_owned(), attachment.unwrap_or_default());
+        Link::call(self, part, move |world, _| world.call_with(class, &name, &message, &attachment)).await
     }
 }
 

@@ -100,16 +100,32 @@ impl World {
     }
 
     pub fn call_object(&self, class: ObjectClass, name: &str, message: &str) -> Result<ObjectReply, Fault> {
+        self.call_with(class, name, message, &[])
+    }
+
+    pub fn call_with(
+        &self,
+        class: ObjectClass,
+        name: &str,
+        message: &str,
+        attachment: &[u8],
+    ) -> Result<ObjectReply, Fault> {
         if !self.is_mid_deploy.get() {
-            return self.run_object(class, name, message);
+            return self.run_object(class, name, message, attachment);
         }
         let (message, narrow_reply) = self.earlier_release.get().narrow(class, name, message)?;
-        let reply = self.run_object(class, name, &message)?;
+        let reply = self.run_object(class, name, &message, &[])?;
         let message = narrow_reply(&reply.message).expect("the released caller can read the reply");
         Ok(ObjectReply { message, ..reply })
     }
 
-    fn run_object(&self, class: ObjectClass, name: &str, message: &str) -> Result<ObjectReply, Fault> {
+    fn run_object(
+        &self,
+        class: ObjectClass,
+        name: &str,
+        message: &str,
+        attachment: &[u8],
+    ) -> Result<ObjectReply, Fault> {
         let (mut objects, now, settings) = (self.objects.borrow_mut(), self.clock.now(), &self.settings);
         let object = objects.entry(name.to_owned()).or_default();
         if now > std::mem::replace(&mut object.called_at, now) + OBJECT_IDLE_LIMIT {
@@ -118,15 +134,23 @@ impl World {
         self.object_calls.set(self.object_calls.get() + 1);
         let Object { storage, gate, meter, .. } = object;
         let before = storage.rows_written.get();
-        let message = match class {
+        let reply = match class {
             ObjectClass::Gate => gate
                 .get_or_insert_with(|| Gate::load(storage, settings, now).unwrap())
-                .handle(message, storage, settings, now),
+                .handle(message, attachment, storage, settings, now),
             ObjectClass::Meter => meter
                 .get_or_insert_with(|| Meter::load(name, storage, now).unwrap())
-                .handle(message, storage, settings, now),
+                .handle(message, storage, settings, now)
+                .map(|reply| (reply, Vec::new())),
         };
-        Ok(ObjectReply { message: message.unwrap(), rows_written: storage.rows_written.get() - before })
+        // Only a reserve that a test has broken can fail.
+        let (message, attachment) =
+            reply.inspect_err(|fault| assert!(storage.is_reserve_broken.get(), "{fault}"))?;
+        Ok(ObjectReply {
+            message,
+            attachment: attachment.into(),
+            rows_written: storage.rows_written.get() - before,
+        })
     }
 }
 

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use rusqlite::types::{Value as Sql, ValueRef};
 use weir::failure::Fault;
-use weir::ports::ObjectStorage;
+use weir::ports::{ObjectStorage, ReserveTable};
 use weir::sql::{Row, Rows, Statement, Value};
 use weir::time::{MINUTE, Millis, SECOND, day_of};
 
@@ -189,7 +189,48 @@ impl Sqlite {
 #[derive(Default)]
 pub struct Storage {
     pub rows: RefCell<BTreeMap<String, Vec<u8>>>,
+    /// Each row's label and value.
+    pub reserve: RefCell<BTreeMap<u64, (Vec<u8>, Vec<u8>)>>,
+    pub is_reserve_broken: Cell<bool>,
     pub rows_written: Cell<u64>,
+    pub labels_read: Cell<u64>,
+}
+
+impl Storage {
+    fn check_reserve(&self) -> Result<(), Fault> {
+        if self.is_reserve_broken.get() { Err(Fault::of("database disk image is malformed")) } else { Ok(()) }
+    }
+}
+
+impl ReserveTable for Storage {
+    fn get(&self, number: u64) -> Result<Option<Vec<u8>>, Fault> {
+        self.check_reserve()?;
+        Ok(self.reserve.borrow().get(&number).map(|(_, value)| value.clone()))
+    }
+
+    fn put(&self, number: u64, label: &[u8], value: &[u8]) -> Result<(), Fault> {
+        self.check_reserve()?;
+        assert!(label.len() + value.len() < 2_000_000, "the row {number} is over the platform's limit");
+        self.rows_written.update(|rows| rows + 1);
+        self.reserve.borrow_mut().insert(number, (label.to_vec(), value.to_vec()));
+        Ok(())
+    }
+
+    fn delete(&self, number: u64) -> Result<(), Fault> {
+        self.check_reserve()?;
+        self.rows_written
+            .update(|rows| rows + u64::from(self.reserve.borrow_mut().remove(&number).is_some()));
+        Ok(())
+    }
+
+    fn labels_after(&self, number: u64) -> Result<Vec<(u64, Vec<u8>)>, Fault> {
+        self.check_reserve()?;
+        let labels = Vec::from_iter(
+            self.reserve.borrow().range(number + 1..).map(|(number, row)| (*number, row.0.clone())),
+        );
+        self.labels_read.update(|read| read + labels.len() as u64);
+        Ok(labels)
+    }
 }
 
 impl ObjectStorage for Storage {
@@ -208,5 +249,9 @@ impl ObjectStorage for Storage {
         self.rows_written.set(self.rows_written.get() + 1);
         self.rows.borrow_mut().remove(key);
         Ok(())
+    }
+
+    fn reserve(&self) -> &dyn ReserveTable {
+        self
     }
 }

@@ -1,0 +1,120 @@
+//! Which copies leave the reserve, so that it stays within its bounds.
+
+use super::index::Item;
+use crate::gate::listing::{MOST_COPIES, Seconds};
+
+/// The least used copy is looked for among so many, spread over the whole list, so that no call takes long.
+const SAMPLE: usize = 64;
+
+/// What one call may do to make room.
+pub struct Bounds {
+    /// What the copies that stay may take.
+    pub bytes: u64,
+    /// How many expired copies leave although there is room.
+    pub most_expired: usize,
+    pub most_leaving: usize,
+}
+
+/// The copies that a new one replaces: its own earlier copy, those from when its page varied otherwise, and the oldest of too many variants.
+pub fn replaced_by<'a>(
+    new: &Item,
+    copies: impl Iterator<Item = &'a Item>,
+    most_variants: usize,
+) -> Vec<Item> {
+    let (mut replaced, mut family): (Vec<Item>, Vec<Item>) = copies
+        .filter(|old| old.page == new.page || old.family == new.family)
+        .partition(|old| old.page == new.page && (old.id == new.id || old.varied != new.varied));
+    family.retain(|old| old.family == new.family);
+    family.truncate((family.len() + 1).saturating_sub(most_variants));
+    replaced.extend(family);
+    replaced
+}
+
+/// Takes out of `staying` the expired copies, and then the least used, until the rest leave room for one more.
+/// Gives those, and whether that was enough. `score` says how much a page is used.
+pub fn evict(
+    mut staying: Vec<&Item>,
+    bounds: &Bounds,
+    now: Seconds,
+    mut score: impl FnMut(u64) -> f32,
+) -> (Vec<Item>, bool) {
+    let (mut leaving, mut bytes) =
+        (Vec::new(), staying.iter().map(|item| u64::from(item.bytes)).sum::<u64>());
+    loop {
+        let is_full = bytes > bounds.bytes || staying.len() >= MOST_COPIES;
+        if leaving.len() >= if is_full { bounds.most_leaving } else { bounds.most_expired } {
+            return (leaving, !is_full);
+        }
+        let least_used = || {
+            let step = staying.len().div_ceil(SAMPLE).max(1);
+            let sample = staying.iter().enumerate().skip((now as usize + leaving.len()) % step).step_by(step);
+            // The bits of a positive float sort as the float does. Of equals, the oldest comes first.
+            sample
+                .filter(|_| is_full)
+                .min_by_key(|(_, item)| score(item.page).to_bits())
+                .map(|(place, _)| place)
+        };
+        let Some(place) = staying.iter().position(|item| item.keep_until <= now).or_else(least_used) else {
+            return (leaving, !is_full);
+        };
+        let item = *staying.remove(place);
+        bytes -= u64::from(item.bytes);
+        leaving.push(item);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ids(items: &[Item]) -> Vec<u64> {
+        items.iter().map(|item| item.id).collect()
+    }
+
+    #[test]
+    fn expired_copies_leave_first_and_then_the_least_used() {
+        // Page 3 has expired, and a page's score is its id.
+        let items = [5, 3, 1, 4, 2].map(|id| Item {
+            id,
+            page: id,
+            bytes: 10,
+            keep_until: if id == 3 { 100 } else { 200 },
+            ..Item::default()
+        });
+        let cases = [
+            (50, 0, 9, vec![], true),
+            (50, 2, 9, vec![3], true),
+            (25, 0, 9, vec![3, 1, 2], true),
+            (25, 0, 2, vec![3, 1], false),
+            (0, 0, 9, vec![3, 1, 2, 4, 5], true),
+        ];
+        for (bytes, most_expired, most_leaving, expected, has_room) in cases {
+            let bounds = Bounds { bytes, most_expired, most_leaving };
+            let (leaving, is_enough) = evict(items.iter().collect(), &bounds, 100, |page| page as f32);
+            assert_eq!((ids(&leaving), is_enough), (expected, has_room), "{bytes} bytes");
+        }
+    }
+
+    #[test]
+    fn the_number_of_copies_is_bounded_too() {
+        let items = vec![Item { bytes: 1, keep_until: 1, ..Item::default() }; MOST_COPIES];
+        let bounds = Bounds { bytes: u64::MAX, most_expired: 0, most_leaving: 9 };
+        assert_eq!(evict(items.iter().collect(), &bounds, 0, |_| 1.0).0.len(), 1);
+    }
+
+    #[test]
+    fn a_copy_replaces_its_earlier_self_another_way_to_vary_and_the_oldest_variant() {
+        let item = |id, page, family, varied| Item { id, page, family, varied, ..Item::default() };
+        let held = [item(1, 10, 7, 1), item(2, 10, 7, 1), item(3, 11, 7, 0), item(4, 12, 8, 0)];
+        let cases = [
+            (item(2, 10, 7, 1), 3, vec![2]),
+            (item(5, 10, 7, 1), 4, vec![]),
+            (item(5, 10, 7, 1), 3, vec![1]),
+            (item(5, 10, 7, 2), 3, vec![1, 2]),
+            (item(5, 13, 9, 0), 1, vec![]),
+        ];
+        for (new, most_variants, expected) in cases {
+            assert_eq!(ids(&replaced_by(&new, held.iter(), most_variants)), expected);
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! The reserve as a shared tier: compressed pages in the Gates' own storage, for the long tail that KV has no writes for.
+//!
+//! Each variant has a key of its own there. The Gate says which headers its copies vary on, so one call finds any of them.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use async_trait::async_trait;
+
+use super::shared_tier::{Chance, Seen, SharedTier};
+use crate::backoff::Backoff;
+use crate::cache::{Entry, Tier, envelope};
+use crate::failure::Fault;
+use crate::gate::{GateClient, Listed, Offer, Wanted, seconds};
+use crate::hashes::hash64;
+use crate::pages::rules::variants;
+use crate::pages::visit::request::Visit;
+use crate::purge::{Fitness, Judged, Mode, Purges};
+use crate::quota::Use;
+use crate::stores::{Backends, Leases, Stored, Turn};
+use crate::time::{MINUTE, Millis, SECOND};
+
+/// How long a visitor may be kept waiting, and for how long a reserve that took longer is left alone.
+const PATIENCE: Millis = SECOND;
+const PAUSE: Millis = 10 * SECOND;
+/// A row may have 2 MB, its label included.
+const LARGEST_ROW: usize = 1_900_000;
+/// What an envelope may hold besides the page's body.
+const LARGEST_HEAD: usize = 2 << 20;
+
+/// Why the reserve has not taken a page.
+#[derive(Debug, PartialEq)]
+pub enum NotReserved {
+    /// It would expire before other locations heard of it.
+    ShortLived,
+    TooLarge,
+    /// The objects' quotas have no room for it just now.
+    Quota,
+    Full,
+    Failed(Fault),
+}
+
+/// What an isolate has heard of a page in the reserve.
+struct Heard {
+    /// Each with the strongest purge of its URL that is known to cover it.
+    copies: Vec<(Listed, Option<Mode>)>,
+    /// Whether others are not worth asking for.
+    is_trusted: bool,
+    /// Whether the page's shard takes pages.
+    is_open: bool,
+}
+
+/// The pages in the reserve.
+pub struct ReserveTier {
+    backends: Rc<Backends>,
+    purges: Rc<Purges>,
+    gate: Rc<GateClient>,
+    reads: Leases<Stored>,
+    backoff: Cell<Backoff>,
+}
+
+impl ReserveTier {
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, gate: Rc<GateClient>) -> Self {
+        Self { backends, purges, gate, reads: Leases::new(PATIENCE), backoff: Cell::default() }
+    }
+
+    fn can_be_read(&self) -> bool {
+        !self.backoff.get().holds(self.backends.now()) && self.backends.has_room(Use::VisitCount)
+    }
+
+    /// The hashes of the page's key, and of those under which the visitor's variant may be.
+    fn wanted(&self, visit: &Visit) -> Wanted {
+        let page = hash64(&visit.page.key);
+        let varied = self.gate.counts.reserve.varied(self.gate.counts.shard(page));
+        let ids = varied.iter().map(|names| hash64(&variants::key_by(names, visit)));
+        Wanted { page, ids: ids.chain([page]).collect() }
+    }
+
+    /// What this isolate has heard of the visitor's copies, or with `of_any_variant` of all the page's.
+    fn heard(&self, visit: &Visit, of_any_variant: bool) -> Heard {
+        let (counts, page) = (&self.gate.counts, hash64(&visit.page.key));
+        let (shard, mut copies) = (counts.shard(page), counts.reserve.find(counts.shard(page), page));
+        if !of_any_variant && !copies.is_empty() {
+            let ids = self.wanted(visit).ids;
+            copies.retain(|copy| ids.iter().any(|id| *id as u32 == copy.id));
+        }
+        let with_purge = |copy: Listed| {
+            let covered = self.purges.verdict_so_far(&visit.address.tags(), copy.stamp).covered;
+            (copy, covered.map(|covered| covered.mode))
+        };
+        Heard {
+            copies: copies.into_iter().map(with_purge).collect(),
+            is_trusted: counts.reserve.is_trusted(shard),
+            is_open: counts.reserve.is_open(shard),
+        }
+    }
+
+    /// Takes a copy off this isolate's list of those that can be served, or wholly.
+    fn unlist(&self, page: u64, ids: &[u64], can_stand_in: bool) {
+        let (lists, shard) = (&self.gate.counts.reserve, self.gate.counts.shard(page));
+        for copy in
+            lists.find(shard, page).into_iter().filter(|copy| ids.iter().any(|id| *id as u32 == copy.id))
+        {
+            let keep_until = if can_stand_in { copy.keep_until } else { 0 };
+            lists.correct(shard, Listed { serve_until: 0, keep_until, ..copy });
+        }
+    }
+
+    /// Reads it unless it is known to have nothing. Otherwise every answer that may not be stored would cost a call, in
+    /// search of a copy to withdraw. Visitors who come at once share one read.
+    async fn read_if_held(&self, visit: &Visit, key: &str, of_any_variant: bool) -> Stored {
+        if visit.is_inspection {
+            return self.read(visit, key).await;
+        }
+        if !self.can_be_read() {
+            return Stored::Unreachable;
+        }
+        let heard = self.heard(visit, of_any_variant);
+        if heard.is_trusted && heard.copies.iter().all(|(_, purge)| *purge == Some(Mode::Hard)) {
+            return Stored::Absent;
+        }
+        match self.reads.join(key, self.backends.now()) {
+            Turn::Follow(flight) => {
+                flight.wait(&self.backends, "reserve").await.unwrap_or(Stored::Unreachable)
+            }
+            Turn::Lead(lease) => {
+                let stored = self.read(visit, key).await;
+                lease.share(stored.clone());
+                stored
+            }
+        }
+    }
+
+    /// Asks the page's shard. The call counts the visit, so a miss that follows needs none of its own.
+    async fn read(&self, visit: &Visit, key: &str) -> Stored {
+        if !visit.is_inspection && visit.reason_not_to_fill().is_none() {
+            self.gate.counts.count_ahead(&visit.page, visit.request.client_network());
+        }
+        let (gate, page, wanted) = (self.gate.clone(), visit.page.clone(), self.wanted(visit));
+        let (asked, asked_at) = (wanted.clone(), self.backends.now());
+        // It goes on if the visitor stops waiting, since its answer brings the standing and the list.
+        let call = self.backends.start(async move { gate.counts.get_from_reserve(&page, asked).await });
+        let Ok(answer) = self.backends.within(PATIENCE, Box::pin(call.finish())).await else {
+            self.backends.note_wait("reserve", asked_at);
+            self.pause();
+            return Stored::Unreachable;
+        };
+        let Some(Ok(packed)) = answer else { return Stored::Unreachable };
+        let largest = self.backends.settings.pages.max_bytes + LARGEST_HEAD;
+        let stored = self.backends.open(key, Ok(envelope::unpack(&packed, largest)));
+        if !matches!(&stored, Stored::Entry(entry) if variants::fits(entry, visit)) {
+            self.unlist(wanted.page, &wanted.ids, false);
+        }
+        stored
+    }
+
+    fn pause(&self) {
+        self.backoff.set(Backoff::of(PAUSE, self.backends.now()));
+    }
+
+    /// Whether other locations can hear of the page before it expires.
+    fn lives_long_enough(&self, entry: &Entry) -> bool {
+        let shortest = self.backends.settings.pages.kv_min_ttl.clamp(SECOND, MINUTE);
+        entry.head.deadlines.lifetime() >= shortest && self.backends.now() < entry.head.deadlines.fresh_until
+    }
+
+    /// Stores the page, or says why not.
+    pub async fn store(&self, visit: &Visit, entry: &Entry) -> Result<(), NotReserved> {
+        if !self.lives_long_enough(entry) {
+            return Err(NotReserved::ShortLived);
+        }
+        if !self.backends.has_room(Use::ReserveWrite) {
+            return Err(NotReserved::Quota);
+        }
+        if self.backoff.get().holds(self.backends.now()) {
+            return Err(NotReserved::Failed(Fault::Paused));
+        }
+        let packed = envelope::pack(entry);
+        if packed.len() > LARGEST_ROW {
+            return Err(NotReserved::TooLarge);
+        }
+        let (head, deadlines) = (&entry.head, &entry.head.deadlines);
+        let offer = Offer {
+            id: hash64(&variants::own_key(head)),
+            page: hash64(&head.key),
+            family: hash64(&visit.family(head.status, &self.backends.settings)),
+            varied: head.varied().to_vec(),
+            stamp: head.stamp,
+            fetched_at: deadlines.fetched_at,
+            serve_until: deadlines.stale_until,
+            keep_until: deadlines.keep_until,
+        };
+        match self.gate.counts.put_in_reserve(&visit.page, offer, packed).await {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(NotReserved::Full),
+            Err(Fault::Refused(_)) => Err(NotReserved::Quota),
+            Err(fault) => {
+                if fault == Fault::Timeout {
+                    self.pause();
+                }
+                Err(NotReserved::Failed(fault))
+            }
+        }
+    }
+}
+
+#[async_trait(?Send)]
+impl SharedTier for ReserveTier {
+    fn tier(&self) -> Tier {
+        Tier::Reserve
+    }
+
+    async fn prepare(&self, visit: &Visit) {
+        if self.can_be_read() {
+            let counts = &self.gate.counts;
+            counts.reserve.recall(counts.shard(hash64(&visit.page.key)), &visit.page.host).await;
+        }
+    }
+
+    fn chance(&self, visit: &Visit) -> Chance {
+        let (heard, now) = (self.heard(visit, false), seconds(self.backends.now()));
+        let can_be_served =
+            |(copy, purge): &(Listed, _)| now < copy.serve_until && *purge <= Some(Mode::Soft);
+        match heard.copies.iter().any(can_be_served) {
+            _ if !self.can_be_read() => Chance::None,
+            true => Chance::Listed,
+            false if heard.is_trusted => Chance::None,
+            false => Chance::Unknown,
+        }
+    }
+
+    async fn get(&self, visit: &Visit, key: &str) -> Stored {
+        self.read_if_held(visit, key, false).await
+    }
+
+    async fn get_any(&self, visit: &Visit) -> Stored {
+        self.read_if_held(visit, &visit.page.key, true).await
+    }
+
+    fn note_outdated(&self, copy: &Judged) {
+        let head = &copy.entry.head;
+        self.unlist(
+            hash64(&head.key),
+            &[hash64(&variants::own_key(head))],
+            copy.fitness >= Fitness::Fallback,
+        );
+    }
+
+    fn wants(&self, visit: &Visit, entry: &Entry, seen: &Seen) -> bool {
+        let (heard, deadlines) = (self.heard(visit, false), &entry.head.deadlines);
+        // Another location may have stored it just now. The answer to this miss's count has then said so.
+        let is_as_good = |(copy, purge): &(Listed, Option<Mode>)| {
+            purge.is_none()
+                && seen.retired_by <= Some(copy.stamp)
+                && copy.serve_until >= seconds(deadlines.stale_until.saturating_sub(deadlines.lifetime() / 2))
+        };
+        heard.is_open && (seen.lacking.contains(&Tier::Reserve) || !heard.copies.iter().any(is_as_good))
+    }
+
+    async fn put(&self, visit: &Visit, entry: &Entry, _seen: &Seen) {
+        drop(self.store(visit, entry).await);
+    }
+}
