@@ -266,6 +266,12 @@ export type HeartbeatResult = {
   etag?: string;
 };
 
+/** The pages in the reserve that have had the most visits lately, the most first. Purged ones are among them. */
+export type Hottest = {
+  success: true;
+  urls: string[];
+};
+
 /** Whether a config's `ipBlocking` lets the caller in. */
 export type IpVerdict = {
   allowed: boolean;
@@ -435,9 +441,33 @@ export type NewKey = {
   shop: string;
 };
 
+export type OriginAnswers = {
+  /** The quickest first. */
+  bands: TimeBand[];
+  count: number;
+  totalMs: number;
+};
+
+/** How long the origins took to begin their answers. A wait that timed out counts, and a long poll or an upload does not. */
+export type OriginTime = {
+  pages: OriginAnswers;
+  /** Of records' HTTP origins. */
+  records: OriginAnswers;
+  /** The sum, over fresh hits on pages, of what the origin took for the copy that was served. */
+  savedMs: number;
+};
+
 export type OwnerWrites = {
   owner: string;
   writes: number;
+};
+
+export type PageMisses = {
+  /** At least so many. Among very many pages, one that is seldom missed may have had more. */
+  misses: number;
+  /** The latest one's detail in `Cache-Status`. */
+  reason: string;
+  url: string;
 };
 
 export type PageVisits = {
@@ -460,6 +490,7 @@ export type Paused = {
 export type Period = {
   errors: { [name: string]: number };
   from: string;
+  origin_time: OriginTime;
   reasons: { [name: string]: number };
   tiers: { [name: string]: number };
   to: string;
@@ -666,6 +697,14 @@ export type ReleaseFields = {
   percent: number;
 };
 
+/** What the reserve holds, compressed. The counts are null if it did not answer. */
+export type Reserve = {
+  bytes: number | null;
+  /** `RESERVE_BYTES`. */
+  limit: number;
+  pages: number | null;
+};
+
 export type RestoreAbandoned = {
   /** Whether a restore was unfinished. */
   abandoned: boolean;
@@ -762,6 +801,8 @@ export type Shedding = {
   fills: boolean;
   objects: boolean;
   postgres: boolean;
+  /** No page is stored in the reserve, until the day's pace has room again. */
+  reserve: boolean;
 };
 
 export type ShopChanged = {
@@ -838,6 +879,8 @@ export type Stats = {
   hottestPages: PageVisits[];
   kvWrites: KvWrites;
   last30Days: Period;
+  /** The pages that went to the origin most often today, of the requests that could have shared one. */
+  mostMissedPages: PageMisses[];
   /** Whether page caching is paused. */
   pagesPaused: boolean;
   plan: string;
@@ -845,6 +888,7 @@ export type Stats = {
   reasonMeanings: { [name: string]: string };
   /** For each collection whose source has been asked again in the last 7 days. */
   rechecks: Rechecks[];
+  reserve: Reserve;
   shedding: Shedding;
   today: Period;
   /** The stores that did not answer, so that their counts are missing. */
@@ -873,7 +917,13 @@ export type Subject = {
   url?: string;
 };
 
-export type Tier = "memory" | "edge" | "kv" | "d1" | "origin";
+export type Tier = "memory" | "edge" | "kv" | "reserve" | "d1" | "origin";
+
+/** The answers that took longer than the band before, and no longer than `upToMs`, which is null for the last. */
+export type TimeBand = {
+  count: number;
+  upToMs: number | null;
+};
 
 /** A token for the admin API. */
 export type Token = {
@@ -949,6 +999,37 @@ export type Violation = {
   layer?: string;
   /** A JSON pointer into the value as it is served. It is empty for the whole value. */
   pointer: string;
+};
+
+/** What became of each page, in the order given. */
+export type WarmAnswer = {
+  results: WarmResult[];
+  success: true;
+};
+
+export type WarmOrder = {
+  /** With `VARY_COUNTRY`, the two-letter code of the country to store them for. By default the caller's. */
+  country?: string;
+  /** The `Accept-Language` to store them for. By default `en-US,en;q=0.9`. */
+  language?: string;
+  /** URLs, or paths on the host that is called. They are fetched one after another. */
+  urls: string[];
+};
+
+export type WarmResult = {
+  /** The same in plain words. */
+  detail: string;
+  /** Present if it is stored. */
+  freshUntil?: string;
+  /** Present if the origin's answer was what kept it from being stored. */
+  originStatus?: number;
+  /** `fetched` or `held` if it is stored. Otherwise a detail of `Cache-Status`, or `asset`, `short-lived`, `quota`, `reserve-full`, `reserve-failed` or `host-not-listed`. */
+  reason: string;
+  /** Whether the reserve has it now. */
+  stored: boolean;
+  url: string;
+  /** Present if it is stored only for visitors who send the same values in these headers. */
+  varies?: string[];
 };
 
 /** What a webhook caused. */

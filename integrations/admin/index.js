@@ -91,6 +91,9 @@ export function createAdmin(options) {
     purge: (purge) => repeatable("POST", "/invalidate", purge),
     pause: () => repeatable("POST", "/weir/pause", { paused: true }),
     resume: () => repeatable("POST", "/weir/pause", { paused: false }),
+    warm: (order) => json("POST", "/weir/warm", { json: order, timeoutMs: 30_000 * order.urls.length }),
+    hottest: async (limit) =>
+      /** @type {{ urls: string[] }} */ (await json("GET", "/weir/hottest", { query: { limit } })).urls,
     invalidateConfig: (shop, mode) => repeatable("POST", "/invalidate-config", { shop, mode }),
 
     get: async (collection, id, { merged } = {}) =>

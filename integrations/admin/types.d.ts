@@ -134,6 +134,10 @@ export interface Admin {
   /** Turns page caching off everywhere. Records are served as ever, and purges still count. */
   pause(): Promise<Api.Paused>;
   resume(): Promise<Api.Paused>;
+  /** Fetches up to 10 pages, and stores them for every location. Each result says whether its page is stored. */
+  warm(order: Api.WarmOrder): Promise<Api.WarmAnswer>;
+  /** The URLs of the most visited pages that can be warmed: 100, or up to 1,000. */
+  hottest(limit?: number): Promise<string[]>;
 
   /** Its own value, with its private fields. With `merged`, its layers are in it too: do not push that back. */
   get(collection: string, idOrAlias: string, options?: { merged?: boolean }): Promise<Value>;

@@ -3,7 +3,7 @@
 
 use super::admin::layers::{changes, lists, previews, revisions};
 use super::admin::{
-    audit, backup, batch, history, invalidate, keys, pause, records, shops, tokens, tool_purges, undo,
+    audit, backup, batch, history, invalidate, keys, pause, records, shops, tokens, tool_purges, undo, warm,
 };
 #[cfg(not(target_arch = "wasm32"))]
 use super::describe::Operation;
@@ -154,6 +154,11 @@ routes! {
     /// Turn page caching off or on, everywhere
     pausePages: POST "/weir/pause", Scoped(Purge) => pause::set, []
         .takes::<pause::PauseOrder>().gives(200, "It is recorded");
+    /// Fetch pages now, and store them for every location
+    warmPages: POST "/weir/warm", Scoped(Purge) => warm::warm, []
+        .takes::<warm::WarmOrder>().gives(200, "Each is stored, or says why not").fails(&[409]);
+    /// The pages that are most worth warming
+    hottestPages: GET "/weir/hottest", Scoped(Stats) => warm::hottest, [limit(100, 1000)].gives(200, "Their URLs");
 
     /// Push a record of up to 1 MiB, or 32 MiB with R2
     putRecord: PUT "/records/{collection}/{id}", Scoped(Write) => records::put, [

@@ -43,6 +43,13 @@ pub struct Head {
     pub etag: String,
     pub variant: Option<Variant>,
     pub record: Option<RecordHead>,
+    /// How long the origin took to begin a page's answer. Zero if that is not known.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub fetch_time: Millis,
+}
+
+fn is_zero(time: &Millis) -> bool {
+    *time == 0
 }
 
 impl Head {

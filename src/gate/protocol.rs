@@ -21,6 +21,8 @@ pub enum Call {
     Put(Count, Offer),
     /// Has the reserve delete what it need not keep. No release knows this call.
     Tidy,
+    /// Gives the URLs and scores of so many of the reserve's most visited pages. No release knows this call.
+    Hottest(usize),
     /// Gives `Option<Refusal>`.
     Permit(Permit),
     /// Gives `GateStatus`. Without an owner, its bar is the highest of any.
@@ -56,6 +58,7 @@ pub struct Offer {
     pub family: u64,
     /// The request headers that it varies on.
     pub varied: Vec<String>,
+    pub url: String,
     pub stamp: Seq,
     pub fetched_at: Millis,
     pub serve_until: Millis,

@@ -28,11 +28,12 @@ use super::visit::answer::Served;
 use super::visit::redirect_targets::RedirectTargets;
 use super::visit::request::Visit;
 use super::visit::{answer, cookies, redirects};
+use super::warm::Warmer;
 use crate::cache::{Check, Memory, Outcome, Reason, Status, Tier};
 use crate::gate::GateClient;
 use crate::http::{Body, ClientAddress, Request, Response};
 use crate::names::tag_headers;
-use crate::origins::Origins;
+use crate::origins::{Origins, Timing};
 use crate::ports::Upstream;
 use crate::purge::{Fitness, Judged, Purges};
 use crate::stores::{Backends, Leases};
@@ -51,6 +52,7 @@ pub struct Pages {
     outages: Rc<Outages>,
     withdrawals: Rc<Withdrawals>,
     deploys: Rc<Deploys>,
+    reserve: Option<Rc<ReserveTier>>,
     checks: Leases<()>,
     redirect_targets: RedirectTargets,
 }
@@ -96,6 +98,7 @@ impl Pages {
             purges,
             outages,
             withdrawals,
+            reserve,
             site_purges,
             gate,
             tiers,
@@ -124,6 +127,12 @@ impl Pages {
         self.purges.are_pages_paused()
     }
 
+    /// `None` if there is no reserve to keep warmed pages in.
+    pub fn warmer(&self) -> Option<Warmer> {
+        let (backends, tiers, filler) = (self.backends.clone(), self.tiers.clone(), self.filler.clone());
+        Some(Warmer { backends, tiers, filler, reserve: self.reserve.clone()? })
+    }
+
     async fn answer(&self, request: Request, route: Route) -> Served {
         let visit = match Visit::of(request, route, &self.backends.settings) {
             Ok(visit) => Rc::new(visit),
@@ -139,6 +148,9 @@ impl Pages {
             },
             _ => Box::pin(self.serve_past_memory(visit.clone())).await?,
         };
+        if outcome.tier == Tier::Origin && outcome.reason != Reason::Collapsed && !visit.wants_asset {
+            self.backends.counters.missed.borrow_mut().add(&visit.page.label, outcome.reason.name());
+        }
         if !redirects::is_redirect(response.status) {
             return Ok((response, outcome));
         }
@@ -259,6 +271,7 @@ impl Pages {
             self.filler.refresh_behind(visit, lookup);
         } else {
             self.tiers.count_hit(visit, copy);
+            self.backends.counters.add(Timing::SAVED, copy.entry.head.fetch_time);
         }
         (self.filler.answer(visit, &copy.entry), copy.outcome())
     }
@@ -286,6 +299,7 @@ impl Pages {
             }
             drop(lease);
         });
+        self.backends.counters.add(Timing::SAVED, copy.entry.head.fetch_time);
         (self.filler.answer(visit, &copy.entry), copy.outcome())
     }
 

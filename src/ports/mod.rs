@@ -121,8 +121,8 @@ pub trait ReserveTable {
     fn get(&self, number: u64) -> Result<Option<Vec<u8>>, Fault>;
     fn put(&self, number: u64, label: &[u8], value: &[u8]) -> Result<(), Fault>;
     fn delete(&self, number: u64) -> Result<(), Fault>;
-    /// The numbers and labels of the rows after this one, in order.
-    fn labels_after(&self, number: u64) -> Result<Vec<(u64, Vec<u8>)>, Fault>;
+    /// The numbers and labels of the first rows after this one, in order.
+    fn labels_after(&self, number: u64, most: u32) -> Result<Vec<(u64, Vec<u8>)>, Fault>;
 }
 
 impl dyn ObjectStorage + '_ {

@@ -44,6 +44,7 @@ pub enum Use {
     Refresh,
     VisitCount,
     ReserveWrite,
+    Warming,
     FirstVisitCount,
     KeylessReport,
     HeartbeatReport,
@@ -108,6 +109,7 @@ impl Use {
         const D1: &[Resource] = &[Resource::D1RowsWritten, Resource::D1RowsRead];
         const D1_READS: &[Resource] = &[Resource::D1RowsRead];
         const OBJECTS: &[Resource] = &[Resource::ObjectRequests, Resource::ObjectRowsWritten];
+        const WARMING: &[Resource] = &[Resource::ObjectRequests, Resource::ObjectRowsWritten, Resource::Requests];
         const POSTGRES: &[Resource] = &[Resource::PostgresStatements];
         const VISITORS: bool = true;
         const ADMIN: bool = false;
@@ -140,6 +142,8 @@ impl Use {
             Self::VisitCount =>     (Bookkeeping, OBJECTS,  Whole(80), None,            VISITORS),
             // Storing a page in the reserve, or deleting one. The pace keeps a crawl from taking the day by morning.
             Self::ReserveWrite =>   (Bookkeeping, OBJECTS,  Paced(78), None,            VISITORS),
+            // Fetching pages into the reserve before any visitor asks for them.
+            Self::Warming =>        (Bookkeeping, WARMING,  Paced(70), None,            ADMIN),
             // Counting at once the first visit to a page that is stored anyway. Without room, the count goes with the page.
             Self::FirstVisitCount => (Bookkeeping, OBJECTS, Paced(50), None,            VISITORS),
             // Reporting within 20 s counts that have no API key among them.

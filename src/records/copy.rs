@@ -50,6 +50,7 @@ pub fn to_entry(record: &Record, collection: &Collection, terms: CopyTerms) -> E
         headers,
         etag: record.value.etag.clone(),
         variant: None,
+        fetch_time: 0,
         record: Some(RecordHead {
             id: record.id.clone(),
             shop: record.shop.clone(),

@@ -5,7 +5,7 @@ use super::rechecks::{LatestUnannounced, Recheck};
 use crate::cache::Outcome;
 use crate::http::Headers;
 use crate::quota::Resource;
-use crate::stores::Commonest;
+use crate::stores::{Commonest, MostMissed};
 
 /// A daily statistic, stored as `group.name`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,6 +40,7 @@ pub struct Counters {
     counts: RefCell<Vec<(Counter, u64)>>,
     /// The names of the cookies that made requests bypass the cache.
     cookies: RefCell<Commonest>,
+    pub missed: RefCell<MostMissed>,
     /// By the names of their stats, which have a collection's in them.
     rechecks: RefCell<BTreeMap<String, u64>>,
     pub unannounced: RefCell<LatestUnannounced>,

@@ -9,6 +9,7 @@ mod known_layers;
 mod last_layers;
 mod lease;
 mod log_state;
+mod most_missed;
 mod rechecks;
 mod room;
 
@@ -19,4 +20,5 @@ pub use db::{Synced, UNMIGRATED_PAUSE};
 pub use invocation::{Current, Started, Task};
 pub use lease::{Lease, Leases, Turn};
 pub use log_state::{LogReader, LogState, Restoring, Rider};
+pub use most_missed::{Missed, MostMissed};
 pub use rechecks::{LatestUnannounced, Recheck, Unannounced};

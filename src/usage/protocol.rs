@@ -10,7 +10,7 @@ use crate::fleet::{self, Presence, Verdict};
 use crate::layers::{Layers, Vintage};
 use crate::ports::ObjectClass;
 use crate::quota::{Pressure, Spending};
-use crate::stores::{Backends, Commonest, Counter, LatestUnannounced, SHARED_METER};
+use crate::stores::{Backends, Commonest, Counter, LatestUnannounced, MostMissed, SHARED_METER};
 use crate::time::Millis;
 use crate::watch::{Alert, Checked, OpenTrouble, Signs};
 
@@ -68,6 +68,8 @@ pub struct Report {
     /// Those that caused bypasses.
     #[serde(default)]
     pub cookies: Commonest,
+    #[serde(default, skip_serializing_if = "MostMissed::is_empty")]
+    pub missed: MostMissed,
     #[serde(default)]
     pub unannounced: LatestUnannounced,
     #[serde(default)]

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::tally::{Bucket, Line, Tally};
-use crate::stores::{Commonest, LatestUnannounced};
+use crate::stores::{Commonest, LatestUnannounced, MostMissed};
 use crate::time::Millis;
 
 /// Which lines are wanted. The default is none of them.
@@ -41,6 +41,9 @@ pub struct Summary {
     /// A day, and the cookies that caused its bypasses.
     #[serde(default)]
     pub cookies: (u64, Commonest),
+    /// Of the same day.
+    #[serde(default)]
+    pub missed: MostMissed,
     #[serde(default)]
     pub unannounced: LatestUnannounced,
 }

@@ -14,3 +14,4 @@ pub mod shops;
 pub mod tokens;
 pub mod tool_purges;
 pub mod undo;
+pub mod warm;

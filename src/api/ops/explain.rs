@@ -127,15 +127,20 @@ pub async fn explain(call: Call<'_>) -> Answer<Explanation> {
 fn of_page(report: PageReport, settings: &Settings, now: Millis) -> Explanation {
     let gate = report.gate.as_ref();
     let needed = gate.and_then(|gate| threshold(gate, settings));
-    let is_in_kv = report.copies.iter().any(|copy| copy.tier == Tier::Kv && copy.fitness == Fitness::Fresh);
+    let is_in = |tier| report.copies.iter().any(|copy| copy.tier == tier && copy.fitness == Fitness::Fresh);
+    let is_in_kv = is_in(Tier::Kv);
     let note = match (report.suits_kv, gate, needed) {
             _ if is_in_kv => " It is in KV, for every location.".to_owned(),
             (None, ..) => String::new(),
-            (Some(false), ..) => " It stays in the free tiers: KV takes only a 200 that is fresh for KV_MIN_TTL or longer.".to_owned(),
+            (Some(false), ..) => " KV takes only a 200 that is fresh for KV_MIN_TTL or longer.".to_owned(),
             (_, None, _) => " The Gate is not answering, so nothing is written to KV.".to_owned(),
             (_, _, None) => " KV takes no pages just now: the budget is spent, held for later today, or outside KV_WRITE_HOURS.".to_owned(),
             (_, Some(gate), Some(needed)) => format!(" It has had {} visits, and KV takes pages from {needed} recent visits.", gate.page.visits),
         };
+    let note = match is_in(Tier::Reserve) && !is_in_kv {
+        true => format!(" It is in the reserve, for every location.{note}"),
+        false => note,
+    };
     let note = report.error_page.map_or(note, |page| format!(" Just now, {page}."));
     Explanation {
         visits: Some(gate.map(|gate| gate.page.visits)),

@@ -4,6 +4,7 @@ pub mod counts;
 pub mod explain;
 mod explain_layers;
 pub mod health;
+mod origin_time;
 pub mod prometheus;
 pub mod rechecks;
 pub mod selftest;

@@ -3,7 +3,9 @@
 
 use super::counts::{Counts, limits, threshold};
 use crate::gate::GateStatus;
+use crate::origins::{BANDS, Timing};
 use crate::settings::Settings;
+use crate::stores::Counter;
 
 fn metric(name: &str, kind: &str, help: &str, label: &str, samples: &[(&str, u64)]) -> String {
     let lines = samples.iter().map(|(value, count)| match label {
@@ -23,6 +25,14 @@ pub fn render(today: &Counts, gate: Option<&GateStatus>, settings: &Settings) ->
         .iter()
         .flat_map(|gate| [("pages", gate.pages_written.into()), ("records", gate.records_written.into())]);
     let threshold = gate.and_then(|gate| threshold(gate, settings)).map(|visits| ("", visits.into()));
+    let count = |counter: Counter| {
+        today.iter().filter(|(_, name, _)| *name == counter.name()).map(|stat| stat.2).sum()
+    };
+    let origins = [("pages", Timing::PAGES), ("records", Timing::RECORDS)];
+    let answers =
+        origins.map(|(kind, timing)| (kind, BANDS.iter().map(|band| count(Counter(timing.0, band.1))).sum()));
+    let waited = origins.map(|(kind, timing)| (kind, count(timing.total())));
+    let reserved = Vec::from_iter(gate.and_then(|gate| gate.reserve).map(|size| ("", size.bytes)));
     [
         metric(
             "answers_total",
@@ -61,6 +71,22 @@ pub fn render(today: &Counts, gate: Option<&GateStatus>, settings: &Settings) ->
             "Recent visits that a page needs for KV.",
             "",
             &Vec::from_iter(threshold),
+        ),
+        metric("reserve_bytes", "gauge", "What the reserve holds, compressed.", "", &reserved),
+        metric(
+            "origin_answers_total",
+            "counter",
+            "Origins' answers today that were timed.",
+            "kind",
+            &answers,
+        ),
+        metric("origin_milliseconds_total", "counter", "What those took to begin.", "kind", &waited),
+        metric(
+            "origin_saved_milliseconds_total",
+            "counter",
+            "The origin's time that hits on pages saved today.",
+            "",
+            &[("", count(Timing::SAVED))],
         ),
     ]
     .concat()

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::counts::{Counts, limits, threshold};
+use super::origin_time::OriginTime;
 use super::prometheus;
 use super::rechecks::{self, Rechecks};
 use crate::api::shared::call::Call;
@@ -27,6 +28,7 @@ use crate::watch::{OpenTrouble, Trouble};
 const DAYS: u64 = 30;
 const PAID_PLAN_USD: f64 = 5.0;
 const HOTTEST_SHOWN: usize = 20;
+const MISSED_SHOWN: usize = 20;
 const COOKIES_SHOWN: usize = 10;
 /// A record with many aliases or tags. Fills stop with a few rows left over, so "none left" would not show it.
 const ROWS_OF_A_LARGE_FILL: u64 = 64;
@@ -47,6 +49,7 @@ struct Stats {
     quotas: BTreeMap<&'static str, QuotaUse>,
     /// Null if D1 has not said.
     database: Option<DatabaseSize>,
+    reserve: Reserve,
     /// For each collection whose source has been asked again in the last 7 days.
     rechecks: Vec<Rechecks>,
     shedding: Shedding,
@@ -59,6 +62,8 @@ struct Stats {
     reason_meanings: BTreeMap<&'static str, &'static str>,
     days: Vec<DayCounts>,
     hottest_pages: Vec<PageVisits>,
+    /// The pages that went to the origin most often today, of the requests that could have shared one.
+    most_missed_pages: Vec<PageMisses>,
     /// The cookies that caused most of today's bypasses. With many names, the counts are low.
     bypass_cookies: Vec<CookieCount>,
     estimated_cost: Cost,
@@ -103,6 +108,15 @@ struct DatabaseSize {
     limit: u64,
 }
 
+/// What the reserve holds, compressed. The counts are null if it did not answer.
+#[derive(Serialize, JsonSchema)]
+struct Reserve {
+    pages: Option<u64>,
+    bytes: Option<u64>,
+    /// `RESERVE_BYTES`.
+    limit: u64,
+}
+
 /// Which quotas or shares are so nearly spent that Weir leaves out work.
 #[derive(Serialize, JsonSchema)]
 struct Shedding {
@@ -110,6 +124,8 @@ struct Shedding {
     /// Fetched records are not recorded in D1. That can be so for their own share, with D1 far from spent.
     fills: bool,
     objects: bool,
+    /// No page is stored in the reserve, until the day's pace has room again.
+    reserve: bool,
     postgres: bool,
 }
 
@@ -125,6 +141,7 @@ struct Period {
     reasons: Sums,
     errors: Sums,
     used: Sums,
+    origin_time: OriginTime,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -137,6 +154,15 @@ struct DayCounts {
 struct PageVisits {
     url: String,
     visits: u32,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct PageMisses {
+    url: String,
+    /// At least so many. Among very many pages, one that is seldom missed may have had more.
+    misses: u64,
+    /// The latest one's detail in `Cache-Status`.
+    reason: String,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -173,7 +199,8 @@ fn group(counts: &Counts, days: std::ops::RangeInclusive<u64>, group: &str) -> S
 fn period(counts: &Counts, from: u64, to: u64) -> Period {
     let [tiers, reasons, errors, used] =
         ["tier", "reason", "errors", "quota"].map(|name| group(counts, from..=to, name));
-    Period { from: Day(from), to: Day(to), tiers, reasons, errors, used }
+    let origin_time = OriginTime::of(|counter| total(counts, from, counter));
+    Period { from: Day(from), to: Day(to), tiers, reasons, errors, used, origin_time }
 }
 
 fn monthly_cost(
@@ -231,7 +258,7 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         missing.iter().filter(|(_, is_missing)| *is_missing).map(|(part, _)| *part).collect();
     let totals = totals.unwrap_or_default();
     let rechecks = rechecks::by_collection(&totals, settings, now);
-    let DailyStats { counts, waiting_since, cookies, .. } = totals;
+    let DailyStats { counts, waiting_since, cookies, missed, .. } = totals;
     let gate = gate.ok();
     if as_text {
         let text = prometheus::render(&counts, gate.as_ref(), settings);
@@ -253,6 +280,8 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
     let owners = gate.iter().flat_map(|gate| gate.written_by_owner.clone());
     let hottest = gate.iter().flat_map(|gate| &gate.hottest).take(HOTTEST_SHOWN);
     let cookies = cookies.most_first().into_iter().take(COOKIES_SHOWN);
+    let missed = missed.most_first().into_iter().take(MISSED_SHOWN);
+    let reserve = gate.and_then(|gate| gate.reserve);
     let days =
         (first_day..=today).map(|day| DayCounts { day: Day(day), tiers: group(&counts, day..=day, "tier") });
     let stats = Stats {
@@ -267,6 +296,11 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         },
         quotas: quotas.collect(),
         database,
+        reserve: Reserve {
+            pages: reserve.map(|size| size.pages),
+            bytes: reserve.map(|size| size.bytes),
+            limit: settings.reserve_bytes,
+        },
         rechecks,
         shedding: Shedding {
             d1: backends.allowances.is_short(now)
@@ -276,6 +310,9 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
                 Next::Refuse(_)
             ),
             objects: !backends.has_room(Use::VisitCount),
+            reserve: settings.reserve_bytes > 0
+                && settings.pages.is_proxying()
+                && !backends.has_room(Use::ReserveWrite),
             postgres: !backends.has_room(Use::Refresh),
         },
         pages_paused: call.services.pages.is_paused(),
@@ -285,6 +322,9 @@ pub async fn stats(call: Call<'_>) -> Answer<Typed<StatsAnswer>> {
         reason_meanings: Reason::ALL.iter().map(|reason| (reason.name(), reason.meaning())).collect(),
         days: days.collect(),
         hottest_pages: hottest.map(|hot| PageVisits { url: hot.label.clone(), visits: hot.visits }).collect(),
+        most_missed_pages: missed
+            .map(|page| PageMisses { url: page.url, misses: page.count, reason: page.reason })
+            .collect(),
         bypass_cookies: cookies
             .map(|(name, requests)| CookieCount { name: name.to_owned(), requests })
             .collect(),

@@ -99,12 +99,16 @@ impl ReserveTable for Table {
         self.run("DELETE FROM reserve WHERE number = ?", vec![number.cast_signed().into()]).map(drop)
     }
 
-    fn labels_after(&self, number: u64) -> Result<Vec<(u64, Vec<u8>)>, Fault> {
-        let query = "SELECT number, label FROM reserve WHERE number > ? ORDER BY number";
+    fn labels_after(&self, number: u64, most: u32) -> Result<Vec<(u64, Vec<u8>)>, Fault> {
+        let query = "SELECT number, label FROM reserve WHERE number > ? ORDER BY number LIMIT ?";
         let labelled = |row: Row| match row.first() {
             Some(&SqlStorageValue::Integer(number)) => Some((number.unsigned_abs(), last_column(row))),
             _ => None,
         };
-        Ok(self.run(query, vec![number.cast_signed().into()])?.into_iter().filter_map(labelled).collect())
+        Ok(self
+            .run(query, vec![number.cast_signed().into(), i64::from(most).into()])?
+            .into_iter()
+            .filter_map(labelled)
+            .collect())
     }
 }

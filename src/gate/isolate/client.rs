@@ -2,8 +2,11 @@
 //! permit only when the answer may be yes.
 
 use std::cell::Cell;
+use std::collections::HashSet;
 use std::net::IpAddr;
 use std::rc::Rc;
+
+use bytes::Bytes;
 
 use super::counts::{Page, VisitCounts};
 use crate::backoff::Backoff;
@@ -230,6 +233,19 @@ impl GateClient {
             Err(Fault::UnknownCall) => Ok(()),
             tidied => tidied,
         }
+    }
+
+    /// The URLs of the reserve's most visited pages, the most first.
+    pub async fn hottest_in_reserve(&self, most: usize) -> Result<Vec<String>, Fault> {
+        let mut pages: Vec<(String, f32)> = Vec::new();
+        for shard in (0..self.backends.settings.gate_shards).map(|shard| shard.to_string()) {
+            let (own, _): (Vec<_>, _) =
+                self.backends.call_reserve(&shard, &Call::Hottest(most), Bytes::new()).await?;
+            pages.extend(own);
+        }
+        pages.sort_by(|(_, one), (_, other)| other.total_cmp(one));
+        let mut seen = HashSet::new();
+        Ok(pages.into_iter().map(|(url, _)| url).filter(|url| seen.insert(url.clone())).take(most).collect())
     }
 
     /// The budget and the hottest pages of all shards; with a `page`, its standing instead of the latter.

@@ -98,6 +98,9 @@ impl Gate {
                 self.state.reserve_rows_written += self.with_reserve(&context, Reserve::tidy)?;
                 json::to_string(&())
             }
+            Call::Hottest(most) => {
+                json::to_string(&self.with_reserve(&context, |reserve, with| reserve.hottest(most, with))?)
+            }
             Call::Permit(permit) => json::to_string(&self.permit(&permit, &context)?),
             Call::Status { owner, page } => {
                 json::to_string(&self.status(owner.as_deref(), page, &context)?)

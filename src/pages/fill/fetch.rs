@@ -111,7 +111,10 @@ pub async fn fetch(origins: &Origins, question: Question<'_>) -> Result<Fetched,
         start.stamp = start.stamp.min(entry.head.stamp);
         response = merge(entry, response.headers);
     }
-    let head = head_of(visit, &response, start, exchange, &backends.settings);
+    let mut head = head_of(visit, &response, start, exchange, &backends.settings);
+    if let (Ok(head), Some(entry)) = (&mut head, confirmed) {
+        head.fetch_time = entry.head.fetch_time;
+    }
     Ok(Fetched {
         response,
         head,
@@ -159,6 +162,7 @@ fn head_of(
         etag: String::new(),
         variant,
         record: None,
+        fetch_time: exchange.received_at.saturating_sub(exchange.sent_at),
     })
 }
 

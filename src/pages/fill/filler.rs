@@ -44,6 +44,16 @@ pub struct Filler {
     failed_refreshes: ExpiringMap,
 }
 
+/// Why a fill with no visitor waiting got no page to keep.
+pub enum Unfilled {
+    Unanswered(ProxyError),
+    /// `status` is the origin's, if it was asked.
+    Refused {
+        reason: Reason,
+        status: Option<u16>,
+    },
+}
+
 /// How a miss asks the origin, as decided before it does.
 struct Approach {
     /// Whether the Gate counts this miss.
@@ -237,13 +247,21 @@ impl Filler {
             Storing::No => {}
             Storing::ThisAnswer => {
                 let (body, seen) = (response.body.tee().map_err(ProxyError::Origin)?, lookup.seen.clone());
-                let keeping =
-                    Keeping { head, body, declared_length, standing, is_hot, was_revalidated, seen, lease };
+                let keeping = Keeping {
+                    head,
+                    body,
+                    declared_length,
+                    visits: standing.visits,
+                    is_hot,
+                    was_revalidated,
+                    seen,
+                    lease,
+                };
                 self.backends.spawn(self.clone().keep(visit.clone(), lookup, keeping, is_stamp_old));
             }
             Storing::AnotherFetch => {
                 let (this, visit) = (self.clone(), visit.clone());
-                self.backends.spawn(async move { _ = this.refill(&visit, lookup, standing, lease).await });
+                self.backends.spawn(async move { _ = this.refill(&visit, lookup, lease).await });
             }
         }
 
@@ -312,11 +330,11 @@ impl Filler {
 
     /// Stores the visitor's answer. With an old stamp, a purge from before the fetch covers it too, so it is fetched again.
     async fn keep(self: Rc<Self>, visit: Rc<Visit>, lookup: Lookup, keeping: Keeping, is_stamp_old: bool) {
-        let Keeping { standing, is_hot, .. } = keeping;
-        if self.read_and_keep(&visit, keeping).await == Kept::Overtaken && is_stamp_old && is_hot {
+        let is_hot = keeping.is_hot;
+        if matches!(self.read_and_keep(&visit, keeping).await, Kept::Overtaken) && is_stamp_old && is_hot {
             let lookup = Lookup { best: None, ..lookup };
             if let Some(lease) = self.fills.try_lead(&lookup.lease_key(&visit), self.backends.now()) {
-                self.refill(&visit, lookup, standing, Some(lease)).await;
+                drop(self.refill(&visit, lookup, Some(lease)).await);
             }
         }
     }
@@ -324,7 +342,7 @@ impl Filler {
     async fn read_and_keep(&self, visit: &Visit, keeping: Keeping) -> Kept {
         let stamp = keeping.head.stamp;
         let kept = self.keeper.keep(visit, keeping).await;
-        if kept == Kept::CutShort {
+        if matches!(kept, Kept::CutShort) {
             self.outages.note_broken_body(visit, stamp);
         }
         kept
@@ -346,64 +364,56 @@ impl Filler {
         self.backends.spawn(async move {
             let is_for_kv =
                 lookup.lifetime().is_some_and(|life| life >= this.backends.settings.pages.kv_min_ttl);
-            let standing = if is_for_kv {
-                this.gate.counts.count_misses(&visit.page, 1, visit.request.client_network()).await
-            } else {
-                Standing::default()
-            };
-            if !this.refill(&visit, lookup, standing, Some(lease)).await {
+            if is_for_kv {
+                this.gate.counts.count_misses(&visit.page, 1, visit.request.client_network()).await;
+            }
+            if matches!(this.refill(&visit, lookup, Some(lease)).await, Err(_) | Ok(Kept::Refused(_))) {
                 this.failed_refreshes.set(&visit.page.key, (), this.backends.now());
             }
             drop(probe);
         });
     }
 
-    /// A fill with no visitor waiting, which can leave out every header that the key does not account
-    /// for. Says whether it got a page to keep.
-    async fn refill(
+    /// A fill with no visitor waiting, which can leave out every header that the key does not account for.
+    pub async fn refill(
         &self,
         visit: &Rc<Visit>,
         lookup: Lookup,
-        standing: Standing,
         lease: Option<Lease<Fill>>,
-    ) -> bool {
+    ) -> Result<Kept, Unfilled> {
         let pages = &self.backends.settings.pages;
         let mut left_out =
             visit.unkeyed_headers(lookup.best.as_ref().map_or(&[], |copy| copy.entry.head.varied()), pages);
         // Twice at most: the first answer may show that a header left out is one that it varies on.
         for _ in 0..2 {
-            let Ok(Fetched { response, head, was_revalidated, cached_at, .. }) =
-                self.fetch(visit, lookup.best.as_ref(), Extras::HeadersBut(&left_out)).await
-            else {
-                return false;
-            };
-            let Ok(head) = self.keeper.accept(visit, &lookup, response.status, head).await else {
-                return false;
-            };
-            if self.reason_to_doubt(visit, &head, cached_at).await.is_some() {
-                return false;
+            let fetched = self.fetch(visit, lookup.best.as_ref(), Extras::HeadersBut(&left_out)).await;
+            let Fetched { response, head, was_revalidated, cached_at, .. } =
+                fetched.map_err(Unfilled::Unanswered)?;
+            let refused = |reason| Unfilled::Refused { reason, status: Some(response.status) };
+            let head = self.keeper.accept(visit, &lookup, response.status, head).await.map_err(refused)?;
+            if let Some(reason) = self.reason_to_doubt(visit, &head, cached_at).await {
+                return Err(refused(reason));
             }
             let unkeyed = visit.unkeyed_headers(head.varied(), pages);
             if unkeyed == left_out {
                 let (declared_length, mut body, seen) =
                     (response.headers.plain_length(), response.body, lookup.seen);
-                if body.fail_if_silent(self.backends.settings.origin_timeout, declared_length).is_err() {
-                    return false;
-                }
+                body.fail_if_silent(self.backends.settings.origin_timeout, declared_length)
+                    .map_err(|fault| Unfilled::Unanswered(ProxyError::Origin(fault)))?;
                 let keeping = Keeping {
                     head,
                     body,
                     declared_length,
-                    standing,
+                    visits: 0,
                     is_hot: true,
                     was_revalidated,
                     seen,
                     lease,
                 };
-                return self.read_and_keep(visit, keeping).await != Kept::Refused;
+                return Ok(self.read_and_keep(visit, keeping).await);
             }
             left_out = unkeyed;
         }
-        false
+        Err(Unfilled::Refused { reason: Reason::UnkeyedHeader, status: None })
     }
 }

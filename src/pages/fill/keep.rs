@@ -7,7 +7,7 @@ use xxhash_rust::xxh64::xxh64;
 
 use super::predictor::{LastAnswer, Predictor};
 use crate::cache::{Entry, Head, Reason, Tier};
-use crate::gate::{GateClient, Standing};
+use crate::gate::GateClient;
 use crate::http::{Body, ReadFailure};
 use crate::pages::origin::proxy::ProxyError;
 use crate::pages::rules::decide::Finding;
@@ -42,7 +42,8 @@ pub struct Keeping {
     pub head: Head,
     pub body: Body,
     pub declared_length: Option<u64>,
-    pub standing: Standing,
+    /// How many the page has had, as of this one.
+    pub visits: u32,
     pub is_hot: bool,
     pub was_revalidated: bool,
     pub seen: Seen,
@@ -50,16 +51,15 @@ pub struct Keeping {
 }
 
 /// What became of a page that was to be stored.
-#[derive(PartialEq)]
 pub enum Kept {
     /// It is in the tiers that it has earned.
-    Done,
+    Done(Rc<Entry>),
     /// It is too long or too slow, or there was no memory to spare for it.
-    Skipped,
+    Skipped(Reason),
     /// The origin went silent or broke off before the body's end.
     CutShort,
     /// Its body is not for sharing.
-    Refused,
+    Refused(Reason),
     /// A purge covers it.
     Overtaken,
 }
@@ -155,7 +155,7 @@ impl Keeper {
 
     /// Reads the body, gives the page to the requests that wait for it, and stores it in the tiers that it has earned.
     pub async fn keep(&self, visit: &Visit, keeping: Keeping) -> Kept {
-        let Keeping { mut head, body, declared_length, mut standing, is_hot, was_revalidated, seen, lease } =
+        let Keeping { mut head, body, declared_length, mut visits, is_hot, was_revalidated, seen, lease } =
             keeping;
         let body = match self.read_whole(visit, body, declared_length).await {
             Ok(body) => body,
@@ -164,7 +164,7 @@ impl Keeper {
         self.backends.note_bytes(body.len());
         if let Err(reason) = content::check(&head, &body, &visit.visitors_addresses()) {
             self.predictor.note(visit, LastAnswer::BadBody(reason), self.backends.now());
-            return Kept::Refused;
+            return Kept::Refused(reason);
         }
         self.predictor.note(visit, LastAnswer::shareable(head.status), self.backends.now());
         head.etag = format!("W/\"{:x}\"", xxh64(&body, 0));
@@ -184,16 +184,16 @@ impl Keeper {
             (is_hot || decide::is_hot(&visit.page, visits, settings))
                 && self.tiers.places.take(visit, &entry.head)
         };
-        if earns_a_place(standing.visits.saturating_add(followers)) {
+        if earns_a_place(visits.saturating_add(followers)) {
             self.tiers.store_in_memory(visit, &entry);
         }
         if followers > 0 {
-            standing = self.gate.counts.count_misses(&visit.page, followers, None).await;
+            visits = self.gate.counts.count_misses(&visit.page, followers, None).await.visits;
         }
-        if earns_a_place(standing.visits) {
+        if earns_a_place(visits) {
             self.tiers.store_past_memory(visit, &entry, &seen).await;
         }
-        Kept::Done
+        Kept::Done(entry)
     }
 
     async fn read_whole(
@@ -209,7 +209,8 @@ impl Keeper {
         match self.backends.within(BODY_PATIENCE, reading).await {
             Ok(Ok(bytes)) => return Ok(bytes),
             Ok(Err(ReadFailure::TooLong)) => {
-                self.predictor.note(visit, LastAnswer::BadBody(Reason::TooLarge), self.backends.now())
+                self.predictor.note(visit, LastAnswer::BadBody(Reason::TooLarge), self.backends.now());
+                return Err(Kept::Skipped(Reason::TooLarge));
             }
             Err(_) => self.predictor.note(visit, LastAnswer::Unshareable, self.backends.now()),
             Ok(Err(ReadFailure::NoRoom)) => {}
@@ -218,6 +219,6 @@ impl Keeper {
                 return Err(Kept::CutShort);
             }
         }
-        Err(Kept::Skipped)
+        Err(Kept::Skipped(Reason::OriginError))
     }
 }

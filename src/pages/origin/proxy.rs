@@ -9,7 +9,7 @@ use crate::access::holds_token;
 use crate::failure::{Fault, Invalid};
 use crate::hashes::hash64;
 use crate::http::{ClientAddress, Headers, LOOP_HEADER, Request, Response, split_list};
-use crate::origins::{Author, BRIEFLY, ErrorPage, Origins, Subject, cached_at};
+use crate::origins::{Author, BRIEFLY, ErrorPage, Origins, Subject, Timing, cached_at};
 use crate::pages::rules::assets;
 use crate::ports::Upstream;
 use crate::settings::PageSettings;
@@ -194,6 +194,7 @@ async fn exchange(
     // A misspelt route or a wrong API_PREFIX brings an admin's request here.
     let admin_token = backends.settings.secrets.admin_token.as_deref();
     request.headers.retain_fields(|_, value| !holds_token(value, admin_token));
+    let (is_timed, sent_at) = (matches!(patience, Patience::Usual), backends.now());
     let patience = backends.settings.origin_timeout * patience as u64;
     let is_head = request.method == "HEAD";
     let asking = request.headers.get("origin").map(str::to_owned);
@@ -208,6 +209,9 @@ async fn exchange(
         let is_sound = |status| status < 500 && (status != 429 || is_passed_on);
         let has_failed = !fetched.as_ref().is_ok_and(|response| is_sound(response.status));
         backends.signs.borrow_mut().note_call(Dependency::PageOrigin, has_failed);
+        if is_timed && matches!(fetched, Ok(_) | Err(Fault::Timeout)) {
+            Timing::PAGES.add(&backends.counters, backends.now().saturating_sub(sent_at));
+        }
     }
     let host = route.public.host_str().unwrap_or_default();
     // The runtime's error may quote the URL, and with it the visitor's query.

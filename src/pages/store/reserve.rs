@@ -185,6 +185,11 @@ impl ReserveTier {
             page: hash64(&head.key),
             family: hash64(&visit.family(head.status, &self.backends.settings)),
             varied: head.varied().to_vec(),
+            url: format!(
+                "{}{}",
+                visit.request.url.origin().ascii_serialization(),
+                visit.address.path_and_query()
+            ),
             stamp: head.stamp,
             fetched_at: deadlines.fetched_at,
             serve_until: deadlines.stale_until,
@@ -254,7 +259,10 @@ impl SharedTier for ReserveTier {
                 && seen.retired_by <= Some(copy.stamp)
                 && copy.serve_until >= seconds(deadlines.stale_until.saturating_sub(deadlines.lifetime() / 2))
         };
-        heard.is_open && (seen.lacking.contains(&Tier::Reserve) || !heard.copies.iter().any(is_as_good))
+        // Warming stores its page by itself, so as to know how that went.
+        heard.is_open
+            && !visit.is_inspection
+            && (seen.lacking.contains(&Tier::Reserve) || !heard.copies.iter().any(is_as_good))
     }
 
     async fn put(&self, visit: &Visit, entry: &Entry, _seen: &Seen) {

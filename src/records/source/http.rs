@@ -1,5 +1,6 @@
 //! A collection's origin, asked over HTTP.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use async_trait::async_trait;
@@ -10,7 +11,7 @@ use super::{Absence, Answer, IfLarge, OriginFailure, Question, Reply, Room, Sour
 use crate::failure::Fault;
 use crate::http::{Body, Headers, LOOP_HEADER, Request, Response};
 use crate::origins;
-use crate::origins::{Author, BRIEFLY, Origins, Subject};
+use crate::origins::{Author, BRIEFLY, Origins, Subject, Timing};
 use crate::ports::Upstream;
 use crate::quota::Use;
 use crate::records::labels::Labels;
@@ -80,9 +81,11 @@ impl Http {
             return Ok((Answer::Gone(Absence::Final), Headers::default()));
         };
         let (patience, asked_at) = (self.backends.settings.origin_timeout, self.backends.now());
+        let answered_at = Cell::new(None);
         let fetch = Box::pin(async {
             let origin = [&collection.name, "@", url.authority()].concat();
             let mut response = self.follow(url, held).await?;
+            answered_at.set(Some(self.backends.now()));
             // Only a 404 that is surely the origin's own may remove a record.
             let is_gone = matches!(response.status, 404 | 410);
             let author =
@@ -96,8 +99,11 @@ impl Http {
             let size = if response.status == 200 { size_in_memory(&mut response).await? } else { 0 };
             Ok((response, size))
         });
-        let (Response { status, headers, body }, size) =
-            self.backends.wait_on("origin", patience, fetch).await.unwrap_or(Err(OriginFailure::Timeout))?;
+        let fetched = self.backends.wait_on("origin", patience, fetch).await;
+        if let Some(until) = answered_at.get().or(fetched.is_err().then_some(asked_at + patience)) {
+            Timing::RECORDS.add(&self.backends.counters, until.saturating_sub(asked_at));
+        }
+        let (Response { status, headers, body }, size) = fetched.unwrap_or(Err(OriginFailure::Timeout))?;
         let answer = match (status, held) {
             (200, _) => {
                 // The wait for room is not the origin's, so it does not use up its time.

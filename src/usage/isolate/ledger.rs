@@ -8,7 +8,7 @@ use crate::failure::Fault;
 use crate::names::Shop;
 use crate::quota::Use;
 use crate::sql::{Row, Rows, Statement};
-use crate::stores::{Backends, Commonest, Counter, Unannounced};
+use crate::stores::{Backends, Commonest, Counter, MostMissed, Unannounced};
 use crate::time::{Millis, day_of};
 use crate::usage::protocol::{BUCKETS_AT_ONCE, Call, DOUBTS, DOUBTS_CLEARED, SIZED_LATE, UNSIZED, ask};
 use crate::usage::summary::{Filter, Summary};
@@ -48,6 +48,8 @@ pub struct DailyStats {
     pub is_complete: bool,
     /// Those that caused today's bypasses.
     pub cookies: Commonest,
+    /// Today's.
+    pub missed: MostMissed,
     /// Newest first.
     pub unannounced: Vec<Unannounced>,
     /// When the oldest usage that cron could have added to D1 was ready for it.
@@ -123,11 +125,14 @@ impl Ledger {
             *counts.entry((day, name)).or_default() += count;
         }
         let (day, cookies) = summary.cookies;
+        let (cookies, missed) =
+            if day == day_of(self.backends.now()) { (cookies, summary.missed) } else { Default::default() };
         Ok(DailyStats {
             counts: counts.into_iter().map(|((day, name), count)| (day, name, count)).collect(),
             is_complete: summary.is_complete,
             waiting_since: summary.waiting_since,
-            cookies: if day == day_of(self.backends.now()) { cookies } else { Commonest::default() },
+            cookies,
+            missed,
             unannounced: summary.unannounced.0,
         })
     }

@@ -248,6 +248,7 @@ impl Reporter {
             retry_age: None,
             tally: self.tally.take(),
             cookies: self.backends.counters.take_cookies(),
+            missed: self.backends.counters.missed.take(),
             unannounced: self.backends.counters.unannounced.take(),
             spending: allowances.take_spending(now),
             signs: Signs { database_bytes: allowances.take_database_bytes(), ..signs.take() },

@@ -7,7 +7,7 @@ use super::advances::Advances;
 use crate::failure::Fault;
 use crate::hashes::hash64;
 use crate::ports::ObjectStorage;
-use crate::stores::{Commonest, Counter, LatestUnannounced, Unannounced};
+use crate::stores::{Commonest, Counter, LatestUnannounced, MostMissed, Unannounced};
 use crate::time::{DAY, HOUR, Millis, SECOND, day_of};
 use crate::usage::protocol::{Advance, BUCKETS_AT_ONCE, DOUBTS, Report};
 use crate::usage::summary::{Filter, Summary};
@@ -42,6 +42,9 @@ pub struct Buffer {
     /// A day, and the cookies that caused its bypasses. Visitors choose the names, so D1 gets none.
     #[serde(default)]
     cookies: (u64, Commonest),
+    /// Of the same day, and kept from D1 for the same reason.
+    #[serde(default)]
+    missed: MostMissed,
     #[serde(default)]
     unannounced: LatestUnannounced,
     #[serde(default)]
@@ -87,7 +90,7 @@ impl Buffer {
         now: Millis,
     ) -> Result<(), Fault> {
         self.advances.replace_by(&mut report);
-        let Report { reporter, number, mut tally, cookies, unannounced, .. } = report;
+        let Report { reporter, number, mut tally, cookies, missed, unannounced, .. } = report;
         self.reporters.retain(|(name, ..)| *name != reporter);
         self.reporters.push((reporter, number, now));
         if self.reporters.len() > MOST_REPORTERS {
@@ -95,9 +98,10 @@ impl Buffer {
         }
 
         if self.cookies.0 != day_of(now) {
-            self.cookies = (day_of(now), Commonest::default());
+            (self.cookies, self.missed) = ((day_of(now), Commonest::default()), MostMissed::default());
         }
         self.cookies.1.merge(cookies);
+        self.missed.merge(missed);
         self.forgotten.retain(|(_, at)| now < at + HOUR);
         let is_forgotten = |shop: &str, used_at| {
             self.forgotten.iter().any(|(hash, at)| used_at <= *at && *hash == hash64(shop))
@@ -188,6 +192,7 @@ impl Buffer {
             is_complete: self.settled.len() <= MOST_SUMMARISED,
             waiting_since: self.waiting_since(),
             cookies: self.cookies.clone(),
+            missed: self.missed.clone(),
             unannounced: self.unannounced.clone(),
             ..Summary::default()
         };

@@ -223,10 +223,14 @@ impl ReserveTable for Storage {
         Ok(())
     }
 
-    fn labels_after(&self, number: u64) -> Result<Vec<(u64, Vec<u8>)>, Fault> {
+    fn labels_after(&self, number: u64, most: u32) -> Result<Vec<(u64, Vec<u8>)>, Fault> {
         self.check_reserve()?;
         let labels = Vec::from_iter(
-            self.reserve.borrow().range(number + 1..).map(|(number, row)| (*number, row.0.clone())),
+            self.reserve
+                .borrow()
+                .range(number + 1..)
+                .take(most as usize)
+                .map(|(number, row)| (*number, row.0.clone())),
         );
         self.labels_read.update(|read| read + labels.len() as u64);
         Ok(labels)

@@ -13,12 +13,15 @@ use xxhash_rust::xxh64::xxh64;
 use crate::cache::Seq;
 use crate::failure::Fault;
 use crate::gate::listing::{Listed, Seconds};
+use crate::gate::protocol::Offer;
 use crate::json;
 use crate::ports::ReserveTable;
 
 const CHECKPOINT_ROW: u64 = 0;
 /// The first byte of a label and of the checkpoint.
 const VERSION: u8 = 1;
+/// A page with a longer one is left out of the hottest.
+const LONGEST_URL: usize = 1024;
 /// The evictions that are remembered, for isolates that have yet to hear of them.
 const MOST_EVICTED: usize = 256;
 
@@ -59,6 +62,7 @@ struct Notes {
     last: u64,
     removed: Vec<u64>,
     varied: Vec<Vec<String>>,
+    url: Option<String>,
 }
 
 /// The version, a checksum of the rest, the length of the notes, the notes as JSON, and the items.
@@ -78,6 +82,12 @@ fn decode(bytes: &[u8]) -> Option<(Notes, Vec<Item>)> {
     Some((serde_json::from_str(std::str::from_utf8(notes).ok()?).ok()?, bytemuck::pod_collect_to_vec(items)))
 }
 
+/// The URL of the copy in a row, which only its label has.
+pub fn url_of(table: &dyn ReserveTable, number: u64) -> Result<Option<String>, Fault> {
+    let label = table.labels_after(number.saturating_sub(1), 1)?.pop().filter(|(found, _)| *found == number);
+    Ok(label.and_then(|(_, label)| decode(&label)?.0.url))
+}
+
 /// Every copy, and the latest evictions.
 pub struct Index {
     /// In the order of their numbers.
@@ -95,7 +105,7 @@ impl Index {
         let checkpoint = table.get(CHECKPOINT_ROW)?.and_then(|row| decode(&row));
         let (Notes { last, varied, .. }, items) = checkpoint.unwrap_or_default();
         let (mut index, mut removed) = (Self { items, varied, last, unsaved: 0 }, BTreeSet::new());
-        for (number, label) in table.labels_after(last)? {
+        for (number, label) in table.labels_after(last, u32::MAX)? {
             // A row that cannot be read is listed as expired, so that it is deleted.
             let unreadable = || (Notes::default(), vec![Item { number, bytes: 1, ..Item::default() }]);
             let (notes, items) = decode(&label).unwrap_or_else(unreadable);
@@ -146,7 +156,7 @@ impl Index {
         &mut self,
         table: &dyn ReserveTable,
         copy: Item,
-        varied: Vec<String>,
+        Offer { varied, url, .. }: Offer,
         page: &[u8],
         leaving: &[Item],
     ) -> Result<(), Fault> {
@@ -158,6 +168,7 @@ impl Index {
             last: copy.number,
             removed: leaving.iter().map(|old| old.number).collect(),
             varied: Vec::from_iter((!varied.is_empty()).then_some(varied)),
+            url: (url.len() <= LONGEST_URL).then_some(url),
         };
         table.put(copy.number, &encode(&notes, &items), page)?;
         self.append(copy.number, &items, notes.varied);
@@ -188,7 +199,7 @@ impl Index {
             let hash = hash_of(names);
             self.items.iter().any(|item| item.bytes > 0 && item.varied == hash)
         });
-        let notes = Notes { last: self.last, removed: Vec::new(), varied: self.varied.clone() };
+        let notes = Notes { last: self.last, varied: self.varied.clone(), ..Notes::default() };
         table.put(CHECKPOINT_ROW, &[], &encode(&notes, &self.items))?;
         self.unsaved = 0;
         Ok(())

@@ -3,6 +3,8 @@
 mod index;
 mod room;
 
+use std::cmp::Reverse;
+
 use index::{Index, Item, hash_of};
 use room::Bounds;
 
@@ -101,7 +103,7 @@ impl Reserve {
             return Ok(None);
         }
         let leaving = [replaced, evicted].concat();
-        self.0.add(table, copy, offer.varied, page, &leaving)?;
+        self.0.add(table, copy, offer, page, &leaving)?;
         let is_due = self.0.is_due();
         if is_due {
             self.0.save(table)?;
@@ -123,6 +125,23 @@ impl Reserve {
         self.0.remove(table, &leaving)?;
         self.0.save(table)?;
         Ok(leaving.len() as u64 + 1)
+    }
+
+    /// The URLs and scores of the most visited pages. A page with several audiences is there once for each.
+    pub fn hottest(
+        &self,
+        most: usize,
+        Context { table, score, .. }: Context,
+    ) -> Result<Vec<(String, f32)>, Fault> {
+        let mut pages =
+            Vec::from_iter(self.0.copies().map(|copy| (score(copy.page), copy.page, copy.number)));
+        pages.retain(|(score, ..)| *score > 0.0);
+        pages.sort_unstable_by_key(|&(score, page, _)| Reverse((score.to_bits(), page)));
+        pages.dedup_by_key(|(_, page, _)| *page);
+        let with_url = |&(score, _, number): &(f32, u64, u64)| {
+            index::url_of(table, number).map(|url| Some((url?, score))).transpose()
+        };
+        pages.iter().take(most).filter_map(with_url).collect()
     }
 
     pub fn size(&self) -> ReserveSize {
