@@ -8,15 +8,24 @@ import { root, run, Stop } from "../scripts/lib/commands.js";
 import { plot } from "./plot.js";
 import { percent, printTable, progress } from "./report.js";
 
-/** @typedef {{ name: string, locations: number, edge: boolean, settings: string[] }} Setup */
+/** @typedef {{ name: string, locations: number, edge: boolean, settings: string[], requests?: number }} Setup */
 /** @typedef {{ visits: [at: number, url: string, client: string][], days: number, notPages: number, unreadable: number[] }} Trace */
 
 /** @type {Setup[]} */
 const SETUPS = [
-  { name: "KV alone", locations: 1, edge: false, settings: ["MEMORY_BYTES=0"] },
+  { name: "KV alone", locations: 1, edge: false, settings: ["MEMORY_BYTES=0", "RESERVE_BYTES=0"] },
+  { name: "All tiers but the reserve, 8 locations", locations: 8, edge: true, settings: ["RESERVE_BYTES=0"] },
   { name: "All tiers, 8 locations", locations: 8, edge: true, settings: [] },
   { name: "The same, LOCAL_MIN_VISITS=1", locations: 8, edge: true, settings: ["LOCAL_MIN_VISITS=1"] },
 ];
+/** The trace's first requests, spread over a whole day. */
+const QUIET = {
+  name: "The same, its first 20,000 over a day, 30 locations",
+  locations: 30,
+  edge: true,
+  settings: ["LOCAL_MIN_VISITS=1"],
+  requests: 20_000,
+};
 const BUDGETS = [0, 100, 300, 600, 900, 1500, 3000];
 
 export const SIMULATOR = join(resolve(root, process.env.CARGO_TARGET_DIR ?? "target"), "debug/examples/replay");
@@ -38,7 +47,7 @@ export function readTrace(source) {
 
 /**
  * @param {string} source @param {Setup[]} setups
- * @returns {Promise<{ share: number, kvWrites: number }[]>}
+ * @returns {Promise<{ share: number, kvWrites: number, objectRequests: number, objectRowsWritten: number }[]>}
  */
 async function simulateAll(source, setups) {
   const [show, queue] = [progress("Simulating", setups.length), setups.entries()];
@@ -46,8 +55,13 @@ async function simulateAll(source, setups) {
   let done = 0;
   show(0);
   const worker = async () => {
-    for (const [index, { locations, edge, settings }] of queue) {
-      results[index] = await simulator(source, String(locations), String(edge), ...settings);
+    for (const [index, { locations, edge, settings, requests }] of queue) {
+      results[index] = await simulator(
+        source,
+        [locations, requests].filter(Boolean).join(":"),
+        String(edge),
+        ...settings,
+      );
       show(++done);
     }
   };
@@ -57,10 +71,20 @@ async function simulateAll(source, setups) {
 
 /** @param {string} source @param {string[]} settings the user's own, as NAME=value */
 export async function hitShares(source, settings) {
-  const setups = SETUPS.map((setup) => ({ ...setup, settings: [...settings, ...setup.settings] }));
+  const setups = [...SETUPS, QUIET].map((setup) => ({ ...setup, settings: [...settings, ...setup.settings] }));
   const results = await simulateAll(source, setups);
-  const rows = results.map(({ share, kvWrites }, index) => [setups[index]?.name ?? "", percent(share), kvWrites]);
-  printTable("Requests kept from the origin (simulator)", ["Set-up", "Share", "KV writes on the busiest day"], rows);
+  const rows = results.map(({ share, kvWrites, objectRequests, objectRowsWritten }, index) => [
+    setups[index]?.name ?? "",
+    percent(share),
+    kvWrites,
+    objectRequests,
+    objectRowsWritten,
+  ]);
+  printTable(
+    "Requests kept from the origin (simulator)",
+    ["Set-up", "Share", "KV writes on the busiest day", "Object requests", "Object rows written"],
+    rows,
+  );
 }
 
 /** @param {string} source @param {string[]} settings */

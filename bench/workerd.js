@@ -13,6 +13,7 @@ export async function confirmOnWorkerd(trace, settings) {
   const vars = {
     ...Object.fromEntries(settings.map((setting) => setting.split(/=(.*)/s, 2))),
     MEMORY_BYTES: 0,
+    RESERVE_BYTES: 0,
     API_PREFIX: "/weir-api",
   };
   const show = progress("Replaying on workerd", visits.length);

@@ -1,7 +1,8 @@
 //! Replays a trace through the real logic against the tests' fakes, and prints JSON for `bench/run.js`.
 //!
 //!     replay <trace file, or a number of requests to generate>                  prints the trace
-//!     replay <trace> <locations> <edge: true | false> [SETTING=value ...]       replays it
+//!     replay <trace> <locations>[:<requests>] <edge: true | false> [SETTING=value ...]
+//!                                                                               replays it, or so many over a day
 //!     replay <trace> trips <set-up as JSON> [SETTING=value ...]                 counts far trips
 //!     replay steered <set-up as JSON> [SETTING=value ...]                       obeys orders on stdin
 //!     replay guard <worker | ballot> <set-up as JSON> <first seed> <count>      plays guarded releases
@@ -11,6 +12,7 @@
 mod fakes;
 #[path = "../../tests/native/guarded_fleet.rs"]
 mod guarded_fleet;
+mod log_line;
 mod steered;
 mod trace;
 mod trips;
@@ -96,8 +98,14 @@ fn run(args: &[String]) -> Result<Value, String> {
         let setup = serde_json::from_str(option).map_err(|error| format!("the set-up: {error}"))?;
         return Ok(trips::measure(&trace, &setup, &vars, SEED));
     }
+    let (locations, trace) = match mode.split_once(':') {
+        Some((locations, first)) => {
+            (locations, trace.first_over_a_day(first.parse().map_err(|_| "the requests must be a number")?))
+        }
+        None => (mode.as_str(), trace),
+    };
     let locations =
-        mode.parse().ok().filter(|count| *count > 0).ok_or("the locations must be a number from 1")?;
+        locations.parse().ok().filter(|count| *count > 0).ok_or("the locations must be a number from 1")?;
     Ok(replay(&trace, locations, option == "true", &vars))
 }
 

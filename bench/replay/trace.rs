@@ -1,17 +1,12 @@
-//! Traces: a list of page ids, an access log in the common or combined format, or a generated one.
+//! Traces: a list of page ids, an access log, or a generated one.
 
 use std::io::Read;
 
-use chrono::DateTime;
 use weir::text::{quoted, to_utf8};
 use weir::time::{DAY, Millis};
 
 use crate::fakes::MIDNIGHT;
-
-const NOT_PAGES: [&str; 20] = [
-    "css", "js", "mjs", "map", "json", "xml", "txt", "png", "jpg", "jpeg", "gif", "webp", "avif", "svg",
-    "ico", "woff", "woff2", "ttf", "mp4", "pdf",
-];
+use crate::log_line;
 
 #[derive(Debug, PartialEq)]
 pub struct Visit {
@@ -23,10 +18,20 @@ pub struct Visit {
 #[derive(Debug, Default, PartialEq)]
 pub struct Trace {
     pub visits: Vec<Visit>,
-    /// Assets, other methods, and answers other than 200 and 304.
+    /// Assets, feeds, downloads, other methods, and answers other than 200 and 304.
     pub not_pages: usize,
     /// Their line numbers.
     pub unreadable: Vec<usize>,
+}
+
+impl Trace {
+    /// Its first visits, evenly spread over a day: a quieter site with the same kind of traffic.
+    pub fn first_over_a_day(mut self, requests: std::num::NonZeroUsize) -> Self {
+        self.visits.truncate(requests.get());
+        let count = self.visits.len() as u64;
+        (0..).zip(&mut self.visits).for_each(|(index, visit)| visit.at = MIDNIGHT + index * DAY / count);
+        self
+    }
 }
 
 fn spread_over_a_day(pages: Vec<String>) -> Trace {
@@ -74,7 +79,11 @@ pub fn parse(mut bytes: Vec<u8>) -> Result<Trace, String> {
     let lines: Vec<(usize, &str)> =
         (1..).zip(lines).filter(|(_, line)| !line.is_empty() && !line.starts_with('#')).collect();
     let Some((first_number, first)) = lines.first() else { return Err("it is empty".to_owned()) };
-    if lines.iter().all(|(_, line)| !line.contains(char::is_whitespace)) {
+    // JSON and CSV need no spaces, and would otherwise pass for ids that never repeat.
+    let is_id = |line: &str| {
+        !line.contains(|c: char| c.is_whitespace() || "{}\"".contains(c)) && line.matches(',').count() < 3
+    };
+    if lines.iter().all(|(_, line)| is_id(line)) {
         return Ok(spread_over_a_day(
             lines.iter().map(|(_, id)| format!("p/{}", id.trim_start_matches('/'))).collect(),
         ));
@@ -82,7 +91,7 @@ pub fn parse(mut bytes: Vec<u8>) -> Result<Trace, String> {
 
     let mut trace = Trace::default();
     for (number, line) in &lines {
-        match log_line(line) {
+        match log_line::read(line) {
             Some(Some(visit)) => trace.visits.push(visit),
             Some(None) => trace.not_pages += 1,
             None => trace.unreadable.push(*number),
@@ -91,48 +100,13 @@ pub fn parse(mut bytes: Vec<u8>) -> Result<Trace, String> {
     trace.visits.sort_by_key(|visit| visit.at);
     match (trace.visits.len(), trace.not_pages) {
         (0, 0) => Err(format!(
-            "expected one page id a line, or the common or combined log format; line {first_number} is {}",
+            "expected one page id a line, or a log: the common or combined format, Caddy's, or Cloudflare's JSON lines with \
+             EdgeStartTimestamp, ClientRequestMethod, ClientRequestURI and EdgeResponseStatus; line {first_number} is {}",
             quoted(first)
         )),
         (0, _) => Err("it has no GET of a page that was answered with 200 or 304".to_owned()),
         _ => Ok(trace),
     }
-}
-
-/// `[vhost] client ident user [time] "request" status …`. The inner `None` is a request for no page.
-fn log_line(line: &str) -> Option<Option<Visit>> {
-    let (who, rest) = line.split_once('[')?;
-    let (time, rest) = rest.split_once(']')?;
-    let (request, rest) = rest
-        .trim_start()
-        .strip_prefix('"')?
-        .split_once("\" ")
-        .or_else(|| rest.trim_start().get(1..)?.split_once("\"\t"))?;
-    let time = DateTime::parse_from_str(time, "%d/%b/%Y:%H:%M:%S %z")
-        .or_else(|_| DateTime::parse_from_rfc3339(time))
-        .ok()?;
-    let status: u16 = rest.split_whitespace().next()?.parse().ok()?;
-    let (host, client) = match who.split_whitespace().collect::<Vec<_>>()[..] {
-        [host, client, _, _] => (host.split(':').next()?, client),
-        [client, ..] => ("shop.test", client),
-        [] => return None,
-    };
-    let mut words = request.split_whitespace();
-    let (method, target) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
-    let url = url::Url::parse(&if target.starts_with('/') {
-        format!("https://{host}{target}")
-    } else {
-        target.to_owned()
-    })
-    .ok();
-    let is_page = |url: &url::Url| {
-        url.path().rsplit_once('.').is_none_or(|(_, ending)| !NOT_PAGES.contains(&&*ending.to_lowercase()))
-    };
-    let url = url.filter(|url| {
-        method.eq_ignore_ascii_case("GET") && matches!(status, 200 | 304) && url.has_host() && is_page(url)
-    });
-    let at = u64::try_from(time.timestamp_millis()).ok()?;
-    Some(url.map(|url| Visit { at, url: url.into(), client: client.to_owned() }))
 }
 
 #[cfg(test)]
@@ -181,5 +155,8 @@ mod tests {
             .collect();
         assert_eq!(times, [0, DAY / 2]);
         assert!(parse(b"\nsome other file".to_vec()).unwrap_err().contains("line 2 is \"some other file\""));
+        for no_ids in [r#"{"RayID":"1","ClientRequestURI":"/a"}"#, "1894665605,GET,/a,200"] {
+            assert!(parse(no_ids.into()).unwrap_err().contains("EdgeResponseStatus; line 1"), "{no_ids}");
+        }
     }
 }

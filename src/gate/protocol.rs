@@ -58,6 +58,8 @@ pub struct Offer {
     pub family: u64,
     /// The request headers that it varies on.
     pub varied: Vec<String>,
+    /// Whether it may take another variant's place, because it has proved more popular or is being warmed.
+    pub has_won: bool,
     pub url: String,
     pub stamp: Seq,
     pub fetched_at: Millis,

@@ -67,8 +67,9 @@ impl Pages {
     ) -> Self {
         let backends = origins.backends.clone();
         let places = Rc::new(Places::new(backends.clone()));
-        let reserve = (backends.settings.reserve_bytes > 0)
-            .then(|| Rc::new(ReserveTier::new(backends.clone(), purges.clone(), gate.clone())));
+        let reserve = (backends.settings.reserve_bytes > 0).then(|| {
+            Rc::new(ReserveTier::new(backends.clone(), purges.clone(), gate.clone(), places.clone()))
+        });
         let mut shared: Vec<Rc<dyn SharedTier>> =
             vec![Rc::new(KvTier { backends: backends.clone(), gate: gate.clone(), places: places.clone() })];
         shared.extend(reserve.clone().map(|reserve| reserve as _));

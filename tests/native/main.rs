@@ -19,6 +19,7 @@ mod quotas;
 mod reference;
 mod released;
 mod renew_ahead;
+mod reserve;
 mod settings;
 mod shop_states;
 mod simulation;

@@ -63,7 +63,7 @@ test("explain says why a page is or is not cached, and counts and stores nothing
   const hot = await explain("http://shop.test/page");
   assert.deepEqual(
     [hot.reason, hot.key, hot.copies.map(({ tier }) => tier)],
-    ["fresh", "v1:page:http://shop.test/page", ["memory", "edge", "kv"]],
+    ["fresh", "v1:page:http://shop.test/page", ["memory", "edge", "kv", "reserve"]],
   );
   assert.ok(hot.copies[2].age >= 60 && hot.tags.includes("tag:sale"));
   assert.equal(rig.origin.requests.length, asked);

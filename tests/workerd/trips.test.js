@@ -10,7 +10,7 @@ test("a miss on a new isolate waits for neither KV nor D1 if its location has th
   const rig = await startRig(t, { locations: ["here", "here", "there"] });
   await inTurn(3, () => rig.get(2, "/hot"));
   await rig.advance(MINUTE);
-  assert.deepEqual(waits(await rig.get(0, "/first")).toSorted(), ["d1", "edge", "gate", "kv", "origin"]);
+  assert.deepEqual(waits(await rig.get(0, "/first")).toSorted(), ["d1", "edge", "kv", "origin", "reserve"]);
   await rig.fail({ d1: { mode: "hang" } });
   await rig.calls();
   const miss = await rig.send(1, "/second");

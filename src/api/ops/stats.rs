@@ -134,6 +134,7 @@ type Sums = BTreeMap<String, u64>;
 
 /// The counts of some days, `from` and `to` included.
 #[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 struct Period {
     from: Day,
     to: Day,

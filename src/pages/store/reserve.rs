@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use async_trait::async_trait;
 
+use super::places::Places;
 use super::shared_tier::{Chance, Seen, SharedTier};
 use crate::backoff::Backoff;
 use crate::cache::{Entry, Tier, envelope};
@@ -55,13 +56,14 @@ pub struct ReserveTier {
     backends: Rc<Backends>,
     purges: Rc<Purges>,
     gate: Rc<GateClient>,
+    places: Rc<Places>,
     reads: Leases<Stored>,
     backoff: Cell<Backoff>,
 }
 
 impl ReserveTier {
-    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, gate: Rc<GateClient>) -> Self {
-        Self { backends, purges, gate, reads: Leases::new(PATIENCE), backoff: Cell::default() }
+    pub fn new(backends: Rc<Backends>, purges: Rc<Purges>, gate: Rc<GateClient>, places: Rc<Places>) -> Self {
+        Self { backends, purges, gate, places, reads: Leases::new(PATIENCE), backoff: Cell::default() }
     }
 
     fn can_be_read(&self) -> bool {
@@ -169,6 +171,10 @@ impl ReserveTier {
         if !self.lives_long_enough(entry) {
             return Err(NotReserved::ShortLived);
         }
+        self.send(visit, entry).await
+    }
+
+    async fn send(&self, visit: &Visit, entry: &Entry) -> Result<(), NotReserved> {
         if !self.backends.has_room(Use::ReserveWrite) {
             return Err(NotReserved::Quota);
         }
@@ -185,6 +191,7 @@ impl ReserveTier {
             page: hash64(&head.key),
             family: hash64(&visit.family(head.status, &self.backends.settings)),
             varied: head.varied().to_vec(),
+            has_won: visit.is_inspection || self.places.has_won(visit, head),
             url: format!(
                 "{}{}",
                 visit.request.url.origin().ascii_serialization(),
@@ -249,6 +256,12 @@ impl SharedTier for ReserveTier {
             &[hash64(&variants::own_key(head))],
             copy.fitness >= Fitness::Fallback,
         );
+    }
+
+    async fn replace(&self, visit: &Visit, entry: &Entry) {
+        if !self.heard(visit, false).copies.is_empty() {
+            drop(self.send(visit, entry).await);
+        }
     }
 
     fn wants(&self, visit: &Visit, entry: &Entry, seen: &Seen) -> bool {

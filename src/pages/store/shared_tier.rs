@@ -31,6 +31,8 @@ pub trait SharedTier {
     fn wants(&self, visit: &Visit, entry: &Entry, seen: &Seen) -> bool;
     /// Stores the page, if it can. A failure is only logged.
     async fn put(&self, visit: &Visit, entry: &Entry, seen: &Seen);
+    /// Puts a copy with less time left in place of its own, if it has one and writes to spare.
+    async fn replace(&self, _visit: &Visit, _entry: &Entry) {}
     /// Notes a hit in any tier. It may give work to run behind the response, and if that gives
     /// true, the page is offered to this tier.
     fn note_hit(&self, _visit: &Visit, _entry: &Entry, _from: Tier) -> Option<Recount> {

@@ -124,7 +124,7 @@ impl Tiers {
         self.backends.spawn(async move { backends.edge_delete(&host, &key).await });
     }
 
-    /// Leaves a page that is now a 404 good only for standing in, for some minutes, here and in the location's Cache API.
+    /// Leaves a page that is now a 404 good only for standing in, for some minutes, here, in the location's Cache API and in the reserve.
     pub fn keep_as_fallback(self: &Rc<Self>, visit: &Rc<Visit>, copy: &Judged) {
         let (now, mut entry) = (self.backends.now(), Entry::clone(&copy.entry));
         let deadlines = &mut entry.head.deadlines;
@@ -139,7 +139,8 @@ impl Tiers {
         self.store_in_memory(&visit, &entry);
         self.backends.spawn(async move {
             this.backends.edge_delete(&visit.page.host, &visit.plain_key(&this.backends.settings)).await;
-            this.store_at_edge(&visit, &entry).await;
+            let replacing = this.shared.iter().map(|shared| shared.replace(&visit, &entry));
+            join(this.store_at_edge(&visit, &entry), join_all(replacing)).await;
         });
     }
 

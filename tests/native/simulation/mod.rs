@@ -51,7 +51,19 @@ fn run_seeds(run: fn(u64) -> Answers, expected: &[&str]) {
 fn keeps_its_promises_under_faults() {
     run_seeds(
         traffic::run,
-        &["HIT memory", "HIT edge", "HIT kv", "HIT d1", "STALE kv", "429", "503", "ruled out"],
+        &[
+            "HIT memory",
+            "HIT edge",
+            "HIT kv",
+            "HIT reserve",
+            "STALE reserve",
+            "HIT d1",
+            "STALE kv",
+            "429",
+            "503",
+            "ruled out",
+            "warmed",
+        ],
     );
 }
 

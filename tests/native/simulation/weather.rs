@@ -64,6 +64,7 @@ fn clear(world: &World) {
     for part in PARTS {
         world.chaos.set_rate(part, 0.0);
     }
+    world.objects.borrow().values().for_each(|object| object.storage.is_reserve_broken.set(false));
     world.database.0.execute("UPDATE purge_state SET d1_scarce_day = 0, objects_scarce_day = 0", []).unwrap();
 }
 
@@ -116,7 +117,26 @@ fn disturb(cluster: &mut Cluster) {
             );
             world.database.0.execute(&sql, [day_of(world.clock.now())]).unwrap();
         }
+        22 => damage_reserve(&world),
         _ => {}
+    }
+}
+
+/// The reserve's storage fails or recovers, or some of its rows are damaged or swapped.
+fn damage_reserve(world: &World) {
+    let chaos = &world.chaos;
+    for gate in world.objects.borrow_mut().values_mut() {
+        gate.evict();
+        gate.storage.is_reserve_broken.set(chaos.one_in(4));
+        let mut previous = Vec::new();
+        for (label, value) in gate.storage.reserve.borrow_mut().values_mut() {
+            match chaos.below(6) {
+                0 => label.truncate(5),
+                1 => value.iter_mut().skip(chaos.below(200) as usize).take(1).for_each(|byte| *byte ^= 0x10),
+                2 => std::mem::swap(value, &mut previous),
+                _ => {}
+            }
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! The list of the copies in one object's reserve.
 //!
-//! Each copy's row has a label that describes it and names the rows that it pushed out, so storing a page takes one
+//! Each copy's row has a label that describes it and names the rows that have left, so storing a page takes one
 //! row. The whole list is saved only now and then, as a checkpoint, and the labels of later rows bring that up to date.
 
 use std::collections::BTreeSet;
@@ -60,7 +60,7 @@ pub fn hash_of(varied: &[String]) -> u32 {
 #[derive(Default, Serialize, Deserialize)]
 struct Notes {
     last: u64,
-    removed: Vec<u64>,
+    removed: BTreeSet<u64>,
     varied: Vec<Vec<String>>,
     url: Option<String>,
 }
@@ -97,6 +97,8 @@ pub struct Index {
     last: u64,
     /// The rows that are newer than the checkpoint.
     unsaved: usize,
+    /// The rows that have left since the checkpoint. Each label names them all, since any earlier one may have left too.
+    removed: BTreeSet<u64>,
 }
 
 impl Index {
@@ -104,15 +106,15 @@ impl Index {
     pub fn load(table: &dyn ReserveTable) -> Result<Self, Fault> {
         let checkpoint = table.get(CHECKPOINT_ROW)?.and_then(|row| decode(&row));
         let (Notes { last, varied, .. }, items) = checkpoint.unwrap_or_default();
-        let (mut index, mut removed) = (Self { items, varied, last, unsaved: 0 }, BTreeSet::new());
+        let mut index = Self { items, varied, last, unsaved: 0, removed: BTreeSet::new() };
         for (number, label) in table.labels_after(last, u32::MAX)? {
             // A row that cannot be read is listed as expired, so that it is deleted.
             let unreadable = || (Notes::default(), vec![Item { number, bytes: 1, ..Item::default() }]);
             let (notes, items) = decode(&label).unwrap_or_else(unreadable);
-            removed.extend(notes.removed);
+            index.removed.extend(notes.removed);
             index.append(number, &items, notes.varied);
         }
-        index.forget(&removed);
+        index.forget();
         Ok(index)
     }
 
@@ -126,10 +128,8 @@ impl Index {
         (self.last, self.unsaved) = (number, self.unsaved + 1);
     }
 
-    fn forget(&mut self, numbers: &BTreeSet<u64>) {
-        if !numbers.is_empty() {
-            self.items.retain(|item| item.bytes == 0 || !numbers.contains(&item.number));
-        }
+    fn forget(&mut self) {
+        self.items.retain(|item| item.bytes == 0 || !self.removed.contains(&item.number));
     }
 
     /// Oldest first.
@@ -166,7 +166,7 @@ impl Index {
         let items = Vec::from_iter([copy].into_iter().chain(evicted));
         let notes = Notes {
             last: copy.number,
-            removed: leaving.iter().map(|old| old.number).collect(),
+            removed: self.removed.iter().copied().chain(leaving.iter().map(|old| old.number)).collect(),
             varied: Vec::from_iter((!varied.is_empty()).then_some(varied)),
             url: (url.len() <= LONGEST_URL).then_some(url),
         };
@@ -178,7 +178,10 @@ impl Index {
     /// Deletes copies. Unless a label names them, `save` must follow.
     pub fn remove(&mut self, table: &dyn ReserveTable, leaving: &[Item]) -> Result<(), Fault> {
         leaving.iter().try_for_each(|old| table.delete(old.number))?;
-        self.forget(&leaving.iter().map(|old| old.number).collect());
+        if !leaving.is_empty() {
+            self.removed.extend(leaving.iter().map(|old| old.number));
+            self.forget();
+        }
         Ok(())
     }
 
@@ -201,7 +204,7 @@ impl Index {
         });
         let notes = Notes { last: self.last, varied: self.varied.clone(), ..Notes::default() };
         table.put(CHECKPOINT_ROW, &[], &encode(&notes, &self.items))?;
-        self.unsaved = 0;
+        (self.unsaved, self.removed) = (0, BTreeSet::new());
         Ok(())
     }
 }

@@ -95,7 +95,12 @@ impl Reserve {
         let others = settings.reserve_bytes_of_a_shard().checked_sub(copy.bytes.into());
         let Some(bytes) = others.filter(|_| has_a_list && !page.is_empty()) else { return Ok(None) };
 
-        let replaced = room::replaced_by(&copy, self.0.copies(), settings.pages.max_variants.into());
+        let gives_way = |old: &Item| offer.has_won || old.serve_until <= seconds(now);
+        let Some(replaced) =
+            room::replaced_by(&copy, self.0.copies(), settings.pages.max_variants.into(), gives_way)
+        else {
+            return Ok(None);
+        };
         let staying = self.0.copies().filter(|old| replaced.iter().all(|gone| gone.number != old.number));
         let bounds = Bounds { bytes, most_expired: 2, most_leaving: MOST_LEAVING_FOR_A_PAGE };
         let (evicted, has_room) = room::evict(staying.collect(), &bounds, seconds(now), score);

@@ -15,19 +15,22 @@ pub struct Bounds {
     pub most_leaving: usize,
 }
 
-/// The copies that a new one replaces: its own earlier copy, those from when its page varied otherwise, and the oldest of too many variants.
+/// The copies that a new one replaces: its own earlier copy, and those from when its page varied otherwise. If its family
+/// is full, also the oldest variants that `gives_way` lets go, and `None` if those are too few.
 pub fn replaced_by<'a>(
     new: &Item,
     copies: impl Iterator<Item = &'a Item>,
     most_variants: usize,
-) -> Vec<Item> {
+    gives_way: impl Fn(&Item) -> bool,
+) -> Option<Vec<Item>> {
     let (mut replaced, mut family): (Vec<Item>, Vec<Item>) = copies
         .filter(|old| old.page == new.page || old.family == new.family)
         .partition(|old| old.page == new.page && (old.id == new.id || old.varied != new.varied));
     family.retain(|old| old.family == new.family);
-    family.truncate((family.len() + 1).saturating_sub(most_variants));
-    replaced.extend(family);
-    replaced
+    let surplus = (family.len() + 1).saturating_sub(most_variants);
+    family.retain(gives_way);
+    replaced.extend(family.get(..surplus)?);
+    Some(replaced)
 }
 
 /// Takes out of `staying` the expired copies, and then the least used, until the rest leave room for one more.
@@ -106,15 +109,18 @@ mod tests {
     fn a_copy_replaces_its_earlier_self_another_way_to_vary_and_the_oldest_variant() {
         let item = |id, page, family, varied| Item { id, page, family, varied, ..Item::default() };
         let held = [item(1, 10, 7, 1), item(2, 10, 7, 1), item(3, 11, 7, 0), item(4, 12, 8, 0)];
+        // The first variant does not give way.
         let cases = [
-            (item(2, 10, 7, 1), 3, vec![2]),
-            (item(5, 10, 7, 1), 4, vec![]),
-            (item(5, 10, 7, 1), 3, vec![1]),
-            (item(5, 10, 7, 2), 3, vec![1, 2]),
-            (item(5, 13, 9, 0), 1, vec![]),
+            (item(2, 10, 7, 1), 3, Some(vec![2])),
+            (item(5, 10, 7, 1), 4, Some(vec![])),
+            (item(5, 10, 7, 1), 3, Some(vec![2])),
+            (item(5, 10, 7, 1), 1, None),
+            (item(5, 10, 7, 2), 3, Some(vec![1, 2])),
+            (item(5, 13, 9, 0), 1, Some(vec![])),
         ];
         for (new, most_variants, expected) in cases {
-            assert_eq!(ids(&replaced_by(&new, held.iter(), most_variants)), expected);
+            let replaced = replaced_by(&new, held.iter(), most_variants, |old| old.id != 1);
+            assert_eq!(replaced.as_deref().map(ids), expected);
         }
     }
 }

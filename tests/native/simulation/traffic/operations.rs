@@ -30,7 +30,8 @@ pub fn start_one(isolate: &Isolate, model: &Rc<Model>) {
     isolate.spawn(async move {
         let name = NAMES[actor.below(10) as usize];
         match actor.below(100) {
-            0..38 => actor.read(name, None).await,
+            0..2 => actor.warm().await,
+            2..38 => actor.read(name, None).await,
             38..42 => actor.read_a_page_that_may_be_personal().await,
             42..45 => actor.read_a_cold_page().await,
             45..75 => actor.read_with_key().await,
@@ -99,6 +100,23 @@ impl Actor {
         read.key.iter().for_each(|key| key.unanswered.set(key.unanswered.get() + 1));
         if let Some(response) = self.send(outgoing).await {
             self.model.check_read(&read, &response);
+        }
+    }
+
+    /// Whatever the answer says, later reads are held to the same promises. Only a page that may be shared is stored.
+    async fn warm(&self) {
+        let (name, language) = (NAMES[6 + self.below(4) as usize], ["en", "de"][self.below(2) as usize]);
+        let urls = [format!("/{name}"), format!("/personal/{}", self.below(3))];
+        let order = json!({ "urls": urls, "language": language }).to_string();
+        let Some(answer) = self.succeeds("POST", "/weir/warm", &order).await else { return };
+        let stored = [0, 1].map(|index| json(&answer)["results"][index]["stored"] == true);
+        assert!(
+            !stored[1] && (!stored[0] || ["page/0", "page/1"].contains(&name)),
+            "warmed: {}",
+            json(&answer)
+        );
+        if stored[0] {
+            *self.model.answers.borrow_mut().entry("warmed".to_owned()).or_default() += 1;
         }
     }
 

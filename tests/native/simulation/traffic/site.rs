@@ -53,6 +53,9 @@ fn answer(model: &Model, request: &Request) -> Response {
     match name {
         "page/1" => response.with("vary", "Accept-Language"),
         "page/2" => response.with("cache-control", "max-age=20, stale-while-revalidate=60"),
+        "page/0" if version % 2 == 1 => {
+            response.with("cache-control", "max-age=90, stale-while-revalidate=600")
+        }
         "page/3" => {
             response.with("set-cookie", request.headers.get("user-agent").unwrap_or_default().to_owned())
         }
