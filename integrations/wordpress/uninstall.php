@@ -10,6 +10,9 @@ if (!defined('WP_UNINSTALL_PLUGIN')) {
 
 require_once __DIR__ . '/src/Settings.php';
 require_once __DIR__ . '/src/PendingPurges.php';
+require_once __DIR__ . '/src/Warming/Report.php';
+require_once __DIR__ . '/src/Warming/Warmer.php';
 
 Settings::remove();
 PendingPurges::read()->remove();
+Warming\Warmer::reset();

@@ -10,7 +10,9 @@ final class Plugin
     {
         ForwardedHost::accept();
 
-        $purger = new Purger();
+        $warmer = new Warming\Warmer();
+        $warmer->listen();
+        $purger = new Purger($warmer);
         $purger->listen();
         $posts = new PostChanges($purger);
         $posts->listen();
@@ -20,6 +22,7 @@ final class Plugin
         (new SiteChanges($purger))->listen();
         register_activation_hook($file, [$purger, 'addEveryPage']);
         register_deactivation_hook($file, [$purger, 'addEveryPage']);
+        register_deactivation_hook($file, [$warmer, 'deactivate']);
 
         if (is_admin()) {
             (new SettingsPage($purger))->listen($file);

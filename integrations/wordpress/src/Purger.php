@@ -4,15 +4,19 @@ declare(strict_types=1);
 
 namespace WeirCache;
 
+use WeirCache\Warming\Warmer;
+
 /** Gathers a request's changes, and purges them at its end: any sooner, Weir could fetch a half-saved page. */
 final class Purger
 {
     private const MAX_PAUSE = 5 * MINUTE_IN_SECONDS;
 
     private Purge $gathered;
+    private Warmer $warmer;
 
-    public function __construct()
+    public function __construct(Warmer $warmer)
     {
+        $this->warmer = $warmer;
         $this->gathered = new Purge();
     }
 
@@ -52,6 +56,7 @@ final class Purger
         $purge->cause = WeirApi::purge($purge);
         if ($purge->cause === null) {
             $pending->remove();
+            $this->warmer->queue($purge);
             return true;
         }
         $purge->failures++;

@@ -20,4 +20,10 @@ final class Request
             || (did_action('init') && !wp_using_themes() && current_user_can('edit_posts'))
             || (defined('REST_REQUEST') && current_user_can('edit_posts'));
     }
+
+    /** Whether Weir is fetching this page to warm it. */
+    public static function isWarming(): bool
+    {
+        return strpos((string) ($_SERVER['HTTP_USER_AGENT'] ?? ''), 'Weir-Warm') !== false;
+    }
 }

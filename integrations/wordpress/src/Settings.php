@@ -9,10 +9,12 @@ final class Settings
 {
     public const URL_CONSTANT = 'WEIR_URL';
     public const TOKEN_CONSTANT = 'WEIR_TOKEN';
+    public const WARM_CONSTANT = 'WEIR_WARM';
 
     /** An array, since options.php prints every option that is a plain string. */
     private const CONNECTION = 'weir_cache_connection';
     private const SITE_ID = 'weir_cache_site_id';
+    private const WARM = 'weir_cache_warm';
 
     public static function url(): string
     {
@@ -22,6 +24,18 @@ final class Settings
     public static function token(): string
     {
         return defined(self::TOKEN_CONSTANT) ? (string) constant(self::TOKEN_CONSTANT) : self::stored('token');
+    }
+
+    /** Whether purged pages are warmed. */
+    public static function warms(): bool
+    {
+        $given = defined(self::WARM_CONSTANT) ? constant(self::WARM_CONSTANT) : get_option(self::WARM);
+        return wp_validate_boolean($given);
+    }
+
+    public static function saveWarms(bool $warms): void
+    {
+        update_option(self::WARM, (int) $warms, false);
     }
 
     /** An empty value keeps the stored one. */
@@ -44,6 +58,7 @@ final class Settings
     {
         delete_option(self::CONNECTION);
         delete_option(self::SITE_ID);
+        delete_option(self::WARM);
     }
 
     private static function stored(string $field): string

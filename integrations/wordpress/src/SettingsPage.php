@@ -46,6 +46,12 @@ final class SettingsPage
             self::returnWith('bad-token');
         }
         Settings::save($url, $token);
+        // With the constant the box is disabled, and a browser does not send it.
+        if (!defined(Settings::WARM_CONSTANT)) {
+            Settings::saveWarms(self::posted('warm') !== '');
+        }
+        // The last result, and the pause that it caused, were of the old settings.
+        Warming\Warmer::reset();
         // The purge also proves the address and the token.
         $this->purger->addEveryPage();
         self::returnWith($this->purger->send() ? 'connected' : 'failed');

@@ -55,6 +55,24 @@ final class Tag
     }
 
     /**
+     * @param string[] $tags
+     * @return int[] the ids in those that `post` made
+     */
+    public static function postIdsIn(array $tags): array
+    {
+        return array_map('intval', array_values(preg_filter('/^post-(\d+)$/', '$1', $tags)));
+    }
+
+    /**
+     * @param string[] $tags
+     * @return int[] the ids in those that `term` made
+     */
+    public static function termIdsIn(array $tags): array
+    {
+        return array_map('intval', array_values(preg_filter('/^term-(\d+)$/', '$1', $tags)));
+    }
+
+    /**
      * Tags are global to a Worker, which may hold records and other sites too.
      *
      * @param string[] $tags

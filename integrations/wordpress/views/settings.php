@@ -21,6 +21,10 @@ if (defined(Settings::TOKEN_CONSTANT)) {
 } else {
     $tokenHelp = __('Make one with: weir tokens create wordpress --scope purge', 'weir-cache');
 }
+
+$warmHelp = defined(Settings::WARM_CONSTANT)
+    ? __('Set by WEIR_WARM in wp-config.php.', 'weir-cache')
+    : __('Weir fetches them before visitors do. It needs WP-Cron, and a second PHP worker to answer.', 'weir-cache');
 ?>
 <div class="wrap">
     <h1>Weir Cache</h1>
@@ -49,6 +53,18 @@ if (defined(Settings::TOKEN_CONSTANT)) {
                     <p class="description"><?php echo esc_html($tokenHelp); ?></p>
                 </td>
             </tr>
+            <tr>
+                <th scope="row"><?php esc_html_e('After an edit', 'weir-cache'); ?></th>
+                <td>
+                    <label>
+                        <input type="checkbox" id="weir-warm" name="warm" value="1"
+                            <?php checked(Settings::warms()); ?>
+                            <?php disabled(defined(Settings::WARM_CONSTANT)); ?>>
+                        <?php esc_html_e('Warm the pages that were purged', 'weir-cache'); ?>
+                    </label>
+                    <p class="description"><?php echo esc_html($warmHelp); ?></p>
+                </td>
+            </tr>
         </table>
         <?php submit_button(__('Save and test', 'weir-cache')); ?>
     </form>
@@ -60,4 +76,8 @@ if (defined(Settings::TOKEN_CONSTANT)) {
         <?php wp_nonce_field('weir_cache_purge'); ?>
         <?php submit_button(__('Purge every page', 'weir-cache'), 'secondary', 'purge'); ?>
     </form>
+
+    <?php if (Settings::warms()) : ?>
+        <?php require __DIR__ . '/warming.php'; ?>
+    <?php endif; ?>
 </div>

@@ -19,6 +19,10 @@ add_shortcode('count_views', function (): void {
     update_post_meta(get_the_ID(), 'views', (int) get_post_meta(get_the_ID(), 'views', true) + 1);
 });
 
+add_shortcode('change_setting', function (): void {
+    set_theme_mod('last_shown', microtime());
+});
+
 add_shortcode('price', fn () => 'Price: ' . get_post_meta(get_the_ID(), '_price', true));
 
 add_shortcode('permalink', fn (array $given) => get_permalink((int) $given['id']));

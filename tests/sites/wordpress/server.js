@@ -35,7 +35,7 @@ function install() {
   output("/usr/sbin/update-rc.d", ["apache2", "disable"]);
 }
 
-function apacheConfig(folder, port) {
+function apacheConfig(folder, port, workers) {
   const php = readdirSync(MODULES).find((file) => file.startsWith("libphp"));
   const modules = ["mpm_prefork", "authz_core", "dir", "mime"];
   return `${modules.map((name) => `LoadModule ${name}_module ${MODULES}/mod_${name}.so`).join("\n")}
@@ -51,6 +51,7 @@ function apacheConfig(folder, port) {
     MinSpareServers 8
     MaxSpareServers 32
     StartServers 8
+    MaxRequestWorkers ${workers}
     TypesConfig /etc/mime.types
     AddHandler application/x-httpd-php .php
     DocumentRoot ${folder}/site
@@ -79,8 +80,11 @@ async function startDaemon(command, args, address) {
   return () => child.kill() && exit;
 }
 
-/** Installs a site whose address is `home`, with the users `admin` and `editor`. It stops with the test. */
-export async function startWordPress(t, home) {
+/**
+ * Installs a site whose address is `home`, with the users `admin` and `editor`. It answers as many requests at once
+ * as it has `workers`, and stops with the test.
+ */
+export async function startWordPress(t, home, { workers = 256 } = {}) {
   install();
   const folder = mkdtempSync(join(tmpdir(), "weir-wordpress-"));
   const [site, socket, port] = [join(folder, "site"), join(folder, "database.sock"), await checkPortIsFree(0)];
@@ -93,7 +97,7 @@ export async function startWordPress(t, home) {
   await exec("cp", ["-rL", "/usr/share/wordpress", site]);
   cpSync(join(import.meta.dirname, "wp-config.php"), join(site, "wp-config.php"));
   cpSync(join(import.meta.dirname, "other-plugins.php"), join(site, "wp-content/mu-plugins/other-plugins.php"));
-  writeFileSync(join(folder, "apache.conf"), apacheConfig(folder, port));
+  writeFileSync(join(folder, "apache.conf"), apacheConfig(folder, port, workers));
   writeFileSync(join(folder, "php.log"), "");
   // Apache will not serve as root.
   if (process.getuid() === 0) await exec("chown", ["-R", "www-data:", site, join(folder, "php.log")]);

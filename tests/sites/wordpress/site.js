@@ -8,12 +8,12 @@ import { PASSWORD, startWordPress } from "./server.js";
 const ISOLATES = [0, 1];
 const PURGE_BOUND = 5 * SECOND;
 
-/** Visitors come to www.localhost, and the origin is the bare domain. */
-export async function startSite(t) {
+/** Visitors come to www.localhost, and the origin is the bare domain. The options are `startWordPress`'s. */
+export async function startSite(t, options) {
   const front = await startFront(t);
   const host = `www.localhost:${front.port}`;
   const home = `http://${host}`;
-  const wordpress = await startWordPress(t, home);
+  const wordpress = await startWordPress(t, home, options);
   const weirUrl = `http://127.0.0.1:${front.port}`;
 
   /** An empty Weir in front of the site, for one test. */
