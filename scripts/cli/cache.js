@@ -3,21 +3,10 @@ import { Option } from "commander";
 import { Stop } from "../lib/commands.js";
 import { commaList, connect, recordName, remoteCommand, repeated, subjectOf, wholeNumber } from "./connection.js";
 import { moment, print, table, violationInWords, warningsInWords } from "./print.js";
+import { statsInWords } from "./stats.js";
 
 /** @import { Command } from "commander" */
-/** @import { Explanation, Stats } from "weir/admin" */
-
-/** @type {Record<string, string>} */
-const QUOTAS = {
-  requests: "Requests",
-  kvReads: "KV reads",
-  kvWrites: "KV writes",
-  d1RowsRead: "D1 rows read",
-  d1RowsWritten: "D1 rows written",
-  objectRequests: "Object requests",
-  objectRowsWritten: "Object rows written",
-  postgresStatements: "Postgres statements",
-};
+/** @import { Explanation } from "weir/admin" */
 
 /** @param {Explanation} answer */
 function explanationInWords(answer) {
@@ -45,49 +34,6 @@ function explanationInWords(answer) {
     ...section("Its source's answer breaks the schema, and is not served:", refused.map(violationInWords)),
     ...section("Skipped IP rules:", skippedIpRules),
     ...section("Doubts about IP rules:", ipRuleDoubts),
-  ];
-}
-
-/** @param {Stats} stats */
-function statsInWords({
-  plan,
-  quotas,
-  database,
-  rechecks = [],
-  today,
-  reasonMeanings,
-  bypassCookies = [],
-  shedding,
-  pagesPaused,
-  unavailable,
-}) {
-  const mostFirst = (/** @type {Record<string, number>} */ counts) =>
-    Object.entries(counts).sort(([, a], [, b]) => b - a);
-  const used = Object.entries(quotas).map(([name, { used, limit }]) => [
-    QUOTAS[name] ?? name,
-    used,
-    limit,
-    Math.round((100 * used) / limit),
-  ]);
-  const reasons = mostFirst(today.reasons).map(([reason, count]) => [count, reasonMeanings[reason] ?? reason]);
-  const checked = rechecks.map(({ collection, count, foundChanges }) => [collection, count, foundChanges]);
-  const undo = quotas.d1RowsWritten?.heldForUndo;
-  const cookies = bypassCookies.map(({ name, requests }) => [requests, name]);
-  return [
-    ...(pagesPaused ? ["Page caching is paused. `weir resume` ends that.", ""] : []),
-    ...table([`Today, on the ${plan} plan`, "Used", "Limit", "%"], used, ""),
-    ...(undo ? [`Rows held for rolling back today's pushes: ${undo.toLocaleString("en")}`] : []),
-    ...(database ? [`D1 holds ${Math.round(database.bytes / 1e6)} of its ${database.limit / 1e6} MB`] : []),
-    "",
-    ...table(["Answered from", "Answers"], mostFirst(today.tiers), "No answers yet today."),
-    ...(reasons.length > 0 ? ["", ...table(["Answers", "Why"], reasons, "")] : []),
-    ...(cookies.length > 0 ? ["", ...table(["Bypasses", "Cookie"], cookies, "")] : []),
-    ...(checked.length > 0 ? ["", ...table(["Last 7 days", "Re-checks", "Found a change"], checked, "")] : []),
-    ...mostFirst(today.errors).map(([part, count]) => `Failed calls to ${part}: ${count}`),
-    ...(Object.values(shedding).includes(true)
-      ? ["To stay inside a quota, some optional work has stopped until 00:00 UTC."]
-      : []),
-    ...(unavailable.length > 0 ? [`These figures are incomplete: no answer from ${unavailable.join(", ")}.`] : []),
   ];
 }
 
@@ -139,11 +85,13 @@ export function addCacheCommands(program) {
     async (what, options) => print(options, await connect(options).explain(subjectOf(what)), explanationInWords),
   );
 
-  remoteCommand(program, "stats", "show today's quotas and answers").action(async (options) => {
-    const stats = await connect(options).stats();
-    print(options, stats, statsInWords);
-    if (stats.unavailable.length > 0) process.exitCode = 1;
-  });
+  remoteCommand(program, "stats", "show today's quotas, answers, most-missed pages and origin time").action(
+    async (options) => {
+      const stats = await connect(options).stats();
+      print(options, stats, statsInWords);
+      if (stats.unavailable.length > 0) process.exitCode = 1;
+    },
+  );
 
   remoteCommand(program, "audit", "show the latest changes, and who made them")
     .addOption(new Option("--kind <kind>", "only one kind").choices(["purge", "record", "admin"]))
