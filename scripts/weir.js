@@ -17,6 +17,7 @@ import { addTypesCommand } from "./cli/schema/types.js";
 import { addValidateCommand } from "./cli/schema/validate.js";
 import { addShopsCommand } from "./cli/shops.js";
 import { addUndoCommand } from "./cli/undo/command.js";
+import { addWarmCommand } from "./cli/warm/command.js";
 import { addWordPressCommand } from "./cli/wordpress.js";
 import { deploy } from "./deploy.js";
 import { init } from "./init.js";
@@ -64,6 +65,7 @@ projectCommand("deploy", "deploy, with secrets, migrations and a health check")
 for (const add of [addCacheCommands, addRecordCommands, addAccessCommands, addBackupCommands, addDoctor]) add(program);
 for (const add of [addLayerCommands, addReleaseCommands, addValidateCommand, addTypesCommand]) add(program);
 for (const add of [addApplyCommand, addPullCommand, addUndoCommand]) add(program);
+addWarmCommand(program);
 addClientCommand(program);
 addShopsCommand(program);
 addWordPressCommand(program);

@@ -38,6 +38,7 @@ export type Subject = Api.Subject;
 export type Token = Api.Token;
 export type Usage = Api.Usage;
 export type Violation = Api.Violation;
+export type WarmResult = Api.WarmResult;
 export interface Explanation extends Api.Explanation {}
 export interface Purge extends Api.Purge {}
 export interface Revision extends Api.Revision {}
