@@ -77,7 +77,9 @@ export function statsInWords({
   const checked = rechecks.map(({ collection, count, foundChanges }) => [collection, count, foundChanges]);
   const undo = quotas.d1RowsWritten?.heldForUndo;
   const cookies = bypassCookies.map(({ name, requests }) => [requests, name]);
-  const missed = mostMissedPages.map(({ url, misses, reason }) => [misses, reason, url]);
+  // The table of reasons has each meaning in full.
+  const gistOf = (/** @type {string} */ reason) => reasonMeanings[reason]?.split(/(?<=\.) /)[0] ?? reason;
+  const missed = mostMissedPages.map(({ url, misses, reason }) => [misses, url, gistOf(reason)]);
   const { reserve: isReserveWaiting, ...shedUntilMidnight } = shedding;
   return [
     ...(pagesPaused ? ["Page caching is paused. `weir resume` ends that.", ""] : []),
@@ -88,7 +90,7 @@ export function statsInWords({
     "",
     ...table(["Answered from", "Answers"], mostFirst(today.tiers), "No answers yet today."),
     ...(reasons.length > 0 ? ["", ...table(["Answers", "Why"], reasons, "")] : []),
-    ...(missed.length > 0 ? ["", ...table(["Misses, at least", "Latest reason", "Page"], missed, "")] : []),
+    ...(missed.length > 0 ? ["", ...table(["Misses, at least", "Page", "Why, the last time"], missed, "")] : []),
     ...originTimeInWords(today.originTime),
     ...(cookies.length > 0 ? ["", ...table(["Bypasses", "Cookie"], cookies, "")] : []),
     ...(checked.length > 0 ? ["", ...table(["Last 7 days", "Re-checks", "Found a change"], checked, "")] : []),

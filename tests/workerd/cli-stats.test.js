@@ -25,7 +25,10 @@ test("stats name the most-missed pages, the origin's time and what the reserve h
   await weir(rig, ["warm", "/warmed"]);
   await rig.advance(MINUTE);
   const { code, text } = await weir(rig, ["stats"]);
-  assert.match(text, /Misses, at least +Latest reason +Page\n +3 +private +shop\.test\/account\n +1 .*\/rare\n/);
+  assert.match(
+    text,
+    /Misses, at least +Page +Why.*\n +3 +shop\.test\/account +The origin marks it private\.\n +1 .*\/rare /,
+  );
   assert.match(text, /Origin's time +Answers +Mean .*\nPages +5 .*\nRecords +1 /);
   assert.match(text, /The reserve holds 1 page in 0 of its [\d,.]+ MB/);
   assert.equal(code, 0);
