@@ -7,3 +7,4 @@ export const { startOrigin } = await load("origin");
 export const { launch, openStorefront } = await load("storefront");
 export const { send } = await load("http");
 export const { baseline, bundle, module } = await load("bundle");
+export const { FIRST_EVENTS, startCold } = await load("cold");

@@ -3,6 +3,7 @@ import { cpus } from "node:os";
 import { resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { main, Stop, say } from "../scripts/lib/commands.js";
+import { firstRequests } from "./first-request.js";
 import { firstRun } from "./first-run.js";
 import { fleet } from "./fleet/tables.js";
 import { guard } from "./guard.js";
@@ -50,6 +51,7 @@ await main(async () => {
     layers,
     storefront,
     speed,
+    first: () => firstRequests(),
     cpu: cpuTime,
     limits: cpuTimeAtTheLimits,
     size: bundleSize,

@@ -59,6 +59,12 @@ mod events {
         cloudflare::pulse()
     }
 
+    /// Plays the usual events against stand-ins, so that their code is compiled.
+    #[wasm_bindgen]
+    pub fn rehearse_logic() {
+        crate::app::rehearse();
+    }
+
     /// Tried before `fetch`, by the entry module. Gives a `Response`, nothing, or `false` if the instance is unfit.
     #[wasm_bindgen]
     pub fn repeat(url: &JsValue, now: f64, request: &JsValue) -> JsValue {

@@ -2,6 +2,8 @@
 
 mod cron;
 mod dispatch;
+mod rehearsal;
 mod wiring;
 
+pub use rehearsal::rehearse;
 pub use wiring::Weir;

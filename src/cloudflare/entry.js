@@ -7,6 +7,15 @@ const instance = wasm.__worker_init_state();
 // A panic's own frames would fill the usual ten.
 Error.stackTraceLimit = 100;
 
+// Only the compiled code outlives the rehearsal's instance. If it fails, first requests are merely slower.
+try {
+  await wasm.rehearse();
+} catch (error) {
+  console.warn(JSON.stringify({ level: "warn", event: "rehearsal-failed", detail: String(error) }));
+}
+wasm.__wbg_reset_state();
+instance.criticalError = false;
+
 /**
  * A CPU-limit kill drops the microtask that runs Rust's tasks, and no other is ever queued. This says
  * whether a new task still runs, and if not, marks the instance to be replaced.

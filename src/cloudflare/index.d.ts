@@ -7,6 +7,9 @@ export interface Handlers {
 export const fetch: Handlers["fetch"];
 export const scheduled: Handlers["scheduled"];
 export function repeat(url: string, now: number, request: Request): Response | undefined | false;
+export function rehearse_logic(): void;
+/** From rehearsal.js, which the build adds. */
+export function rehearse(): Promise<void>;
 export function pulse(): number | undefined;
 
 export function __worker_init_state(): { criticalError: boolean; instanceId: number };

@@ -58,8 +58,10 @@ pub struct Offer {
     pub family: u64,
     /// The request headers that it varies on.
     pub varied: Vec<String>,
-    /// Whether it may take another variant's place, because it has proved more popular or is being warmed.
+    /// Whether it may take another variant's place, because it has proved more popular.
     pub has_won: bool,
+    /// A warmed page takes any variant's place. But it pushes out no page that can still be served, or a run would undo itself.
+    pub is_warmed: bool,
     pub url: String,
     pub stamp: Seq,
     pub fetched_at: Millis,

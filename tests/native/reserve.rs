@@ -257,6 +257,14 @@ fn when_it_is_full_the_least_used_page_leaves_and_locations_hear_of_that() {
     assert_eq!(visit(&cluster, 1, "/2"), "HIT reserve 1");
     assert_eq!(visit(&cluster, 1, "/1"), "MISS-CACHED origin 1");
     assert!(stats(&cluster)["reserve"]["bytes"].as_u64().unwrap() <= limit);
+
+    let warm = || {
+        json(&cluster.send(0, admin("POST", "/weir/warm", r#"{"urls":["/4"]}"#)))["results"][0]["reason"]
+            .take()
+    };
+    assert_eq!(warm(), "reserve-full", "warming pushes out no page that can be served");
+    cluster.world.clock.advance(DAY);
+    assert_eq!(warm(), "fetched");
 }
 
 #[test]
@@ -358,6 +366,19 @@ fn it_gives_way_before_kvs_permits_and_a_first_visits_count_goes_with_its_page()
     assert_eq!((copies(&cluster), stats(&cluster)["shedding"]["reserve"].clone()), (3, json!(true)));
     assert_eq!(cluster.world.kv.writes.borrow().values().sum::<u32>(), 1);
     assert_eq!(visit(&cluster, 1, "/calm"), "HIT reserve 1");
+}
+
+#[test]
+fn a_new_isolate_learns_from_its_location_that_the_objects_are_to_be_spared() {
+    let mut cluster = site(1, &[]);
+    let today = day_of(cluster.world.clock.now());
+    cluster.world.database.0.execute("UPDATE purge_state SET objects_scarce_day = ?1", [today]).unwrap();
+    for page in 0..10 {
+        cluster.restart(0, 0);
+        visit(&cluster, 0, &format!("/{page}"));
+        cluster.world.clock.advance(5 * MINUTE);
+    }
+    assert_eq!(cluster.world.object_calls.get(), 1);
 }
 
 #[test]

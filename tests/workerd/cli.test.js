@@ -147,7 +147,7 @@ test("doctor gives each problem with its mend, and fails only if there is one", 
 
 test("every command has help, and nothing tells a user to fetch the unrelated package of this name", async () => {
   const commands = (await run("--help")).text.match(/(?<=^ {2})[a-z][a-z-]*/gm).filter((name) => name !== "help");
-  assert.equal(commands.length, 28);
+  assert.equal(commands.length, 29);
   const manual = readFileSync(join(root, "docs/command-line.md"), "utf8");
   for (const command of commands) {
     const { code, text } = await run(command, "--help");

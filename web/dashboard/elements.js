@@ -75,7 +75,7 @@ function gauge(name, used, limit, held = 0) {
   return element("div", "", element("div", "note", name), figure, element("span", "note", whole), bar);
 }
 
-const TIERS = { memory: "Memory", edge: "Cache API", kv: "KV", d1: "D1", origin: "Origin" };
+const TIERS = { memory: "Memory", edge: "Cache API", kv: "KV", reserve: "Reserve", d1: "D1", origin: "Origin" };
 
 /** One block for each tier, sized by its answers. @param {Record<string, number>} tiers */
 function tierBlocks(tiers) {

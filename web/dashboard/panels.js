@@ -28,9 +28,10 @@ function quotasPanel({ kvWrites, quotas, estimatedCost, shedding, usageWaitingSi
   const warnings = [
     ...(isUsageBehind ? ["Usage has waited over a day for cron to add it to D1. It is dropped after 7 days."] : []),
     ...(unavailable.length ? [`These figures are incomplete: no answer from ${unavailable.join(", ")}.`] : []),
-    ...(Object.values(shedding).includes(true)
+    ...(Object.values({ ...shedding, reserve: false }).includes(true)
       ? ["To stay inside a quota, Weir leaves out some optional work until 00:00 UTC."]
       : []),
+    ...(shedding.reserve ? ["To stay inside a quota, Weir stores no pages in the reserve just now."] : []),
   ];
   return [
     element("div", "gauges", gauge("KV write budget", kvWrites.used, kvWrites.budget), ...others, cost),

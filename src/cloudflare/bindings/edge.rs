@@ -3,11 +3,11 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 use wasm_bindgen::prelude::*;
-use worker::js_sys::{self, Promise};
+use worker::js_sys::Promise;
 use worker::web_sys;
 
 use super::kv::bytes_of;
-use crate::cloudflare::js::{awaited, fault, field, object};
+use crate::cloudflare::js::{awaited, fault, object};
 use crate::cloudflare::messages::http;
 use crate::failure::Fault;
 use crate::ports::EdgeCache;
@@ -18,6 +18,9 @@ extern "C" {
 
     #[wasm_bindgen(method, catch)]
     fn open(this: &Caches, name: &str) -> Result<Promise, JsValue>;
+
+    #[wasm_bindgen(thread_local_v2, js_name = caches)]
+    static CACHES: Caches;
 
     type Cache;
 
@@ -35,9 +38,7 @@ pub struct Edge;
 
 /// A cache of Weir's own: `fetch` fills the default one, so an origin could plant an envelope there.
 async fn cache() -> Result<Cache, Fault> {
-    Ok(awaited(field(&js_sys::global(), "caches").unchecked_into::<Caches>().open("weir"))
-        .await?
-        .unchecked_into())
+    Ok(awaited(CACHES.with(|caches| caches.open("weir"))).await?.unchecked_into())
 }
 
 #[async_trait(?Send)]

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::digest_cache::DigestCache;
+use super::hearsay::Hearsay;
 use super::reserve_lists::ReserveLists;
 use super::unreported::Unreported;
 use crate::cache::{BoundedMap, ExpiringMap};
@@ -62,7 +63,8 @@ struct Answer {
 /// The visits that this isolate has seen, and what the Gates have said of them.
 pub struct VisitCounts {
     pub digest: Rc<DigestCache>,
-    pub reserve: ReserveLists,
+    pub reserve: Rc<ReserveLists>,
+    pub hearsay: Hearsay,
     /// By host, the score that KV needs.
     pub(super) bars: ExpiringMap<f32>,
     pub(super) unreported: Unreported,
@@ -73,8 +75,10 @@ pub struct VisitCounts {
 impl VisitCounts {
     pub fn new(backends: Rc<Backends>, purges: Rc<Purges>) -> Self {
         let digest = Rc::new(DigestCache::new(backends.clone(), purges));
+        let reserve = Rc::new(ReserveLists::new(backends.clone(), digest.clone()));
         Self {
-            reserve: ReserveLists::new(backends.clone(), digest.clone()),
+            hearsay: Hearsay::new(backends.clone(), digest.clone(), reserve.clone()),
+            reserve,
             digest,
             bars: ExpiringMap::new(512, BAR_MEMORY),
             unreported: Unreported::default(),
@@ -128,6 +132,9 @@ impl VisitCounts {
     /// Counts misses, and gives the page's standing among all isolates as of these visits.
     pub async fn count_misses(&self, page: &Page, count: u32, client: Option<IpAddr>) -> Standing {
         let (own, is_new) = self.note_visits(page, count, client);
+        if !self.backends.has_room(Use::VisitCount) {
+            self.hearsay.share(self.shard(hash64(&page.key)), &page.host, false);
+        }
         if !is_new || self.can_go_with_page(page, own) {
             return own;
         }
@@ -199,7 +206,7 @@ impl VisitCounts {
         }
         let has_digest = digest.is_some();
         if let Some(digest) = digest {
-            self.digest.adopt(digest, asked_at, &page.host);
+            self.digest.adopt(digest, asked_at);
         }
         let failure = reserve.as_ref().and_then(|news| news.as_ref().err()).cloned();
         if let Some(failure) = &failure {
@@ -207,8 +214,8 @@ impl VisitCounts {
         }
         if has_reserve {
             self.reserve.hear(shard, reserve.and_then(Result::ok), asked_at);
-            self.reserve.share(shard, &page.host, has_digest);
         }
+        self.hearsay.share(shard, &page.host, has_digest);
         let mut own = None;
         for (key, standing) in keys.iter().zip(standings) {
             if standing.is_stored {

@@ -1,18 +1,17 @@
-//! An isolate's copy of the digest, which it shares with its location through the Cache API.
+//! An isolate's copy of the digest.
 //!
 //! An old digest lacks the newest pages. That costs a hit, and never gives a wrong answer.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use crate::cache::{Deadlines, Entry, Head, Seq};
+use crate::cache::Seq;
 use crate::gate::digest::{Digest, ShortHash};
 use crate::gate::protocol::{BUDGET_SHARD, Call, Count, Counted};
 use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
-use crate::quota::Use;
-use crate::stores::{Backends, Stored};
+use crate::stores::Backends;
 use crate::time::{DAY, MINUTE, Millis, is_within};
 
 /// KV may take this long to show a write, so a younger digest costs nothing.
@@ -60,6 +59,10 @@ impl DigestCache {
         self.held.borrow().as_ref().map_or(SHORTEST_TRUST, |held| held.trust)
     }
 
+    pub fn is_trusted(&self) -> bool {
+        self.is_young(1)
+    }
+
     pub fn is_due(&self) -> bool {
         !self.is_young(4)
     }
@@ -68,7 +71,7 @@ impl DigestCache {
     pub fn lists(&self, key: &str) -> Option<bool> {
         let held = self.held.borrow();
         held.as_ref()
-            .filter(|_| self.is_young(1))
+            .filter(|_| self.is_trusted())
             .map(|held| !held.digest.rules_out(hash64(key) as ShortHash))
     }
 
@@ -83,37 +86,27 @@ impl DigestCache {
         self.purges.head().max(self.shared_stamp.get())
     }
 
-    fn hold(&self, digest: Digest, asked_at: Millis) -> Millis {
+    /// Takes the Gate's digest.
+    pub fn adopt(&self, digest: Digest, asked_at: Millis) {
+        self.held.replace(Some(Trusted { trust: self.trust_in(&digest), digest, asked_at }));
+    }
+
+    fn trust_in(&self, digest: &Digest) -> Millis {
         let between_writes = DAY / u64::from(self.backends.settings.kv_daily_writes.max(SLOWEST_PACE));
-        let trust = (digest.keys() as u64 * between_writes / PAGES_FOR_EACH_MISSING)
-            .clamp(SHORTEST_TRUST, LONGEST_TRUST);
-        self.held.replace(Some(Trusted { digest, asked_at, trust }));
-        asked_at + trust
+        (digest.keys() as u64 * between_writes / PAGES_FOR_EACH_MISSING).clamp(SHORTEST_TRUST, LONGEST_TRUST)
     }
 
-    fn key(&self) -> String {
-        format!("{}:digest", self.backends.settings.cache_version)
+    /// The digest, and when it was asked for.
+    pub fn snapshot(&self) -> Option<(Digest, Millis)> {
+        self.held.borrow().as_ref().map(|held| (held.digest.clone(), held.asked_at))
     }
 
-    /// Takes the Gate's digest, and leaves it for the location's other isolates behind the response.
-    pub fn adopt(&self, digest: Digest, asked_at: Millis, host: &str) {
-        let body = digest.0.clone().into();
-        let until = self.hold(digest, asked_at);
-        // Without one, a new isolate asks D1 before the Gate, and so learns that the Gate is to be spared.
-        if !self.backends.has_room(Use::VisitCount) {
-            return;
+    /// Takes another isolate's digest and stamp, if that digest is trusted and this isolate's is not.
+    pub fn take_shared(&self, digest: Digest, asked_at: Millis, stamp: Seq) {
+        if !self.is_trusted() && is_within(asked_at, self.trust_in(&digest), self.backends.now()) {
+            self.shared_stamp.update(|own| own.max(stamp));
+            self.adopt(digest, asked_at);
         }
-        let deadlines = Deadlines {
-            fetched_at: asked_at,
-            born_at: asked_at,
-            fresh_until: until,
-            stale_until: until,
-            fallback_until: until,
-            keep_until: until,
-        };
-        let head = Head { key: self.key(), stamp: self.stamp(), deadlines, ..Head::default() };
-        let (backends, host, entry) = (self.backends.clone(), host.to_owned(), Entry::new(head, body));
-        self.backends.spawn(async move { backends.edge_put(&host, &entry.head.key, &entry).await });
     }
 
     /// For a count that goes to another shard than the one that has the digest.
@@ -126,23 +119,12 @@ impl DigestCache {
         self.fetched_at.set(Some(now));
         let (this, host) = (self.clone(), host.to_owned());
         self.backends.spawn(async move {
-            let call = Call::Count(Count { owner: host.clone(), wants_digest: true, ..Count::default() });
+            let call = Call::Count(Count { owner: host, wants_digest: true, ..Count::default() });
             if let Ok(Counted { digest: Some(digest), .. }) =
                 this.backends.call(ObjectClass::Gate, BUDGET_SHARD, &call).await
             {
-                this.adopt(digest, now, &host);
+                this.adopt(digest, now);
             }
         });
-    }
-
-    /// Takes the location's digest, if this isolate has none that it trusts.
-    pub async fn recall(&self, host: &str) {
-        if !self.is_young(1)
-            && let Stored::Entry(entry) = self.backends.edge_get(host, &self.key()).await
-            && !self.is_young(1)
-        {
-            self.shared_stamp.set(entry.head.stamp.max(self.shared_stamp.get()));
-            self.hold(Digest(entry.body.to_vec()), entry.head.deadlines.fetched_at);
-        }
     }
 }

@@ -3,5 +3,6 @@
 pub mod client;
 pub mod counts;
 pub mod digest_cache;
+pub mod hearsay;
 pub mod reserve_lists;
 pub mod unreported;

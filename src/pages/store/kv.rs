@@ -8,6 +8,7 @@ use super::places::Places;
 use super::shared_tier::{Chance, Recount, Seen, SharedTier, key_for};
 use crate::cache::{Entry, Seq, Tier};
 use crate::gate::{GateClient, KvState};
+use crate::hashes::hash64;
 use crate::pages::visit::request::Visit;
 use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 
@@ -25,7 +26,9 @@ impl SharedTier for KvTier {
     }
 
     async fn prepare(&self, visit: &Visit) {
-        self.gate.counts.digest.recall(&visit.page.host).await;
+        // This brings the reserve's list too.
+        let counts = &self.gate.counts;
+        counts.hearsay.recall(counts.shard(hash64(&visit.page.key)), &visit.page.host).await;
     }
 
     fn chance(&self, visit: &Visit) -> Chance {

@@ -66,8 +66,12 @@ impl ReserveTier {
         Self { backends, purges, gate, places, reads: Leases::new(PATIENCE), backoff: Cell::default() }
     }
 
-    fn can_be_read(&self) -> bool {
-        !self.backoff.get().holds(self.backends.now()) && self.backends.has_room(Use::VisitCount)
+    fn can_be_read(&self, visit: &Visit) -> bool {
+        let counts = &self.gate.counts;
+        !self.backoff.get().holds(self.backends.now())
+            && self.backends.has_room(Use::VisitCount)
+            && (self.purges.is_within_bound()
+                || !counts.hearsay.says_to_spare(counts.shard(hash64(&visit.page.key))))
     }
 
     /// The hashes of the page's key, and of those under which the visitor's variant may be.
@@ -114,7 +118,7 @@ impl ReserveTier {
         if visit.is_inspection {
             return self.read(visit, key).await;
         }
-        if !self.can_be_read() {
+        if !self.can_be_read(visit) {
             return Stored::Unreachable;
         }
         let heard = self.heard(visit, of_any_variant);
@@ -191,7 +195,8 @@ impl ReserveTier {
             page: hash64(&head.key),
             family: hash64(&visit.family(head.status, &self.backends.settings)),
             varied: head.varied().to_vec(),
-            has_won: visit.is_inspection || self.places.has_won(visit, head),
+            has_won: self.places.has_won(visit, head),
+            is_warmed: visit.is_inspection,
             url: format!(
                 "{}{}",
                 visit.request.url.origin().ascii_serialization(),
@@ -222,19 +227,12 @@ impl SharedTier for ReserveTier {
         Tier::Reserve
     }
 
-    async fn prepare(&self, visit: &Visit) {
-        if self.can_be_read() {
-            let counts = &self.gate.counts;
-            counts.reserve.recall(counts.shard(hash64(&visit.page.key)), &visit.page.host).await;
-        }
-    }
-
     fn chance(&self, visit: &Visit) -> Chance {
         let (heard, now) = (self.heard(visit, false), seconds(self.backends.now()));
         let can_be_served =
             |(copy, purge): &(Listed, _)| now < copy.serve_until && *purge <= Some(Mode::Soft);
         match heard.copies.iter().any(can_be_served) {
-            _ if !self.can_be_read() => Chance::None,
+            _ if !self.can_be_read(visit) => Chance::None,
             true => Chance::Listed,
             false if heard.is_trusted => Chance::None,
             false => Chance::Unknown,

@@ -95,14 +95,19 @@ impl Reserve {
         let others = settings.reserve_bytes_of_a_shard().checked_sub(copy.bytes.into());
         let Some(bytes) = others.filter(|_| has_a_list && !page.is_empty()) else { return Ok(None) };
 
-        let gives_way = |old: &Item| offer.has_won || old.serve_until <= seconds(now);
+        let gives_way = |old: &Item| offer.has_won || offer.is_warmed || old.serve_until <= seconds(now);
         let Some(replaced) =
             room::replaced_by(&copy, self.0.copies(), settings.pages.max_variants.into(), gives_way)
         else {
             return Ok(None);
         };
         let staying = self.0.copies().filter(|old| replaced.iter().all(|gone| gone.number != old.number));
-        let bounds = Bounds { bytes, most_expired: 2, most_leaving: MOST_LEAVING_FOR_A_PAGE };
+        let bounds = Bounds {
+            bytes,
+            most_expired: 2,
+            most_leaving: MOST_LEAVING_FOR_A_PAGE,
+            spares_served: offer.is_warmed,
+        };
         let (evicted, has_room) = room::evict(staying.collect(), &bounds, seconds(now), score);
         if !has_room {
             return Ok(None);
@@ -122,6 +127,7 @@ impl Reserve {
             bytes: settings.reserve_bytes_of_a_shard(),
             most_expired: MOST_LEAVING_FOR_CRON,
             most_leaving: MOST_LEAVING_FOR_CRON,
+            spares_served: false,
         };
         let (leaving, _) = room::evict(self.0.copies().collect(), &bounds, seconds(now), score);
         if leaving.is_empty() && !self.0.is_due() {

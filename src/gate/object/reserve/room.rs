@@ -13,6 +13,8 @@ pub struct Bounds {
     /// How many expired copies leave although there is room.
     pub most_expired: usize,
     pub most_leaving: usize,
+    /// Whether copies that can still be served must stay.
+    pub spares_served: bool,
 }
 
 /// The copies that a new one replaces: its own earlier copy, and those from when its page varied otherwise. If its family
@@ -49,15 +51,15 @@ pub fn evict(
             return (leaving, !is_full);
         }
         let least_used = || {
-            let step = staying.len().div_ceil(SAMPLE).max(1);
-            let sample = staying.iter().enumerate().skip((now as usize + leaving.len()) % step).step_by(step);
+            let may_leave = |(_, item): &(usize, &&Item)| !bounds.spares_served || item.serve_until <= now;
+            let all = staying.iter().enumerate().filter(may_leave);
+            let step = all.clone().count().div_ceil(SAMPLE).max(1);
+            let sample = all.skip((now as usize + leaving.len()) % step).step_by(step);
             // The bits of a positive float sort as the float does. Of equals, the oldest comes first.
-            sample
-                .filter(|_| is_full)
-                .min_by_key(|(_, item)| score(item.page).to_bits())
-                .map(|(place, _)| place)
+            sample.min_by_key(|(_, item)| score(item.page).to_bits()).map(|(place, _)| place)
         };
-        let Some(place) = staying.iter().position(|item| item.keep_until <= now).or_else(least_used) else {
+        let expired = staying.iter().position(|item| item.keep_until <= now);
+        let Some(place) = expired.or_else(|| is_full.then(least_used)?) else {
             return (leaving, !is_full);
         };
         let item = *staying.remove(place);
@@ -92,7 +94,7 @@ mod tests {
             (0, 0, 9, vec![3, 1, 2, 4, 5], true),
         ];
         for (bytes, most_expired, most_leaving, expected, has_room) in cases {
-            let bounds = Bounds { bytes, most_expired, most_leaving };
+            let bounds = Bounds { bytes, most_expired, most_leaving, spares_served: false };
             let (leaving, is_enough) = evict(items.iter().collect(), &bounds, 100, |page| page as f32);
             assert_eq!((ids(&leaving), is_enough), (expected, has_room), "{bytes} bytes");
         }
@@ -101,7 +103,7 @@ mod tests {
     #[test]
     fn the_number_of_copies_is_bounded_too() {
         let items = vec![Item { bytes: 1, keep_until: 1, ..Item::default() }; MOST_COPIES];
-        let bounds = Bounds { bytes: u64::MAX, most_expired: 0, most_leaving: 9 };
+        let bounds = Bounds { bytes: u64::MAX, most_expired: 0, most_leaving: 9, spares_served: false };
         assert_eq!(evict(items.iter().collect(), &bounds, 0, |_| 1.0).0.len(), 1);
     }
 
