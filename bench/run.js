@@ -7,6 +7,7 @@ import { firstRequests } from "./first-request.js";
 import { firstRun } from "./first-run.js";
 import { fleet } from "./fleet/tables.js";
 import { guard } from "./guard.js";
+import { instructions } from "./instructions.js";
 import { layers } from "./layers.js";
 import { bundleSize, cpuTime, cpuTimeAtTheLimits, manyNames } from "./limits.js";
 import { hitShares, readTrace, sweep } from "./simulator.js";
@@ -51,6 +52,7 @@ await main(async () => {
     layers,
     storefront,
     speed,
+    instructions,
     first: () => firstRequests(),
     cpu: cpuTime,
     limits: cpuTimeAtTheLimits,

@@ -49,6 +49,14 @@ export function sampleConfig(bytes) {
   return { protections: { rightClick: true, copy: true }, rules };
 }
 
+/** The baseline, sending Weir's headers as constants. @param {Record<string, string>} headers */
+export function baselineSending(headers) {
+  const fields = Object.fromEntries(Object.entries(headers).filter(([name]) => !["content-length", "server-timing"].includes(name)));
+  const [entry] = baseline.modules;
+  const contents = entry.contents.replace('"access-control-allow-origin": "*",', JSON.stringify(fields).slice(1, -1).concat(","));
+  return { ...baseline, modules: [{ ...entry, contents }] };
+}
+
 export async function speed() {
   const origin = await startOrigin();
   const page = "<p>fern</p>\n".repeat(Math.round(100_000 / 12));
@@ -68,9 +76,15 @@ export async function speed() {
 
   const many = shops.map((shop) => `/api/config?shop=${shop}`);
   const [one, check] = [many.slice(0, 1), "/api/check-ip-access?shop=rules-"];
+  const { port, stop } = await weir();
+  await send(port, one[0]);
+  const { headers } = await send(port, one[0]);
+  await stop();
+  const dressed = () => startPlain(vars, baselineSending(headers));
   const rows = [
     await compare("1.7 KB config, repeated, against the baseline", [weir, one], [plain, one]),
     await compare(`The same for ${MANY_SHOPS} shops in turn`, [weir, many], [plain, many]),
+    await compare("The same, against the baseline with Weir's headers", [weir, many], [dressed, many]),
     await compare("100 KB page, against a constant response", [weir, ["/page"]], [constant, ["/page"]]),
     await compare("IP check, 10,000 rules against 10", [weir, [`${check}10000.test`]], [weir, [`${check}10.test`]]),
   ];

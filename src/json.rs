@@ -54,7 +54,12 @@ fn nests_deeper_than(json: &[u8], limit: usize) -> bool {
 
 /// An object's keys and values in order, repeats included.
 pub fn members(value: &RawValue) -> Option<Vec<(&RawValue, &RawValue)>> {
-    serde_json::from_str::<Members>(value.get()).ok().map(|members| members.0)
+    members_in(value.get())
+}
+
+/// The same of a text that has not been parsed yet.
+pub fn members_in(text: &str) -> Option<Vec<(&RawValue, &RawValue)>> {
+    serde_json::from_str::<Members>(text).ok().map(|members| members.0)
 }
 
 pub fn member<'a>(object: &'a RawValue, name: &str) -> Option<&'a RawValue> {

@@ -33,7 +33,15 @@ pub async fn run(
             has_finished = false;
         }
     };
-    drop(backends.db().read(Vec::new()).await);
+    // One query finds what every chore has to do, which on most runs is nothing.
+    let now = backends.now();
+    let expiry_due = Statement::new("SELECT 1 FROM purge_state WHERE pruned_day < ?1").bind(day_of(now));
+    let questions =
+        vec![expiry_due, write::select_missing(now), write::select_sweep(), history::select_progress()];
+    let agenda = backends.db().read_patiently(questions).await;
+    if let Err(Fault::Unmigrated(_)) = agenda {
+        drop(backends.db().read(Vec::new()).await);
+    }
     // The answer says how the quotas stand, which a new isolate does not know.
     drop(reporter.send_counters().await);
     if reporter.findings().iter().any(|open| open.trouble == Trouble::ShopsFailing) {
@@ -42,11 +50,17 @@ pub async fn run(
     }
     let flushed = usage::flush(backends, reporter, Use::Usage).await;
     note("flush-usage", flushed.clone().map(drop));
-    if backends.has_room(Use::Chore) {
-        note("expire", expire_daily(backends).await);
-        note("remove-missing", write::remove_missing(backends).await);
-        note("sweep", write::sweep(backends).await);
-        note("trim-history", history::apply_bound(backends).await);
+    match agenda {
+        _ if !backends.has_room(Use::Chore) => {}
+        Err(fault) => note("find-chores", Err(fault)),
+        Ok(agenda) => {
+            if !Rows::of(&agenda, 0).is_empty() {
+                note("expire", expire_daily(backends).await);
+            }
+            note("remove-missing", write::remove_missing(backends, Rows::of(&agenda, 1)).await);
+            note("sweep", write::sweep(backends, Rows::of(&agenda, 2).first()).await);
+            note("trim-history", history::apply_bound(backends, Rows::of(&agenda, 3).first()).await);
+        }
     }
     if backends.settings.pages.is_proxying() {
         // Like any cache's failure, this one is logged and counted, and fails nothing else.
@@ -59,10 +73,6 @@ pub async fn run(
 
 async fn expire_daily(backends: &Backends) -> Result<(), Fault> {
     let (db, now) = (backends.db(), backends.now());
-    let due = Statement::new("SELECT 1 FROM purge_state WHERE pruned_day < ?1").bind(day_of(now));
-    if Rows::of(&db.read_patiently(vec![due]).await?, 0).is_empty() {
-        return Ok(());
-    }
     // A backlog of usage takes two thirds of the rows that are left for chores, and the rest of it waits for tomorrow.
     let spare = (backends.allowances.left_for(Use::Chore, now) / 3 * 2).saturating_sub(ROWS_OF_AN_EXPIRY);
     let counted = db.read_patiently(vec![usage::count_expired(backends, spare / ROWS_OF_A_LINE)]).await?;

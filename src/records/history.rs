@@ -8,7 +8,7 @@ use crate::failure::Fault;
 use crate::names::{Shop, Tag};
 use crate::quota::Use;
 use crate::settings::Collection;
-use crate::sql::{Row, Rows};
+use crate::sql::{Row, Rows, Statement};
 use crate::stores::{Backends, Restoring};
 use crate::time::Millis;
 
@@ -101,14 +101,13 @@ pub async fn drop_taken(
 }
 
 /// Cron's job: once `HISTORY_REVISIONS` has changed, deletes the revisions beyond it, a stretch in each run.
-pub async fn apply_bound(backends: &Backends) -> Result<(), Fault> {
+pub async fn apply_bound(backends: &Backends, progress: Option<&Row>) -> Result<(), Fault> {
     let kept = backends.settings.history_revisions;
     // A setting that cannot be read stands at its default, which may be lower than was meant.
     if backends.settings.problems.iter().any(|problem| problem.0.starts_with("HISTORY_REVISIONS")) {
         return Ok(());
     }
-    let results = backends.db().read_patiently(vec![trim::progress()]).await?;
-    let after = match Rows::of(&results, 0).first().filter(|row| row.number("trimmed_to") == Some(kept)) {
+    let after = match progress.filter(|row| row.number("trimmed_to") == Some(kept)) {
         Some(row) => row.number("trimmed_through"),
         None => Some(0),
     };
@@ -122,4 +121,9 @@ pub async fn apply_bound(backends: &Backends) -> Result<(), Fault> {
         stretch.last().filter(|_| stretch.len() as u64 == length).and_then(|row| row.number("serial"));
     let cost = Use::Chore.rows(1 + history::ROWS_OF_A_REVISION * excess.len() as u64);
     backends.db().write(cost, trim::advance(&excess, kept, through)).await.map(drop)
+}
+
+/// The `progress` for `apply_bound`.
+pub fn select_progress() -> Statement {
+    trim::progress()
 }

@@ -73,8 +73,10 @@ const unshared = (modules) =>
 const script = (name, contents) => ({ type: "ESModule", path: `${root}/${name}`, contents });
 /** Miniflare's own way to start cron, or to call an object, goes through a proxy that costs more than either. */
 const WITH_CRON = `import weir from "./entry.js";
+  import { __wbg_reset_state as reset } from "./index.js";
   export * from "./entry.js";
   export default { fetch: (request, env, ctx) =>
+    request.url.endsWith("/__reset") ? (reset(), new Response()) :
     request.url.endsWith("/__cron") ? weir.scheduled({}, env, ctx).then(() => new Response()) : weir.fetch(request, env, ctx) };`;
 const CALLER = `export default { async fetch(request, env) {
     const [, binding, name] = new URL(request.url).pathname.split("/");
@@ -115,5 +117,5 @@ export async function startCold(origin, name, rounds, { build = process.env.WEIR
   await send(used, "/__cron");
   await send(caller, "/");
   for (let round = 0; round < rounds; round++) await before?.(ports, round);
-  return { event: (round) => event(ports, round), stop: () => miniflare.dispose() };
+  return { forget: () => send(cold, "/__reset"), event: (round) => event(ports, round), stop: () => miniflare.dispose() };
 }

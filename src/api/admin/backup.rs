@@ -137,6 +137,8 @@ pub async fn start(call: Call<'_>) -> Answer<BackupStarted> {
     // Flush usage first. A backup includes what is still buffered, which a restore beside that buffer would count twice.
     drop(reporter.send().await);
     drop(usage::flush(backends, reporter, Use::Chore).await);
+    // The report releases what the flush booked and did not write.
+    drop(reporter.send_counters().await);
     let now = backends.now();
     let entry = Entry::new(Action::Backup, &call.by, now).about("all", None);
     let is_restoring =

@@ -70,7 +70,7 @@ pub async fn read(
     let entry = opened.found.entry.clone();
     let is_admin = matches!(opened.caller, Caller::Admin(_));
     // An editor gets the record's own value, so that it never saves a layer into it.
-    let asked = request.param("merged").filter(|_| is_admin).map(|word| text::boolean(&word));
+    let asked = is_admin.then(|| request.param("merged")).flatten().map(|word| text::boolean(&word));
     let is_merged = asked.transpose().map_err(|invalid| invalid.within("merged"))?.unwrap_or(!is_admin);
     let served = if is_merged || checks_ip { Some(merged(services, wanted, &opened).await?) } else { None };
     let content = served

@@ -15,7 +15,9 @@ pub fn of_origin(request: &Request, now: Millis) -> Response {
     let path = request.url.path();
     let (content_type, body) = match path.starts_with("/config/") {
         true => ("application/json", CONFIG.to_owned()),
-        false => ("text/html; charset=utf-8", "<p><a href=\"/page\">A fern</a></p>\n".repeat(8) + &"-".repeat(40)),
+        false => {
+            ("text/html; charset=utf-8", "<p><a href=\"/page\">A fern</a></p>\n".repeat(8) + &"-".repeat(400))
+        }
     };
     let policy =
         if path == "/private" { "private" } else { "public, max-age=600, stale-while-revalidate=600" };

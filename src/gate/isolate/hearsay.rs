@@ -105,7 +105,10 @@ impl Hearsay {
         let Stored::Entry(entry) = stored else { return };
         let told = entry.head.headers.get("told").and_then(|told| serde_json::from_str(told).ok());
         let Told { digest, extent, short_day } = told.unwrap_or_default();
-        self.exchanges.update(&key, |own| own.short_day = own.short_day.max(short_day));
+        self.exchanges.update(&key, |own| {
+            own.shared_at = own.shared_at.max(Some(entry.head.deadlines.fetched_at));
+            own.short_day = own.short_day.max(short_day);
+        });
         if let Some((digest, asked_at)) = digest {
             self.digest.take_shared(digest, asked_at, entry.head.stamp);
         }

@@ -7,15 +7,19 @@ use serde_json::value::RawValue;
 
 use crate::json;
 
-/// `None` if part of the document cannot be read, so that nothing can be promised about it.
-pub fn without<'a>(value: &'a RawValue, pointers: &[&[String]]) -> Option<Cow<'a, str>> {
-    let (children, brackets): (Vec<(Option<&RawValue>, &RawValue)>, _) = match value.get().bytes().next() {
-        _ if pointers.is_empty() => return Some(value.get().into()),
-        Some(b'{') => {
-            (json::members(value)?.into_iter().map(|(key, value)| (Some(key), value)).collect(), ["{", "}"])
-        }
-        Some(b'[') => (json::items(value)?.into_iter().map(|item| (None, item)).collect(), ["[", "]"]),
-        _ => return Some(value.get().into()),
+/// `value` is valid JSON, or starts with a bracket. `None` if part of the document cannot be read, so that nothing can be promised about it.
+pub fn without<'a>(value: &'a str, pointers: &[&[String]]) -> Option<Cow<'a, str>> {
+    let (children, brackets): (Vec<(Option<&RawValue>, &RawValue)>, _) = match value.bytes().next() {
+        _ if pointers.is_empty() => return Some(value.into()),
+        Some(b'{') => (
+            json::members_in(value)?.into_iter().map(|(key, value)| (Some(key), value)).collect(),
+            ["{", "}"],
+        ),
+        Some(b'[') => (
+            serde_json::from_str::<Vec<_>>(value).ok()?.into_iter().map(|item| (None, item)).collect(),
+            ["[", "]"],
+        ),
+        _ => return Some(value.into()),
     };
     let mut is_changed = false;
     let mut kept: Vec<(Option<&RawValue>, Cow<str>)> = Vec::new();
@@ -34,12 +38,12 @@ pub fn without<'a>(value: &'a RawValue, pointers: &[&[String]]) -> Option<Cow<'a
             is_changed = true;
             continue;
         }
-        let child = without(child, &onward)?;
+        let child = without(child.get(), &onward)?;
         is_changed |= matches!(child, Cow::Owned(_));
         kept.push((key, child));
     }
     if !is_changed {
-        return Some(value.get().into());
+        return Some(value.into());
     }
     let [open, close] = brackets;
     let mut text = open.to_owned();

@@ -42,8 +42,12 @@ impl View {
     fn without_private(&self, collection: &Collection) -> Option<Self> {
         let text = to_utf8(self.body.clone(), "").ok()?;
         let pointers: Vec<&[String]> = collection.private_fields.iter().map(Vec::as_slice).collect();
-        let value =
-            json::parse_any_depth(&text).ok().filter(|_| !encoded_twice::hides_private(collection, &text));
+        // An object is checked while its members are read, which spares a large one a pass.
+        let value = match std::str::from_utf8(&text).ok()?.trim_matches([' ', '\t', '\n', '\r']) {
+            object if object.starts_with('{') => object,
+            _ => json::parse_any_depth(&text).ok()?.get(),
+        };
+        let value = Some(value).filter(|_| !encoded_twice::hides_private(collection, &text));
         Some(match private::without(value?, &pointers)? {
             Cow::Borrowed(_) => self.clone(),
             Cow::Owned(body) => Self::made_of(body),

@@ -8,20 +8,25 @@ use crate::origins::GRACE_AFTER_404;
 use crate::purge::{Mode, log};
 use crate::quota::Use;
 use crate::records::table::{change, missing, remove};
-use crate::sql::Rows;
+use crate::sql::{Row, Statement};
 use crate::stores::Backends;
+use crate::time::Millis;
 
 const MOST_IN_A_RUN: u64 = 200;
 /// A mark and its index.
 const ROWS_OF_AN_UNMARKING: u64 = 2;
 
+/// The rows for `remove_missing`.
+pub fn select_missing(now: Millis) -> Statement {
+    missing::due(now.saturating_sub(GRACE_AFTER_404), MOST_IN_A_RUN)
+}
+
 /// Also clears the marks of records that have come back.
-pub async fn remove_missing(backends: &Backends) -> Result<(), Fault> {
+pub async fn remove_missing(backends: &Backends, marked: &[Row]) -> Result<(), Fault> {
     let now = backends.now();
     let before = now.saturating_sub(GRACE_AFTER_404);
-    let results = backends.db().read_patiently(vec![missing::due(before, MOST_IN_A_RUN)]).await?;
     let (mut due, mut rows) = (BTreeMap::<(&str, bool), Vec<&str>>::new(), 0);
-    for row in Rows::of(&results, 0) {
+    for row in marked {
         let Some((collection, id)) = row.text("collection").zip(row.text("id")) else { continue };
         let is_gone = row.number("is_missing") == Some(1);
         due.entry((collection, is_gone)).or_default().push(id);

@@ -1,7 +1,7 @@
 //! Cron's daily pass over the records, a stretch in each run so that none reads the whole table. It
 //! expires idle fetched rows, indexes tags, and applies old purge markers so that they can be pruned.
 
-use crate::cache::{LONGEST_LIFE, Seq};
+use crate::cache::LONGEST_LIFE;
 use crate::failure::Fault;
 use crate::json;
 use crate::names::Tag;
@@ -64,7 +64,7 @@ fn place_of(row: &Row, collection: &str, id: &str) -> Option<Place> {
 }
 
 /// The pass to go on with, if any. A collection that turns write-through starts one at once.
-fn due(last: Pass, today: u64, write_through: String, prunable: Option<Seq>) -> Option<Pass> {
+fn due(last: Pass, today: u64, write_through: String) -> Option<Pass> {
     if last.after.is_some() {
         return Some(last);
     }
@@ -73,20 +73,32 @@ fn due(last: Pass, today: u64, write_through: String, prunable: Option<Seq>) -> 
         step: last.step,
         day: today,
         write_through,
-        prune_up_to: prunable,
+        prune_up_to: None,
         after: Some(Place::default()),
     })
 }
 
-pub async fn sweep(backends: &Backends) -> Result<(), Fault> {
+/// The `state` for `sweep`.
+pub fn select_sweep() -> Statement {
+    sweep::state()
+}
+
+pub async fn sweep(backends: &Backends, state: Option<&Row>) -> Result<(), Fault> {
     let (settings, now) = (&backends.settings, backends.now());
     let (quota, idle_before) = (Resource::D1RowsWritten.daily(settings.plan), now.saturating_sub(IDLE_LIFE));
     let write_through = settings.collections_that(Collection::is_write_through);
-    let Some(pass) = current_pass(backends, &write_through).await? else { return Ok(()) };
+    let last = state.and_then(pass_in).ok_or_else(|| Fault::of("the sweep's state cannot be read"))?;
+    let is_new = last.after.is_none();
+    let Some(mut pass) = due(last, day_of(now), json::to_string(&write_through)) else { return Ok(()) };
     let after = pass.after.clone().unwrap_or_default();
 
-    let results =
-        backends.db().read_patiently(vec![sweep::end_of_stretch(&after, quota / STRETCH_SHARE)]).await?;
+    let mut questions = vec![sweep::end_of_stretch(&after, quota / STRETCH_SHARE)];
+    questions
+        .extend(is_new.then(|| log::prunable(now.saturating_sub(LONGEST_LIFE + DAY), quota / MARKERS_SHARE)));
+    let results = backends.db().read_patiently(questions).await?;
+    if is_new {
+        pass.prune_up_to = Rows::of(&results, 1).first().and_then(|row| row.number("up_to"));
+    }
     let end = Rows::of(&results, 0).first();
     let mut last = end.and_then(|row| place_of(row, "collection", "id")).unwrap_or_else(|| after.clone());
     let mut has_more = end.and_then(|row| row.number("length")) == Some(quota / STRETCH_SHARE);
@@ -128,22 +140,14 @@ pub async fn sweep(backends: &Backends) -> Result<(), Fault> {
     }
 }
 
-async fn current_pass(backends: &Backends, write_through: &[&str]) -> Result<Option<Pass>, Fault> {
-    let (now, quota) = (backends.now(), Resource::D1RowsWritten.daily(backends.settings.plan));
-    let prunable = log::prunable(now.saturating_sub(LONGEST_LIFE + DAY), quota / MARKERS_SHARE);
-    let results = backends.db().read_patiently(vec![sweep::state(), prunable]).await?;
-    let last = Rows::of(&results, 0).first().and_then(|row| {
-        Some(Pass {
-            step: row.number("step")?,
-            day: row.number("day")?,
-            write_through: row.string("write_through")?,
-            prune_up_to: row.number("prune_up_to"),
-            after: place_of(row, "after_collection", "after_id"),
-        })
-    });
-    let last = last.ok_or_else(|| Fault::of("the sweep's state cannot be read"))?;
-    let prunable = Rows::of(&results, 1).first().and_then(|row| row.number("up_to"));
-    Ok(due(last, day_of(now), json::to_string(&write_through), prunable))
+fn pass_in(state: &Row) -> Option<Pass> {
+    Some(Pass {
+        step: state.number("step")?,
+        day: state.number("day")?,
+        write_through: state.string("write_through")?,
+        prune_up_to: state.number("prune_up_to"),
+        after: place_of(state, "after_collection", "after_id"),
+    })
 }
 
 /// For chores of one collection.
@@ -187,7 +191,7 @@ mod tests {
                 step: 4,
                 day,
                 write_through: write_through.into(),
-                prune_up_to: Some(9),
+                prune_up_to: None,
                 after: Some(Place::default()),
             })
         };
@@ -198,7 +202,7 @@ mod tests {
             (&under_way, 11, "[\"a\"]", Some(under_way.clone())),
         ];
         for (last, today, write_through, expected) in cases {
-            assert_eq!(due(last.clone(), today, write_through.into(), Some(9)), expected);
+            assert_eq!(due(last.clone(), today, write_through.into()), expected);
         }
     }
 }

@@ -57,6 +57,10 @@ pub async fn flush(backends: &Backends, reporter: &Reporter, purpose: Use) -> Re
         if rounds == most_rounds(backends.settings.plan) {
             return behind("there is more than one run can add", Flushed::TooLittle);
         }
+        if rounds > 0 {
+            // The report releases what was booked for the last round and not written.
+            drop(reporter.send_counters().await);
+        }
         let purpose = if oldest.opened_at() + LONGEST_WAIT < now { Use::Chore } else { purpose };
         match backends.db().write(purpose.rows(rows_of(&buckets)), additions(&buckets, now).into()).await {
             Err(Fault::Refused(_)) if purpose == Use::Usage => {
@@ -68,8 +72,6 @@ pub async fn flush(backends: &Backends, reporter: &Reporter, purpose: Use) -> Re
             written => written?,
         };
         ask::<()>(backends, Call::Drop(buckets.into_iter().map(|bucket| bucket.id).collect())).await?;
-        // The report releases what was booked for the round and not written.
-        drop(reporter.send_counters().await);
         rounds += 1;
     }
 }
