@@ -1,7 +1,7 @@
 // What an isolate's first request costs beside a later one. Each sample has a new workerd, whose stores have been used already.
 import { setTimeout as sleep } from "node:timers/promises";
-import { checkPortIsFree } from "../scripts/lib/ports.js";
 import { Stop } from "../scripts/lib/commands.js";
+import { checkPortIsFree } from "../scripts/lib/ports.js";
 import { profiler } from "./limits.js";
 import { median, printTable, progress } from "./report.js";
 import { FIRST_EVENTS, startCold, startOrigin } from "./rig.js";

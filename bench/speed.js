@@ -51,9 +51,14 @@ export function sampleConfig(bytes) {
 
 /** The baseline, sending Weir's headers as constants. @param {Record<string, string>} headers */
 export function baselineSending(headers) {
-  const fields = Object.fromEntries(Object.entries(headers).filter(([name]) => !["content-length", "server-timing"].includes(name)));
+  const fields = Object.fromEntries(
+    Object.entries(headers).filter(([name]) => !["content-length", "server-timing"].includes(name)),
+  );
   const [entry] = baseline.modules;
-  const contents = entry.contents.replace('"access-control-allow-origin": "*",', JSON.stringify(fields).slice(1, -1).concat(","));
+  const contents = entry.contents.replace(
+    '"access-control-allow-origin": "*",',
+    JSON.stringify(fields).slice(1, -1).concat(","),
+  );
   return { ...baseline, modules: [{ ...entry, contents }] };
 }
 

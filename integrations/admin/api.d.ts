@@ -490,7 +490,7 @@ export type Paused = {
 export type Period = {
   errors: { [name: string]: number };
   from: string;
-  origin_time: OriginTime;
+  originTime: OriginTime;
   reasons: { [name: string]: number };
   tiers: { [name: string]: number };
   to: string;

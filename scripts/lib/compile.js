@@ -35,7 +35,10 @@ const FOR_SIZE = ["-Oz", "--one-caller-inline-max-function-size=30", "--reorder-
 const EXPORTS = "Gate, Meter, fetch, scheduled, repeat, pulse, __worker_init_state, __wbg_reset_state";
 
 /** What the glue takes from rehearsal.js's `platform`, which has dummies for them while the Worker starts. */
-const REHEARSED = "Response IdentityTransformStream fetch caches setTimeout clearTimeout Date.now globalThis.crypto console.warn".split(" ");
+const REHEARSED =
+  "Response IdentityTransformStream fetch caches setTimeout clearTimeout Date.now globalThis.crypto console.warn".split(
+    " ",
+  );
 
 const FILES = ["entry.js", "index.js", "index_bg.wasm"];
 const inBuild = (/** @type {string} */ name) => join(root, "build", name);
@@ -82,7 +85,10 @@ async function bundleGlue(folder) {
   writeFileSync(glue, readFileSync(glue, "utf8").replace("import source ", "import "));
   copyFileSync(join(root, "src/cloudflare/rehearsal.js"), join(folder, "rehearsal.js"));
   await build({
-    stdin: { contents: `export { ${EXPORTS} } from "./index.js"; export { rehearse } from "./rehearsal.js";`, resolveDir: folder },
+    stdin: {
+      contents: `export { ${EXPORTS} } from "./index.js"; export { rehearse } from "./rehearsal.js";`,
+      resolveDir: folder,
+    },
     inject: [join(folder, "rehearsal.js")],
     define: Object.fromEntries(REHEARSED.map((name) => [name, `platform.${name.replace("globalThis.", "")}`])),
     outfile: glue,

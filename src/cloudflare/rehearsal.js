@@ -19,12 +19,15 @@ class Message {
   }
   get body() {
     const bytes = this.bytes.slice();
-    return new ReadableStream({ type: "bytes", start: (queue) => [queue.enqueue(bytes), queue.close()] });
+    const start = (/** @type {ReadableByteStreamController} */ queue) => [queue.enqueue(bytes), queue.close()];
+    return new ReadableStream(/** @type {object} */ ({ type: "bytes", start }));
   }
   arrayBuffer = async () => this.bytes.buffer;
   text = async () => new TextDecoder().decode(this.bytes);
 }
 
+/** @param {string} url @param {string} body */
+const post = (url, body) => /** @type {Request} */ (/** @type {unknown} */ (new Message(body, { url })));
 const nothing = () => {};
 const dummies = {
   Response: Message,
@@ -50,7 +53,7 @@ function play() {
     idFromName: nothing,
     get: () => ({
       fetch: (/** @type {string} */ url, /** @type {{ body: string }} */ { body }) =>
-        new Class({ storage: { sql: { exec: cursor } } }, env).fetch(new Message(body, { url })),
+        new Class({ storage: { sql: { exec: cursor } } }, env).fetch(post(url, body)),
     }),
   });
   const rows = { results: [{ head: 0, floor: 0, tag: "-" }], meta: {} };
@@ -65,11 +68,16 @@ function play() {
     METER: namespace(wasm.Meter),
   };
   const context = { waitUntil: nothing };
-  const heartbeat = new Message('{"shop":"a.example"}', { url: "https://site.example/api/heartbeat" });
-  const reads = ["/page", "/api/config?shop=a.example"].map((path) => new Request(`https://site.example${path}`, { headers: { accept: "*/*" } }));
+  const heartbeat = post("https://site.example/api/heartbeat", '{"shop":"a.example"}');
+  const reads = ["/page", "/api/config?shop=a.example"].map(
+    (path) => new Request(`https://site.example${path}`, { headers: { accept: "*/*" } }),
+  );
   wasm.pulse();
   for (const request of reads) wasm.repeat(request.url, 0, request);
-  return [...[...reads, heartbeat].map((request) => wasm.fetch(request, env, context)), wasm.scheduled({}, env, context)];
+  return [
+    ...[...reads, heartbeat].map((request) => wasm.fetch(request, env, context)),
+    wasm.scheduled({}, env, context),
+  ];
 }
 
 /** The caller then replaces the instance, and only the compiled code is left. */

@@ -79,9 +79,6 @@ impl Warmer {
         if self.tiers.is_paused_by_now().await {
             return Err(Reason::Paused.into());
         }
-        if visit.wants_asset {
-            return Err(NotWarmed::Asset);
-        }
         let mut lookup = Lookup::default();
         match lookup.note(self.tiers.find(Tier::Reserve, &visit).await) {
             Stored::Entry(entry) => lookup.consider(self.tiers.judge(&visit, entry, Tier::Reserve).await),

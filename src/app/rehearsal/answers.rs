@@ -9,7 +9,7 @@ pub const KNOWN_SHOP: &str = "known.example";
 pub const KEY: &str = "pk_00000000000000000000000000000000";
 
 const CONFIG: &str = r#"{"banner":{"text":"A \"fern\"","size":1.5,"shown":true},"rules":[1,null],"ipBlocking":{"enabled":true,"blockedCidrs":["192.0.2.0/24"]}}"#;
-const LAYERS: &str = r#"[["config","defaults",1,"{\"banner\":{\"colour\":\"green\"}}",null]]"#;
+const LAYERS: &str = r#"[["config","defaults",1,"{\"banner\":{\"colour\":\"green\"}}",null],["config","$schema",1,"{\"type\":\"object\",\"required\":[\"banner\"],\"properties\":{\"banner\":{\"properties\":{\"shown\":{\"type\":\"boolean\"},\"colour\":{\"type\":\"string\",\"pattern\":\"^[a-z]+$\"}}}}}",null]]"#;
 
 pub fn of_origin(request: &Request, now: Millis) -> Response {
     let path = request.url.path();
