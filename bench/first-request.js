@@ -53,7 +53,15 @@ export async function firstRequests(names = Object.keys(FIRST_EVENTS), starts = 
   origin.close();
   printTable(
     `An isolate's first event, in ms of CPU time (medians of ${starts} starts)`,
-    ["Event", "Main thread: first", "Later", "Ratio", "Later, with no memory", "Ratio", "Profile: first"],
+    [
+      "Event",
+      "Main thread: first",
+      "Later",
+      "First / later",
+      "Later, with no memory",
+      "First / that",
+      "Profile: first",
+    ],
     rows,
   );
 }

@@ -67,7 +67,7 @@ impl Fault {
             Self::Aborted
         } else if has(&["constraint failed", "cannot store"]) {
             Self::BadValue(text)
-        } else if has(&["no such table", "no such column", "has no column named"]) {
+        } else if has(&["no such table", "no such column", "no such index", "has no column named"]) {
             Self::Unmigrated(text)
         } else if has(&["daily row", "limit exceeded for the day", "in Durable Objects free tier"]) {
             Self::QuotaSpent(text)

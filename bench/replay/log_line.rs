@@ -14,7 +14,8 @@ const NOT_PAGES: &str = "css js mjs map json webmanifest wasm png jpg jpeg gif w
 /// What a feed's path ends with, or has just before its format, as in `/feed/atom/`.
 const FEEDS: [&str; 4] = ["feed", "rss", "rss2", "atom"];
 
-/// Where the formats in JSON have each field: Caddy, Logpush's HTTP requests, its Workers events, and `wrangler tail`.
+/// Where the formats in JSON have each field: Caddy, Logpush's HTTP requests, its Workers events, and
+/// `wrangler tail --format json | jq -c`.
 const TIME: &[&str] =
     &["/ts", "/EdgeStartTimestamp", "/EdgeEndTimestamp", "/EventTimestampMs", "/eventTimestamp"];
 const METHOD: &[&str] =
@@ -108,6 +109,10 @@ fn json_line(line: &str, time: Option<&str>) -> Option<Option<Visit>> {
     let text = |places| field(places)?.as_str();
     let word =
         |places| field(places).map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+    // Logpush also has a line for each of a Worker's own fetches.
+    if text(&["/ClientRequestSource"]).is_some_and(|source| source != "eyeball") {
+        return Some(None);
+    }
     let logged = Logged {
         at: moment(word(TIME).as_deref().or(time)?)?,
         method: text(METHOD)?,
@@ -164,6 +169,13 @@ mod tests {
             };
             assert_eq!(read(&line), Some(Some(visit)), "{line}");
         }
+    }
+
+    #[test]
+    fn a_workers_own_fetch_is_no_visit() {
+        let line = r#"{"EdgeStartTimestamp":1894665605,"ClientRequestSource":"edgeWorkerFetch","ClientRequestMethod":"GET","ClientRequestURI":"/a","EdgeResponseStatus":200}"#;
+        assert_eq!(read(line), Some(None));
+        assert!(read(&line.replace("edgeWorkerFetch", "eyeball")).flatten().is_some());
     }
 
     #[test]

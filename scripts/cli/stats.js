@@ -25,9 +25,10 @@ function duration(ms) {
 /** @param {Stats["reserve"] | undefined} reserve */
 function reserveInWords(reserve) {
   if (!reserve?.limit || reserve.pages === null || reserve.bytes === null) return [];
-  const megabytes = (/** @type {number} */ bytes) => (bytes / 1e6).toLocaleString("en", { maximumFractionDigits: 1 });
+  const mebibytes = (/** @type {number} */ bytes) =>
+    (bytes / 2 ** 20).toLocaleString("en", { maximumFractionDigits: 1 });
   return [
-    `The reserve holds ${counted(reserve.pages, "page")} in ${megabytes(reserve.bytes)} of its ${megabytes(reserve.limit)} MB`,
+    `The reserve holds ${counted(reserve.pages, "page")} in ${mebibytes(reserve.bytes)} of its ${mebibytes(reserve.limit)} MiB, purged and expired ones included`,
   ];
 }
 

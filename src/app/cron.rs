@@ -1,13 +1,15 @@
 //! Cron's jobs. Each may be repeated or overlap itself, and one that fails does not stop the next.
 
+use std::mem::take;
+
 use crate::api::public::webhooks::DELIVERY_MEMORY;
 use crate::failure::Fault;
 use crate::gate::GateClient;
 use crate::quota::Use;
 use crate::records::shops::States;
 use crate::records::{LargeValues, history, write};
-use crate::sql::{Rows, Statement};
-use crate::stores::Backends;
+use crate::sql::{Row, Rows, Statement};
+use crate::stores::{Backends, Synced};
 use crate::time::day_of;
 use crate::usage::{self, Flushed, Reporter};
 use crate::watch::Trouble;
@@ -33,15 +35,7 @@ pub async fn run(
             has_finished = false;
         }
     };
-    // One query finds what every chore has to do, which on most runs is nothing.
-    let now = backends.now();
-    let expiry_due = Statement::new("SELECT 1 FROM purge_state WHERE pruned_day < ?1").bind(day_of(now));
-    let questions =
-        vec![expiry_due, write::select_missing(now), write::select_sweep(), history::select_progress()];
-    let agenda = backends.db().read_patiently(questions).await;
-    if let Err(Fault::Unmigrated(_)) = agenda {
-        drop(backends.db().read(Vec::new()).await);
-    }
+    let [expiry, missing, sweep, trim] = find_chores(backends).await;
     // The answer says how the quotas stand, which a new isolate does not know.
     drop(reporter.send_counters().await);
     if reporter.findings().iter().any(|open| open.trouble == Trouble::ShopsFailing) {
@@ -50,17 +44,14 @@ pub async fn run(
     }
     let flushed = usage::flush(backends, reporter, Use::Usage).await;
     note("flush-usage", flushed.clone().map(drop));
-    match agenda {
-        _ if !backends.has_room(Use::Chore) => {}
-        Err(fault) => note("find-chores", Err(fault)),
-        Ok(agenda) => {
-            if !Rows::of(&agenda, 0).is_empty() {
-                note("expire", expire_daily(backends).await);
-            }
-            note("remove-missing", write::remove_missing(backends, Rows::of(&agenda, 1)).await);
-            note("sweep", write::sweep(backends, Rows::of(&agenda, 2).first()).await);
-            note("trim-history", history::apply_bound(backends, Rows::of(&agenda, 3).first()).await);
-        }
+    if backends.has_room(Use::Chore) {
+        note(
+            "expire",
+            async { if expiry?.is_empty() { Ok(()) } else { expire_daily(backends).await } }.await,
+        );
+        note("remove-missing", async { write::remove_missing(backends, &missing?).await }.await);
+        note("sweep", async { write::sweep(backends, sweep?.first()).await }.await);
+        note("trim-history", async { history::apply_bound(backends, trim?.first()).await }.await);
     }
     if backends.settings.pages.is_proxying() {
         // Like any cache's failure, this one is logged and counted, and fails nothing else.
@@ -69,6 +60,28 @@ pub async fn run(
     note("remove-orphans", large.remove_orphans().await);
     backends.signs.borrow_mut().cron_finished = Some(has_finished && flushed != Ok(Flushed::TooLittle));
     drop(reporter.send_counters().await);
+}
+
+/// What each chore has to do, which on most runs is nothing. It takes one query, unless a migration is missing: then each
+/// is asked apart, so that the others go on.
+async fn find_chores(backends: &Backends) -> [Result<Vec<Row>, Fault>; 4] {
+    let (db, now) = (backends.db(), backends.now());
+    let expiry = Statement::new("SELECT 1 FROM purge_state WHERE pruned_day < ?1").bind(day_of(now));
+    let questions = [expiry, write::select_missing(now), write::select_sweep(), history::select_progress()];
+    let rows_at = |answer: &mut Result<Synced, Fault>, place| match answer {
+        Ok(Synced { results, .. }) => {
+            Ok(results.get_mut(place).map(|own: &mut Rows| take(&mut own.rows)).unwrap_or_default())
+        }
+        Err(fault) => Err(fault.clone()),
+    };
+    let mut together = db.read_patiently(questions.to_vec()).await;
+    let mut found = std::array::from_fn(|place| rows_at(&mut together, place));
+    if let Err(Fault::Unmigrated(_)) = together {
+        for (own, question) in found.iter_mut().zip(questions) {
+            *own = rows_at(&mut db.read_patiently(vec![question]).await, 0);
+        }
+    }
+    found
 }
 
 async fn expire_daily(backends: &Backends) -> Result<(), Fault> {

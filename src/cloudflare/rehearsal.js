@@ -11,9 +11,12 @@ export let platform = globalThis;
 
 /** No real `Request` or `Response` can have a body before the first event. */
 class Message {
-  /** @param {Uint8Array | string | null} content @param {object} [fields] */
+  /** @param {unknown} content @param {object} [fields] */
   constructor(content, fields) {
-    this.bytes = typeof content === "string" ? new TextEncoder().encode(content) : (content ?? PAGE).slice();
+    this.bytes =
+      typeof content === "string"
+        ? new TextEncoder().encode(content)
+        : (content instanceof Uint8Array ? content : PAGE).slice();
     const headers = new Headers({ "content-type": "text/html" });
     Object.assign(this, { url: "https://site.example/0", method: "POST", ok: true, status: 200, headers }, fields);
   }
@@ -68,7 +71,7 @@ function play() {
     METER: namespace(wasm.Meter),
   };
   const context = { waitUntil: nothing };
-  const heartbeat = post("https://site.example/api/heartbeat", '{"shop":"a.example"}');
+  const heartbeat = post("https://site.example/api/heartbeat", '{"shop":"b.example"}');
   const reads = ["/page", "/api/config?shop=a.example"].map(
     (path) => new Request(`https://site.example${path}`, { headers: { accept: "*/*" } }),
   );
@@ -85,16 +88,16 @@ export async function rehearse() {
   platform = dummies;
   try {
     wasm.rehearse_logic();
-    let answers;
     // The second time, the page is a hit.
     for (let round = 0; round < 2; round++) {
-      answers = undefined;
-      Promise.allSettled(play()).then((all) => {
-        answers = all;
-      });
+      let fault = "they did not end";
+      Promise.all(play()).then(
+        (answers) => (fault = answers.map((answer) => (answer && answer.status !== 200 ? answer.status : "")).join("")),
+        (error) => (fault = String(error)),
+      );
       for (let turn = 0; turn < TURNS; turn++) await undefined;
+      if (fault) throw new Error(`its events failed: ${fault}`);
     }
-    if (!answers) throw new Error("its events did not end");
   } finally {
     platform = globalThis;
   }

@@ -60,7 +60,7 @@ pub struct Offer {
     pub varied: Vec<String>,
     /// Whether it may take another variant's place, because it has proved more popular.
     pub has_won: bool,
-    /// A warmed page takes any variant's place. But it pushes out no page that can still be served, or a run would undo itself.
+    /// Whether it comes from warming, and not from a visit.
     pub is_warmed: bool,
     pub url: String,
     pub stamp: Seq,

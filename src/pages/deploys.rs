@@ -12,7 +12,7 @@ use super::rules::{assets, mentions};
 use super::store::retired::Cause;
 use super::store::site_purges::log_for_site;
 use super::store::tiers::Tiers;
-use super::visit::request::Visit;
+use super::visit::request::{Asker, Visit};
 use crate::backoff::Backoff;
 use crate::cache::{ExpiringMap, Tier};
 use crate::http::{Headers, Request, Response};
@@ -131,7 +131,7 @@ impl Deploys {
             let route = Route::of(&request, &settings.pages).ok()?;
             Visit::of(request, route, settings)
                 .ok()
-                .map(|visit| Rc::new(Visit { is_inspection: true, ..visit }))
+                .map(|visit| Rc::new(Visit { asker: Asker::Inspector, ..visit }))
         };
         let names_it = |visit: &Visit, copy: &Judged| {
             let entry = &copy.entry;

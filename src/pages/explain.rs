@@ -10,7 +10,7 @@ use super::origin::proxy::{ProxyError, Route};
 use super::rules::freshness::is_failure;
 use super::rules::{content, decide};
 use super::store::tiers::{Tiers, suits_shared_tiers};
-use super::visit::request::Visit;
+use super::visit::request::{Asker, Visit};
 use crate::cache::{Head, Reason};
 use crate::gate::{GateClient, GateStatus};
 use crate::http::{ClientAddress, Headers, ReadFailure, Request};
@@ -63,7 +63,7 @@ pub async fn explain(
         suits_kv: None,
     };
     let visit = match Visit::of(request, route, settings) {
-        Ok(visit) => Visit { is_inspection: true, ..visit },
+        Ok(visit) => Visit { asker: Asker::Inspector, ..visit },
         Err(refused) => return Ok(PageReport { reason: refused.2, ..report }),
     };
     report.key = Some(visit.page.key.clone());

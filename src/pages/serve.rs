@@ -147,11 +147,12 @@ impl Pages {
                 Check::NotYet => self.hit(&visit, Lookup::of(copy.clone()), &copy),
                 Check::Due => self.hit_and_check(&visit, &copy),
             },
-            _ => Box::pin(self.serve_past_memory(visit.clone())).await?,
+            _ => {
+                let served = Box::pin(self.serve_past_memory(visit.clone())).await;
+                self.note_if_missed(&visit, &served);
+                served?
+            }
         };
-        if outcome.tier == Tier::Origin && outcome.reason != Reason::Collapsed && !visit.wants_asset {
-            self.backends.counters.missed.borrow_mut().add(&visit.page.label, outcome.reason.name());
-        }
         if !redirects::is_redirect(response.status) {
             return Ok((response, outcome));
         }
@@ -165,6 +166,28 @@ impl Pages {
             self.redirect_targets.announce(&target, now);
         }
         Ok((response, outcome))
+    }
+
+    /// Counts a page that went to the origin. The query of one that may not be shared can hold a secret, so it is left out.
+    fn note_if_missed(&self, visit: &Visit, served: &Served) {
+        let failed = Outcome::from_origin(Status::Bypass, Reason::OriginError);
+        let Outcome { status, tier, reason } = match served {
+            Ok((response, outcome)) if !is_failure(response.status) || outcome.tier != Tier::Origin => {
+                *outcome
+            }
+            _ => failed,
+        };
+        if tier != Tier::Origin
+            || matches!(reason, Reason::Collapsed | Reason::ContentType)
+            || visit.wants_asset
+        {
+            return;
+        }
+        let mut missed = self.backends.counters.missed.borrow_mut();
+        match visit.page.label.split_once('?').filter(|_| status == Status::Bypass) {
+            Some((path, _)) => missed.add(&format!("{path}?…"), reason.name()),
+            None => missed.add(&visit.page.label, reason.name()),
+        }
     }
 
     pub async fn explain(&self, url: Url, asker: Option<ClientAddress>) -> Result<PageReport, ProxyError> {

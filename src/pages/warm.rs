@@ -10,7 +10,7 @@ use super::origin::proxy::{ProxyError, Route};
 use super::store::lookup::Lookup;
 use super::store::reserve::{NotReserved, ReserveTier};
 use super::store::tiers::{Tiers, suits_shared_tiers};
-use super::visit::request::Visit;
+use super::visit::request::{Asker, Visit};
 use crate::cache::{Entry, Reason, Tier};
 use crate::failure::Fault;
 use crate::http::{ClientAddress, Headers, Request};
@@ -118,7 +118,7 @@ impl Warmer {
         let unrouted = |error: ProxyError| NotWarmed::Unfilled(Unfilled::Unanswered(error));
         let route = Route::of(&request, &settings.pages).map_err(unrouted)?;
         let visit = Visit::of(request, route, settings).map_err(|refused| refused.2)?;
-        Ok(Visit { is_inspection: true, ..visit })
+        Ok(Visit { asker: Asker::Warmer, ..visit })
     }
 
     /// Whether the copy is fresh, with at least half of its lifetime left.

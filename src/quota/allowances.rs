@@ -137,6 +137,13 @@ impl Allowances {
         }
     }
 
+    /// Takes in a call to an object. Warming can make thousands between two reports.
+    pub fn note_object_call(&self, rows_written: u64, now: Millis) {
+        let spent = &mut self.today(now).pressure.spent;
+        *spent.entry(Resource::ObjectRequests).or_default() += 1;
+        *spent.entry(Resource::ObjectRowsWritten).or_default() += rows_written;
+    }
+
     pub fn note_nearly_spent(&self, days: NearlySpentDays, now: Millis) {
         let mut database = self.database.borrow_mut();
         (database.nearly_spent_days, database.answered_at) = (days, Some(now));

@@ -366,6 +366,7 @@ impl Backends {
         }
         let reply = reply?;
         self.counters.add(Counter::OBJECT_ROWS_WRITTEN, reply.rows_written);
+        self.allowances.note_object_call(reply.rows_written, self.now());
         Ok(reply)
     }
 }

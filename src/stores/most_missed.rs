@@ -5,9 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::hashes::hash64;
 use crate::text::clip;
 
-/// A page with more than one in so many of all misses is never dropped.
+/// The most pages that are kept. One with over 1/200 of all misses is never dropped.
 const MOST_PAGES: usize = 200;
 const LONGEST_URL: usize = 160;
 
@@ -15,7 +16,7 @@ const LONGEST_URL: usize = 160;
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(from = "(String, String, u64, u64)", into = "(String, String, u64, u64)")]
 pub struct Missed {
-    /// Host, path and query.
+    /// Host, path and query. A long one is cut short, and ends in a hash.
     pub url: String,
     /// The name of the latest one's `Reason`.
     pub reason: String,
@@ -41,12 +42,11 @@ pub struct MostMissed(Vec<Missed>);
 
 impl MostMissed {
     pub fn add(&mut self, url: &str, reason: &str) {
-        self.merge_one(Missed {
-            url: clip(url, LONGEST_URL).to_owned(),
-            reason: reason.to_owned(),
-            count: 1,
-            weight: 1,
-        });
+        let url = match clip(url, LONGEST_URL) {
+            whole if whole.len() == url.len() => whole.to_owned(),
+            start => format!("{start}…#{:x}", hash64(url) as u32),
+        };
+        self.merge_one(Missed { url, reason: reason.to_owned(), count: 1, weight: 1 });
     }
 
     fn merge_one(&mut self, page: Missed) {
@@ -57,13 +57,16 @@ impl MostMissed {
             }
             None => self.0.push(page),
         }
-        if self.0.len() > MOST_PAGES {
-            let least = self.0.iter().map(|page| page.weight).min().unwrap_or(0);
-            self.0.retain_mut(|page| {
-                page.weight -= least;
-                page.weight > 0
-            });
+        let lightest = self.0.iter().enumerate().min_by_key(|(_, page)| (page.weight, page.count));
+        if let Some((place, _)) = lightest.filter(|_| self.0.len() > MOST_PAGES) {
+            let least = self.0.remove(place).weight;
+            self.0.iter_mut().for_each(|page| page.weight -= least);
         }
+    }
+
+    /// Drops the pages whose URL names a shop that has been erased.
+    pub fn forget(&mut self, shop: &str) {
+        self.0.retain(|page| !page.url.contains(shop));
     }
 
     pub fn merge(&mut self, other: Self) {
@@ -94,7 +97,14 @@ mod tests {
             }
         }
         let pages = missed.most_first();
-        assert!(pages.len() <= MOST_PAGES);
+        assert_eq!(pages.len(), MOST_PAGES);
         assert_eq!((&*pages[0].url, &*pages[0].reason, pages[0].count), ("shop.test/cart", "private", 300));
+    }
+
+    #[test]
+    fn long_urls_stay_apart() {
+        let mut missed = MostMissed::default();
+        (0..3).for_each(|page| missed.add(&format!("shop.test/{}?page={page}", "a".repeat(200)), "not-hot"));
+        assert_eq!(Vec::from_iter(missed.most_first().iter().map(|page| page.count)), [1; 3]);
     }
 }

@@ -181,6 +181,55 @@ fn a_410_ends_a_variant_that_only_the_reserve_has() {
 }
 
 #[test]
+fn a_page_that_is_gone_or_private_ends_although_the_isolate_has_not_heard_of_its_copy() {
+    let private = || Response::of(200, "text/html", "mine").with("cache-control", "private");
+    let ends: [fn() -> Response; 2] = [|| Response::empty(410), private];
+    for (method, end) in ["GET", "HEAD"].into_iter().flat_map(|method| ends.map(|end| (method, end))) {
+        let cluster = site(3, &[]);
+        visit(&cluster, 1, "/first");
+        visit(&cluster, 0, "/page");
+        serve(&cluster, move |_| end());
+        // The origin answers long before the Gate.
+        cluster.world.chaos.origin_time.set(1);
+        send(&cluster, 1, request(method, "/page", &[], ""));
+        cluster.world.clock.advance(6 * SECOND);
+        assert_eq!(cluster.send(2, get("/page")).headers.get("x-cache-tier"), Some("origin"), "{method}");
+    }
+}
+
+#[test]
+fn a_visit_counts_once_although_its_variant_takes_a_second_read() {
+    let cluster = site(2, &[]);
+    serve(&cluster, |_| Response::of(200, "text/html", "page").with("vary", "Accept-Language"));
+    let speaking = |language| request("GET", "/page", &[("accept-language", language)], "");
+    ["de", "fr"].into_iter().for_each(|language| drop(send(&cluster, 0, speaking(language))));
+    assert_eq!(send(&cluster, 1, speaking("de")), "HIT reserve 2");
+    assert_eq!(stats(&cluster)["hottestPages"][0]["visits"], 3);
+}
+
+#[test]
+fn a_location_that_had_the_page_knows_that_a_purge_of_its_tag_covers_the_reserves_copy() {
+    let cluster = site(1, &[]);
+    serve(&cluster, |_| Response::of(200, "text/html", "page").with("cache-groups", "\"t\""));
+    visit(&cluster, 0, "/page");
+    purge(&cluster, json!({ "tags": ["t"] }));
+    assert_eq!(visit(&cluster, 0, "/page"), "MISS-CACHED origin 1");
+}
+
+#[test]
+fn warming_waits_for_a_slow_reserve_writes_nothing_to_kv_and_stops_at_a_429() {
+    let cluster = site(1, &[("KV_DAILY_WRITES", "900"), ("ALWAYS_HOT_PATHS", "/a")]);
+    cluster.world.chaos.far_trip.set(1200);
+    serve(&cluster, |request| {
+        Response::of(if request.url.path() == "/busy" { 429 } else { 200 }, "text/html", "page")
+    });
+    let answer = json(&cluster.send(0, admin("POST", "/weir/warm", r#"{"urls":["/a","/b","/busy","/c"]}"#)));
+    let reasons = [0, 1, 2, 3].map(|place| answer["results"][place]["reason"].as_str().unwrap());
+    assert_eq!(reasons, ["fetched", "fetched", "origin-error", "not-tried"]);
+    assert_eq!((cluster.world.origin_calls.get(), cluster.world.kv.writes.borrow().len()), (3, 0));
+}
+
+#[test]
 fn a_purged_copy_is_not_served_nor_waited_for_and_the_next_fill_replaces_it() {
     let cluster = site(3, &[]);
     let version = Rc::new(Cell::new(1));
@@ -262,8 +311,8 @@ fn when_it_is_full_the_least_used_page_leaves_and_locations_hear_of_that() {
         json(&cluster.send(0, admin("POST", "/weir/warm", r#"{"urls":["/4"]}"#)))["results"][0]["reason"]
             .take()
     };
-    assert_eq!(warm(), "reserve-full", "warming pushes out no page that can be served");
-    cluster.world.clock.advance(DAY);
+    assert_eq!(warm(), "reserve-full", "warming pushes out no page of the last hour");
+    cluster.world.clock.advance(HOUR);
     assert_eq!(warm(), "fetched");
 }
 
@@ -314,6 +363,10 @@ fn a_long_list_comes_in_parts_and_an_object_that_wakes_reads_few_rows() {
         5001,
         "a broken checkpoint is made again from the labels"
     );
+    evict(&cluster);
+    let before = gate(&cluster).labels_read.get();
+    stats(&cluster);
+    assert_eq!(gate(&cluster).labels_read.get(), before, "and only once");
 }
 
 #[test]
@@ -444,4 +497,36 @@ fn the_stats_have_the_most_missed_pages_the_origins_time_and_what_hits_saved() {
     cluster.world.clock.advance(DAY);
     let later = stats(&cluster);
     assert_eq!((&later["mostMissedPages"], &later["last30Days"]["originTime"]), (&json!([]), time));
+}
+
+#[test]
+fn the_most_missed_pages_have_those_that_got_no_answer_and_no_private_query_or_erased_shop() {
+    let cluster = site(1, &[("ORIGIN_TIMEOUT", "1")]);
+    serve(&cluster, |_| Response::of(200, "text/html", "mine").with("cache-control", "private"));
+    for target in ["/reset?token=1", "/reset?token=2", "/api/config?shop=a.test", "https://a.test/cart"] {
+        visit(&cluster, 0, target);
+    }
+    cluster.world.chaos.origin_time.set(2 * SECOND);
+    visit(&cluster, 0, "/slow");
+    cluster.send(0, admin("PUT", "/records/config/a.test", "{}"));
+    cluster.world.clock.advance(MINUTE);
+    assert_eq!(cluster.send(0, admin("DELETE", "/shops/a.test", "")).status, 200);
+    let missed = json!([
+        { "url": "shop.test/reset?…", "misses": 2, "reason": "private" },
+        { "url": "shop.test/slow", "misses": 1, "reason": "origin-error" },
+    ]);
+    assert_eq!(stats(&cluster)["mostMissedPages"], missed);
+}
+
+#[test]
+fn warming_stops_at_its_line_between_two_reports() {
+    let cluster = site(1, &[]);
+    cluster.world.chaos.far_trip.set(0);
+    // At 01:00 the line is at 16,333.
+    spend(&cluster, 16_200);
+    let warm = |page| {
+        cluster.send(0, admin("POST", "/weir/warm", &json!({ "urls": [format!("/{page}")] }).to_string()))
+    };
+    let stored = (0..200).take_while(|page| warm(*page).status == 200).count();
+    assert!((55..70).contains(&stored), "{stored}");
 }

@@ -195,6 +195,11 @@ test("a refusal is shown, ends the run, is not tried again and is no failed purg
   await t.test("without a reserve", async (t) => {
     await assertRefused(await startWeir(t, { vars: { RESERVE_BYTES: "0" } }), /Weir answered 409 \(no-reserve\)/);
   });
+  await t.test("while page caching is paused", async (t) => {
+    const weir = await startWeir(t);
+    await weir.rig.admin(0, "POST", "/weir/pause", { paused: true });
+    await assertRefused(weir, /It stopped early\. Page caching is paused/);
+  });
   await t.test("with a quota nearly spent", async (t) => {
     const weir = await startWeir(t);
     await weir.rig.spend({ objectRequests: 81_000 });

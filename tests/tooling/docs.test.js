@@ -51,6 +51,7 @@ test("the API page lists exactly the error codes", () => {
 
 test("the operating page lists exactly the log's events", () => {
   const events = captures(rust(...filesIn("src", ".rs")), /\.warn\(\s*"([a-z0-9-]+)"/g);
+  events.push(...captures(read("src/cloudflare/entry.js"), /event: "([a-z-]+)"/g));
   // That one stands for the events that are named after a store.
   assert.deepEqual(namesIn("docs/operating.md", "| Event |"), [...events, "kv-failed"].sort());
 });

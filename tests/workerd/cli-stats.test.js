@@ -30,7 +30,7 @@ test("stats name the most-missed pages, the origin's time and what the reserve h
     /Misses, at least +Page +Why.*\n +3 +shop\.test\/account +The origin marks it private\.\n +1 .*\/rare /,
   );
   assert.match(text, /Origin's time +Answers +Mean .*\nPages +5 .*\nRecords +1 /);
-  assert.match(text, /The reserve holds 1 page in 0 of its [\d,.]+ MB/);
+  assert.match(text, /The reserve holds 1 page in 0 of its 750 MiB/);
   assert.equal(code, 0);
 
   const fixed = await statsWith(t, rig, ({ today: { originTime } }) => {

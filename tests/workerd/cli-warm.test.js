@@ -253,7 +253,7 @@ test("it stops at a pause, at a failing reserve and before a quota", async (t) =
   await rig.advance(5 * MINUTE);
   await weir(rig, ["stats"]);
   const refused = await run();
-  assert.match(refused.errors, /stopped after 0 of 10 pages.*Run it again in an hour or so/);
+  assert.match(refused.errors, /stopped after 0 of 10 pages.*Run it again later today/);
   assert.deepEqual([refused.code, refused.json.stopped.code, rig.origin.requests], [1, "quota-reserved", []]);
   await rig.advance(10 * HOUR);
   assert.equal((await run()).json.fetched, 10, "the pace has room again on the same day");
@@ -323,4 +323,12 @@ test("--hottest warms the most visited pages on any host, and says if there are 
   const { code, text, errors } = await weir(rig, ["warm", "--hottest", "1000"]);
   assert.match(errors, /only 2 pages with recent visits/);
   assert.deepEqual([code, /^Stored 2 of 2 pages on shop\.test: 2 fetched/.test(text)], [0, true]);
+});
+
+test("--host takes every subdomain, and pages on another scheme than Weir's are pointed out", async () => {
+  const urls = ["https://a.shops.test/", "https://b.shops.test/", "https://noshops.test/"];
+  const { text } = await warm(...urls, "--host", "*.shops.test");
+  assert.match(text, /Stored 2 of 2 pages.*Skipped: 1\./);
+  assert.match(text, /another scheme, whose visitors get no hits on https:\/\/a\.shops\.test/);
+  assert.doesNotMatch(text, /hits in every location/);
 });

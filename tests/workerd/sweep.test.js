@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { migrate } from "../rig/bundle.js";
 import { inTurn } from "../rig/http.js";
 import { DAY, HOUR, MINUTE, startRig } from "../rig/rig.js";
 
@@ -69,4 +70,12 @@ test("a typo in COLLECTIONS does not let the sweep take a collection's only copi
   await rig.cron();
   await rig.restart(vars);
   assert.equal((await rig.get(0, "/api/records/files/f")).text, "1");
+});
+
+test("a chore whose migration is missing stops no other", async (t) => {
+  const rig = await startRig(t, { isolates: 1, migrated: false });
+  await migrate(await rig.database(), { until: 8 });
+  await rig.cron();
+  const [{ pruned_day, day }] = await rig.sql("SELECT pruned_day, day FROM purge_state, sweep");
+  assert.deepEqual([pruned_day, day], Array(2).fill(Math.floor(rig.now() / DAY)));
 });

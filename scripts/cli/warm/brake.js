@@ -7,7 +7,7 @@ const ORIGIN_ERRORS_IN_A_ROW = 5;
 const RESERVE_FAILURES_IN_A_ROW = 3;
 
 /** The quotas are paced, so room can come back long before they are reset. */
-export const WHEN_QUOTA_HAS_ROOM = "Run it again in an hour or so, or after 00:00 UTC,";
+export const WHEN_QUOTA_HAS_ROOM = "Run it again later today, or after 00:00 UTC,";
 
 /** Counts failures in a row. */
 export class Brake {

@@ -10,8 +10,9 @@ const SPREAD_MS = 120_000;
 /**
  * A page counts once in each pass.
  * @param {Collector} found @param {number} passes @param {Run["results"]} results @param {number} now
+ * @param {URL} home where Weir is called
  */
-export function reportOf({ pages, skipped, isLimited }, passes, results, now) {
+export function reportOf({ pages, skipped, isLimited }, passes, results, now, home) {
   const stored = results.filter((result) => result.stored);
   const urlsOf = (/** @type {typeof results} */ some) => [...new Set(some.map(({ url }) => url))];
   const headers = [...new Set(stored.flatMap(({ varies = [] }) => varies))];
@@ -26,6 +27,7 @@ export function reportOf({ pages, skipped, isLimited }, passes, results, now) {
     skipped,
     isLimited,
     varying: { headers, urls: urlsOf(stored.filter(({ varies }) => varies?.length)) },
+    otherScheme: urlsOf(stored.filter(({ url }) => new URL(url).protocol !== home.protocol)),
     expiringSoon: urlsOf(stored.filter(({ freshUntil = "" }) => Date.parse(freshUntil) < now + SPREAD_MS)),
   };
 }
@@ -61,6 +63,8 @@ export function reportInWords(report) {
     varying.urls.length > 0 &&
       `Note: only visitors who send the same ${varying.headers.join(", ")} get hits on ${someOf(varying.urls)}.` +
         (varying.headers.includes("accept-language") ? " Each --language warms one more variant." : ""),
+    report.otherScheme.length > 0 &&
+      `Note: Weir was called on another scheme, whose visitors get no hits on ${someOf(report.otherScheme)}.`,
     expiringSoon.length > 0 &&
       `Note: fresh for under two more minutes, so not every location will have hits on ${someOf(expiringSoon)}.`,
   ].filter((doubt) => typeof doubt === "string");

@@ -43,7 +43,7 @@ export async function warmAll(admin, pages, audiences, { batch, concurrency, del
         const halt = brake.after(result);
         if (halt) run.halt ??= { error: new WeirError(halt.code, halt.cause), how: halt.how };
       }
-      return results;
+      return results.filter(({ reason }) => reason !== "not-tried");
     } catch (error) {
       if (!(error instanceof WeirError)) throw error;
       run.halt ??= haltFor(error);

@@ -32,7 +32,7 @@ export class Site {
   #hosts;
   #named;
 
-  /** @param {URL} home where Weir is called @param {string[]} named by `--host`; one without a port stands for any */
+  /** @param {URL} home where Weir is called @param {string[]} named by `--host`; one without a port stands for any, and `*.` for any subdomain */
   constructor(home, named) {
     this.home = home;
     this.#hosts = new Set([home.host, ...named]);
@@ -46,7 +46,8 @@ export class Site {
 
   /** @param {URL} url */
   has(url) {
-    return this.#hosts.has(url.host) || this.#named.includes(url.hostname);
+    const isUnder = (/** @type {string} */ name) => name.startsWith("*.") && url.hostname.endsWith(name.slice(1));
+    return this.#hosts.has(url.host) || this.#named.some((name) => name === url.hostname || isUnder(name));
   }
 }
 

@@ -47,7 +47,7 @@ struct WarmResult {
     /// Whether the reserve has it now.
     stored: bool,
     /// `fetched` or `held` if it is stored. Otherwise a detail of `Cache-Status`, or `asset`, `short-lived`, `quota`,
-    /// `reserve-full`, `reserve-failed` or `host-not-listed`.
+    /// `reserve-full`, `reserve-failed`, `host-not-listed` or `not-tried`.
     reason: &'static str,
     /// The same in plain words.
     detail: String,
@@ -78,6 +78,11 @@ impl WarmResult {
             varies: entry.head.varied().to_vec(),
             ..Self::default()
         }
+    }
+
+    fn not_tried() -> Self {
+        let detail = "It was not asked for, since the origin had just answered 429.".to_owned();
+        Self { reason: "not-tried", detail, ..Self::default() }
     }
 
     fn own_route() -> Self {
@@ -130,9 +135,10 @@ impl WarmResult {
             NotWarmed::NotReserved(NotReserved::Quota) => {
                 said("quota", "The Durable Objects' daily quota has no room for it just now.")
             }
-            NotWarmed::NotReserved(NotReserved::Full) => {
-                said("reserve-full", "The reserve has no room for it. Raise RESERVE_BYTES or GATE_SHARDS.")
-            }
+            NotWarmed::NotReserved(NotReserved::Full) => said(
+                "reserve-full",
+                "The reserve has no room for it, or for another of its variants. Raise RESERVE_BYTES, GATE_SHARDS or MAX_VARIANTS.",
+            ),
             NotWarmed::NotReserved(NotReserved::Failed(_)) => said(
                 "reserve-failed",
                 "The reserve is not answering, as can happen for five minutes after a deploy.",
@@ -201,13 +207,14 @@ pub async fn warm(mut call: Call<'_>) -> Answer<WarmAnswer> {
     }
     backends.db().read(Vec::new()).await.map_err(|fault| AppError::from(fault).unavailable())?;
     backends.check_room(Use::Warming)?;
-    let mut results = Vec::new();
+    let mut results: Vec<WarmResult> = Vec::new();
     for url in urls {
         let is_weirs_own = (call.services.is_own_path)(
             &Request::new("GET", url.clone(), Headers::default()),
             &backends.settings.api_prefix,
         );
         let result = match is_weirs_own {
+            _ if results.iter().any(|earlier| earlier.origin_status == Some(429)) => WarmResult::not_tried(),
             true => WarmResult::own_route(),
             false => warmer
                 .warm(url.clone(), &audience)

@@ -159,6 +159,7 @@ struct PageVisits {
 
 #[derive(Serialize, JsonSchema)]
 struct PageMisses {
+    /// Host, path and query. The query of a page that bypassed is `?…`.
     url: String,
     /// At least so many. Among very many pages, one that is seldom missed may have had more.
     misses: u64,

@@ -11,6 +11,8 @@ pub const KEY: &str = "pk_00000000000000000000000000000000";
 const CONFIG: &str = r#"{"banner":{"text":"A \"fern\"","size":1.5,"shown":true},"rules":[1,null],"ipBlocking":{"enabled":true,"blockedCidrs":["192.0.2.0/24"]}}"#;
 const LAYERS: &str = r#"[["config","defaults",1,"{\"banner\":{\"colour\":\"green\"}}",null],["config","$schema",1,"{\"type\":\"object\",\"required\":[\"banner\"],\"properties\":{\"banner\":{\"properties\":{\"shown\":{\"type\":\"boolean\"},\"colour\":{\"type\":\"string\",\"pattern\":\"^[a-z]+$\"}}}}}",null]]"#;
 
+type Columns<'a, T> = &'a [(&'a str, T)];
+
 pub fn of_origin(request: &Request, now: Millis) -> Response {
     let path = request.url.path();
     let (content_type, body) = match path.starts_with("/config/") {
@@ -32,7 +34,7 @@ pub fn of_origin(request: &Request, now: Millis) -> Response {
 
 pub fn of_d1(Statement { sql, params }: &Statement, now: Millis) -> Rows {
     let given = |index| params.get(index).cloned().unwrap_or(Value::Null);
-    let (numbers, texts): (&[(&str, u64)], &[(&str, &str)]) = if sql.contains("AS layers FROM purge_state") {
+    let (numbers, texts): (Columns<u64>, Columns<&str>) = if sql.contains("AS layers FROM purge_state") {
         (&[("head", 2), ("floor", 0), ("layers_version", 1)], &[("layers", LAYERS)])
     } else if sql.contains("ORDER BY seq DESC") {
         (&[("soft", 0), ("expire", 0), ("hard", 2), ("seq", 2)], &[("tag", "tag:others")])

@@ -227,11 +227,13 @@ impl Objects for StandIns {
     }
 }
 
+/// A number, a label and a value.
+type ReserveRow = (u64, Vec<u8>, Vec<u8>);
+
 #[derive(Default)]
 struct Storage {
     rows: Values,
-    /// Each row's number, label and value.
-    reserve: RefCell<Vec<(u64, Vec<u8>, Vec<u8>)>>,
+    reserve: RefCell<Vec<ReserveRow>>,
 }
 
 impl ObjectStorage for Storage {

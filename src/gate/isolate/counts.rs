@@ -18,7 +18,7 @@ use crate::hashes::hash64;
 use crate::ports::ObjectClass;
 use crate::purge::Purges;
 use crate::quota::Use;
-use crate::stores::Backends;
+use crate::stores::{Backends, Leases};
 use crate::time::{MINUTE, Millis, SECOND, is_within};
 
 /// The bar moves slowly, but a remembered one must not shut pages out for good.
@@ -70,6 +70,8 @@ pub struct VisitCounts {
     pub(super) unreported: Unreported,
     backends: Rc<Backends>,
     notes: BoundedMap<Note>,
+    /// By the key of their page, the calls that are under way.
+    calls: Leases<()>,
 }
 
 impl VisitCounts {
@@ -84,6 +86,7 @@ impl VisitCounts {
             unreported: Unreported::default(),
             backends,
             notes: BoundedMap::new(8192),
+            calls: Leases::new(SECOND),
         }
     }
 
@@ -167,6 +170,13 @@ impl VisitCounts {
         answer.copy.map(|_| !answer.is_full)
     }
 
+    /// Waits for the call that is under way for the page, if one is, but not past its first second.
+    pub async fn finish_call(&self, page: &Page) {
+        if let Some(call) = self.calls.under_way(&page.key, self.backends.now()) {
+            call.wait(&self.backends, "gate").await;
+        }
+    }
+
     async fn call(&self, page: &Page, errand: Errand) -> Result<Answer, Fault> {
         let (backends, shard) = (&self.backends, self.shard(hash64(&page.key)));
         let (keys, visits) = self.unreported.take(|page| self.shard(page) == shard);
@@ -175,6 +185,8 @@ impl VisitCounts {
             return Ok(Answer { standing: None, copy: Ok(Bytes::new()), is_full: false });
         }
         let (asked_at, name) = (backends.now(), shard.to_string());
+        let (_lease, heard_up_to) =
+            (self.calls.try_lead(&page.key, asked_at), self.reserve.heard_up_to(shard));
         self.unreported.note_report(asked_at);
         if name != BUDGET_SHARD {
             self.digest.fetch_behind(&page.host);
@@ -184,7 +196,7 @@ impl VisitCounts {
             owner: page.host.clone(),
             visits,
             wants_digest: name == BUDGET_SHARD && self.digest.is_due(),
-            heard_up_to: has_reserve.then(|| self.reserve.heard_up_to(shard)),
+            heard_up_to: has_reserve.then_some(heard_up_to),
             wanted: None,
         };
         let (counted, copy): (Counted, Bytes) = match errand {
@@ -213,7 +225,7 @@ impl VisitCounts {
             backends.note_failure("reserve", failure);
         }
         if has_reserve {
-            self.reserve.hear(shard, reserve.and_then(Result::ok), asked_at);
+            self.reserve.hear(shard, reserve.and_then(Result::ok), heard_up_to, asked_at);
         }
         self.hearsay.share(shard, &page.host, has_digest);
         let mut own = None;

@@ -36,7 +36,7 @@ struct Exchanges {
     short_day: Option<u64>,
 }
 
-/// An isolate's side of that, with one entry for each shard.
+/// Writes and reads the location's entries, of which there is one for each shard.
 pub struct Hearsay {
     backends: Rc<Backends>,
     digest: Rc<DigestCache>,

@@ -66,10 +66,12 @@ impl ReserveLists {
         work(self.lists.borrow_mut().entry(shard).or_default())
     }
 
-    /// Whether a copy that the list lacks is not worth asking for. That lasts as long as KV's digest is trusted.
+    /// Whether a copy that the list lacks is not worth asking for. That lasts as long as KV's digest is trusted, for each
+    /// shard that there is, since each is heard from that much less often.
     pub fn is_trusted(&self, shard: u64) -> bool {
         let heard_at = self.with(shard, |list| list.extent.heard_at);
-        heard_at.is_some_and(|at| is_within(at, self.digest.trust(), self.backends.now()))
+        let trust = self.digest.trust() * self.backends.settings.gate_shards;
+        heard_at.is_some_and(|at| is_within(at, trust, self.backends.now()))
     }
 
     /// Whether the shard is known to take pages.
@@ -100,14 +102,18 @@ impl ReserveLists {
         self.with(shard, |list| list.add(&[copy], self.backends.now()));
     }
 
-    /// Takes in the answer to a call. Without news the shard has no reserve to ask, until another answer has some.
-    pub fn hear(&self, shard: u64, news: Option<News>, asked_at: Millis) {
+    /// Takes in the answer to a call that asked for news `after` a number. Without news the shard has no reserve to ask, until another answer has some.
+    pub fn hear(&self, shard: u64, news: Option<News>, after: u64, asked_at: Millis) {
         self.with(shard, |list| {
             let Some(News { listing, up_to, is_complete, varied }) = news else {
                 *list = List::default();
                 list.extent.heard_at = Some(asked_at);
                 return;
             };
+            // The list has started afresh since, and this would leave a gap in it.
+            if after > list.extent.up_to {
+                return;
+            }
             (list.extent.heard_at, list.extent.is_open) = (is_complete.then_some(asked_at), true);
             // Answers may overtake each other.
             if up_to >= list.extent.up_to {

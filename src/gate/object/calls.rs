@@ -183,8 +183,8 @@ impl Gate {
                 seen_at: context.now,
             });
         }
-        // Counts are saved with every call while the quota allows, and otherwise now and then. Those of a page that is
-        // in the reserve matter less, so they share their part of it with the reserve's own rows.
+        // Counts are saved with every call while the quota allows, and otherwise now and then. Visits to a page that
+        // is in the reserve matter less, so for them the reserve's own rows count as spent too.
         let quota = Resource::ObjectRowsWritten.daily(context.settings.plan) / context.settings.gate_shards;
         let room = SAVED_COUNTS.of(quota, context.now).saturating_sub(self.state.own_rows_written);
         self.state.own_rows_written += self.popularity.shelve(context.storage, room > 0, context.now)?;

@@ -9,7 +9,8 @@ use super::shared_tier::{Chance, Recount, Seen, SharedTier, key_for};
 use crate::cache::{Entry, Seq, Tier};
 use crate::gate::{GateClient, KvState};
 use crate::hashes::hash64;
-use crate::pages::visit::request::Visit;
+use crate::pages::visit::request::{Asker, Visit};
+use crate::purge::Judged;
 use crate::stores::{Backends, KV_CACHE_TTL, Stored};
 
 /// The pages in KV.
@@ -31,7 +32,7 @@ impl SharedTier for KvTier {
         counts.hearsay.recall(counts.shard(hash64(&visit.page.key)), &visit.page.host).await;
     }
 
-    fn chance(&self, visit: &Visit) -> Chance {
+    fn chance(&self, visit: &Visit, _held: Option<&Judged>) -> Chance {
         match self.gate.counts.digest.lists(&visit.page.key) {
             Some(true) => Chance::Listed,
             Some(false) => Chance::None,
@@ -44,7 +45,8 @@ impl SharedTier for KvTier {
     }
 
     fn wants(&self, visit: &Visit, entry: &Entry, _seen: &Seen) -> bool {
-        self.gate.deserves_kv(&visit.page, entry, self.gate.counts.standing(&visit.page))
+        visit.asker != Asker::Warmer
+            && self.gate.deserves_kv(&visit.page, entry, self.gate.counts.standing(&visit.page))
     }
 
     async fn put(&self, visit: &Visit, entry: &Entry, seen: &Seen) {

@@ -15,14 +15,15 @@ use crate::failure::Fault;
 use crate::gate::{GateClient, Listed, Offer, Wanted, seconds};
 use crate::hashes::hash64;
 use crate::pages::rules::variants;
-use crate::pages::visit::request::Visit;
+use crate::pages::visit::request::{Asker, Visit};
 use crate::purge::{Fitness, Judged, Mode, Purges};
 use crate::quota::Use;
 use crate::stores::{Backends, Leases, Stored, Turn};
 use crate::time::{MINUTE, Millis, SECOND};
 
-/// How long a visitor may be kept waiting, and for how long a reserve that took longer is left alone.
+/// How long a visitor may be kept waiting.
 const PATIENCE: Millis = SECOND;
+/// For how long visitors leave alone a reserve that took longer. It is also more than any call takes.
 const PAUSE: Millis = 10 * SECOND;
 /// A row may have 2 MB, its label included.
 const LARGEST_ROW: usize = 1_900_000;
@@ -82,23 +83,29 @@ impl ReserveTier {
         Wanted { page, ids: ids.chain([page]).collect() }
     }
 
-    /// What this isolate has heard of the visitor's copies, or with `of_any_variant` of all the page's.
-    fn heard(&self, visit: &Visit, of_any_variant: bool) -> Heard {
+    /// What this isolate has heard of the visitor's copies. They are taken to have the tags of `held`, or else only their URL's.
+    fn heard(&self, visit: &Visit, held: Option<&Judged>) -> Heard {
         let (counts, page) = (&self.gate.counts, hash64(&visit.page.key));
         let (shard, mut copies) = (counts.shard(page), counts.reserve.find(counts.shard(page), page));
-        if !of_any_variant && !copies.is_empty() {
+        if !copies.is_empty() {
             let ids = self.wanted(visit).ids;
             copies.retain(|copy| ids.iter().any(|id| *id as u32 == copy.id));
         }
         let with_purge = |copy: Listed| {
-            let covered = self.purges.verdict_so_far(&visit.address.tags(), copy.stamp).covered;
-            (copy, covered.map(|covered| covered.mode))
+            let tags = held.map_or_else(|| visit.address.tags(), |held| held.entry.head.tags.clone());
+            (copy, self.purges.verdict_so_far(&tags, copy.stamp).covered.map(|covered| covered.mode))
         };
         Heard {
             copies: copies.into_iter().map(with_purge).collect(),
             is_trusted: counts.reserve.is_trusted(shard),
             is_open: counts.reserve.is_open(shard),
         }
+    }
+
+    /// Whether the list shows that the reserve has nothing of use for the visitor.
+    fn is_ruled_out(&self, visit: &Visit) -> bool {
+        let heard = self.heard(visit, None);
+        heard.is_trusted && heard.copies.iter().all(|(_, purge)| *purge == Some(Mode::Hard))
     }
 
     /// Takes a copy off this isolate's list of those that can be served, or wholly.
@@ -112,18 +119,10 @@ impl ReserveTier {
         }
     }
 
-    /// Reads it unless it is known to have nothing. Otherwise every answer that may not be stored would cost a call, in
-    /// search of a copy to withdraw. Visitors who come at once share one read.
-    async fn read_if_held(&self, visit: &Visit, key: &str, of_any_variant: bool) -> Stored {
-        if visit.is_inspection {
-            return self.read(visit, key).await;
-        }
+    /// `read`, which visitors who come at once share.
+    async fn read_together(&self, visit: &Visit, key: &str) -> Stored {
         if !self.can_be_read(visit) {
             return Stored::Unreachable;
-        }
-        let heard = self.heard(visit, of_any_variant);
-        if heard.is_trusted && heard.copies.iter().all(|(_, purge)| *purge == Some(Mode::Hard)) {
-            return Stored::Absent;
         }
         match self.reads.join(key, self.backends.now()) {
             Turn::Follow(flight) => {
@@ -139,14 +138,17 @@ impl ReserveTier {
 
     /// Asks the page's shard. The call counts the visit, so a miss that follows needs none of its own.
     async fn read(&self, visit: &Visit, key: &str) -> Stored {
-        if !visit.is_inspection && visit.reason_not_to_fill().is_none() {
+        let is_visitor = visit.asker == Asker::Visitor;
+        if is_visitor && visit.reason_not_to_fill().is_none() && visit.may_count_ahead.take() {
             self.gate.counts.count_ahead(&visit.page, visit.request.client_network());
         }
         let (gate, page, wanted) = (self.gate.clone(), visit.page.clone(), self.wanted(visit));
         let (asked, asked_at) = (wanted.clone(), self.backends.now());
         // It goes on if the visitor stops waiting, since its answer brings the standing and the list.
         let call = self.backends.start(async move { gate.counts.get_from_reserve(&page, asked).await });
-        let Ok(answer) = self.backends.within(PATIENCE, Box::pin(call.finish())).await else {
+        let Ok(answer) =
+            self.backends.within(if is_visitor { PATIENCE } else { PAUSE }, Box::pin(call.finish())).await
+        else {
             self.backends.note_wait("reserve", asked_at);
             self.pause();
             return Stored::Unreachable;
@@ -182,7 +184,7 @@ impl ReserveTier {
         if !self.backends.has_room(Use::ReserveWrite) {
             return Err(NotReserved::Quota);
         }
-        if self.backoff.get().holds(self.backends.now()) {
+        if visit.asker == Asker::Visitor && self.backoff.get().holds(self.backends.now()) {
             return Err(NotReserved::Failed(Fault::Paused));
         }
         let packed = envelope::pack(entry);
@@ -196,7 +198,7 @@ impl ReserveTier {
             family: hash64(&visit.family(head.status, &self.backends.settings)),
             varied: head.varied().to_vec(),
             has_won: self.places.has_won(visit, head),
-            is_warmed: visit.is_inspection,
+            is_warmed: visit.asker == Asker::Warmer,
             url: format!(
                 "{}{}",
                 visit.request.url.origin().ascii_serialization(),
@@ -227,24 +229,36 @@ impl SharedTier for ReserveTier {
         Tier::Reserve
     }
 
-    fn chance(&self, visit: &Visit) -> Chance {
-        let (heard, now) = (self.heard(visit, false), seconds(self.backends.now()));
+    fn chance(&self, visit: &Visit, held: Option<&Judged>) -> Chance {
+        let (heard, now) = (self.heard(visit, held), seconds(self.backends.now()));
         let can_be_served =
             |(copy, purge): &(Listed, _)| now < copy.serve_until && *purge <= Some(Mode::Soft);
         match heard.copies.iter().any(can_be_served) {
             _ if !self.can_be_read(visit) => Chance::None,
             true => Chance::Listed,
-            false if heard.is_trusted => Chance::None,
+            // Without a digest KV is read, and a read beside that costs no trip.
+            false if heard.is_trusted && self.gate.counts.digest.is_trusted() => Chance::None,
             false => Chance::Unknown,
         }
     }
 
     async fn get(&self, visit: &Visit, key: &str) -> Stored {
-        self.read_if_held(visit, key, false).await
+        if visit.asker != Asker::Visitor {
+            return self.read(visit, key).await;
+        }
+        // Otherwise every answer that may not be stored would cost a call, in search of a copy to withdraw.
+        if self.is_ruled_out(visit) {
+            // The answer to this miss's count may be about to bring the list up to date.
+            self.gate.counts.finish_call(&visit.page).await;
+            if self.is_ruled_out(visit) {
+                return Stored::Absent;
+            }
+        }
+        self.read_together(visit, key).await
     }
 
     async fn get_any(&self, visit: &Visit) -> Stored {
-        self.read_if_held(visit, &visit.page.key, true).await
+        self.read_together(visit, &visit.page.key).await
     }
 
     fn note_outdated(&self, copy: &Judged) {
@@ -257,13 +271,13 @@ impl SharedTier for ReserveTier {
     }
 
     async fn replace(&self, visit: &Visit, entry: &Entry) {
-        if !self.heard(visit, false).copies.is_empty() {
+        if !self.heard(visit, None).copies.is_empty() {
             drop(self.send(visit, entry).await);
         }
     }
 
     fn wants(&self, visit: &Visit, entry: &Entry, seen: &Seen) -> bool {
-        let (heard, deadlines) = (self.heard(visit, false), &entry.head.deadlines);
+        let (heard, deadlines) = (self.heard(visit, None), &entry.head.deadlines);
         // Another location may have stored it just now. The answer to this miss's count has then said so.
         let is_as_good = |(copy, purge): &(Listed, Option<Mode>)| {
             purge.is_none()
@@ -272,7 +286,7 @@ impl SharedTier for ReserveTier {
         };
         // Warming stores its page by itself, so as to know how that went.
         heard.is_open
-            && !visit.is_inspection
+            && visit.asker != Asker::Warmer
             && (seen.lacking.contains(&Tier::Reserve) || !heard.copies.iter().any(is_as_good))
     }
 

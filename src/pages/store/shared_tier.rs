@@ -17,11 +17,11 @@ pub trait SharedTier {
     fn tier(&self) -> Tier;
     /// Learns what `chance` needs to know. It runs beside the read of the Cache API.
     async fn prepare(&self, _visit: &Visit) {}
-    /// Whether it has a copy that could be served.
-    fn chance(&self, visit: &Visit) -> Chance;
+    /// Whether it has a copy that could be served. `held` is a nearer tier's, and shows which tags that is likely to have.
+    fn chance(&self, visit: &Visit, held: Option<&Judged>) -> Chance;
     /// The copy under a page's or a variant's key. Under the page's, it may be another visitor's variant.
     async fn get(&self, visit: &Visit, key: &str) -> Stored;
-    /// Any variant of the page.
+    /// Any variant of the page, whatever the isolate has heard.
     async fn get_any(&self, visit: &Visit) -> Stored {
         self.get(visit, &visit.page.key).await
     }

@@ -222,7 +222,7 @@ impl Tiers {
         if lookup.has(Fitness::Fresh) {
             return lookup;
         }
-        let chances = shared.iter().map(|shared| (shared.tier(), shared.chance(visit)));
+        let chances = shared.iter().map(|shared| (shared.tier(), shared.chance(visit, lookup.best.as_ref())));
         let (skipped, read): (Vec<_>, Vec<_>) = chances.partition(|(_, chance)| *chance == Chance::None);
         lookup.skipped = skipped.into_iter().map(|(tier, _)| tier).collect();
         if read.is_empty() {
@@ -230,6 +230,7 @@ impl Tiers {
             self.purges.renew_behind();
         }
         self.look_in_each(&read, visit, &mut lookup).await;
+        visit.may_count_ahead.set(false);
         lookup
     }
 

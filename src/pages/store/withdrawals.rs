@@ -6,7 +6,7 @@ use super::retired::Cause;
 use super::site_purges::log_for_site;
 use super::tiers::Tiers;
 use crate::cache::{ExpiringMap, Head, Reason};
-use crate::pages::rules::decide;
+use crate::pages::rules::{decide, variants};
 use crate::pages::visit::address::Address;
 use crate::pages::visit::request::Visit;
 use crate::purge::{Fitness, Judged, Mode, Purges};
@@ -57,9 +57,11 @@ impl Withdrawals {
         let (this, tiers, visit) = (self.clone(), self.tiers.clone(), visit.clone());
         self.backends.spawn(async move {
             for tier in tiers.all() {
-                let held = match status {
-                    410 => tiers.read_any(tier, &visit).await,
-                    _ => tiers.find(tier, &visit).await.own,
+                let held = match tiers.read_any(tier, &visit).await {
+                    Stored::Entry(other) if status != 410 && !variants::fits(&other, &visit) => {
+                        tiers.find(tier, &visit).await.own
+                    }
+                    held => held,
                 };
                 let Stored::Entry(entry) = held else { continue };
                 // By the purge log alone, since `Tiers::judge` hides every copy during a pause.

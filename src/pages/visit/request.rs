@@ -1,5 +1,6 @@
 //! Decides whether a request may share a page with others, and what of it the origin may see then.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 
 use super::address::Address;
@@ -69,6 +70,15 @@ const NOT_FOR_FILLS: [&str; 9] = [
     "pragma",
 ];
 
+/// Who asks for a page. Only a visitor is counted, and goes by what the isolate has heard of the tiers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asker {
+    Visitor,
+    /// Explain, or the check for a deploy of the site.
+    Inspector,
+    Warmer,
+}
+
 /// A GET or HEAD that the cache may answer.
 pub struct Visit {
     pub request: Request,
@@ -82,8 +92,9 @@ pub struct Visit {
     /// Whether the answer is expected to be an asset that is not stored. The guess only spares Gate calls.
     pub looks_like_an_asset: bool,
     pub cookies: Cookies,
-    /// Whether it is Weir's own look at the page, which counts no visit and goes by no list of what a tier holds.
-    pub is_inspection: bool,
+    pub asker: Asker,
+    /// Whether a read of the reserve may count it. That is so until one has, or the tiers have been looked in.
+    pub may_count_ahead: Cell<bool>,
 }
 
 impl Visit {
@@ -146,7 +157,8 @@ impl Visit {
             wants_asset,
             looks_like_an_asset,
             cookies,
-            is_inspection: false,
+            asker: Asker::Visitor,
+            may_count_ahead: Cell::new(true),
         })
     }
 

@@ -7,7 +7,8 @@ use serde_json::value::RawValue;
 
 use crate::json;
 
-/// `value` is valid JSON, or starts with a bracket. `None` if part of the document cannot be read, so that nothing can be promised about it.
+/// An object or array is checked here while it is searched, and any other `value` must be valid JSON already.
+/// `None` if part of the document cannot be read, so that nothing can be promised about it.
 pub fn without<'a>(value: &'a str, pointers: &[&[String]]) -> Option<Cow<'a, str>> {
     let (children, brackets): (Vec<(Option<&RawValue>, &RawValue)>, _) = match value.bytes().next() {
         _ if pointers.is_empty() => return Some(value.into()),

@@ -236,6 +236,7 @@ impl Buffer {
 
     pub fn forget(&mut self, shop: &str, storage: &dyn ObjectStorage, now: Millis) -> Result<(), Fault> {
         self.advances.forget(shop);
+        self.missed.forget(shop);
         self.unannounced.0.retain(|change| change.shop.as_deref() != Some(shop));
         self.forgotten.push((hash64(shop), now));
         self.open.tally.lines.retain(|line| line.shop != shop);

@@ -189,12 +189,13 @@ impl Sqlite {
 #[derive(Default)]
 pub struct Storage {
     pub rows: RefCell<BTreeMap<String, Vec<u8>>>,
-    /// Each row's label and value.
-    pub reserve: RefCell<BTreeMap<u64, (Vec<u8>, Vec<u8>)>>,
+    pub reserve: RefCell<BTreeMap<u64, LabelAndValue>>,
     pub is_reserve_broken: Cell<bool>,
     pub rows_written: Cell<u64>,
     pub labels_read: Cell<u64>,
 }
+
+type LabelAndValue = (Vec<u8>, Vec<u8>);
 
 impl Storage {
     fn check_reserve(&self) -> Result<(), Fault> {

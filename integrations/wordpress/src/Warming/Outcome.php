@@ -7,13 +7,16 @@ namespace WeirCache\Warming;
 /** What came of one call that asked Weir to warm pages. */
 final class Outcome
 {
+    /** After one of these reasons the next page would fare no better, or would burden a site that is struggling. */
+    private const ENDS_A_RUN = ['origin-error', 'quota', 'paused'];
+
     /** How many of the pages Weir has now. */
     public int $stored = 0;
 
     /** @var array<string, string> why each of the others was not stored, by its URL */
     public array $refusals = [];
 
-    /** Why the call as a whole failed, if it did. */
+    /** Why no further call is to be made, if none is. */
     public ?string $cause = null;
 
     public bool $hasTimedOut = false;
@@ -41,6 +44,9 @@ final class Outcome
                 $outcome->refusals[$url] = $result['detail'];
             } else {
                 $outcome->refusals[$url] = __('Weir gave no reason.', 'weir-cache');
+            }
+            if (in_array($result['reason'] ?? null, self::ENDS_A_RUN, true)) {
+                $outcome->cause ??= $outcome->refusals[$url] ?? null;
             }
         }
         return $outcome;

@@ -102,7 +102,7 @@ pub struct Index {
 }
 
 impl Index {
-    /// Without a checkpoint that it can read, it reads every label.
+    /// Without a checkpoint that it can read, it reads every label, and makes one.
     pub fn load(table: &dyn ReserveTable) -> Result<Self, Fault> {
         let checkpoint = table.get(CHECKPOINT_ROW)?.and_then(|row| decode(&row));
         let (Notes { last, varied, .. }, items) = checkpoint.unwrap_or_default();
@@ -115,6 +115,9 @@ impl Index {
             index.append(number, &items, notes.varied);
         }
         index.forget();
+        if index.is_due() {
+            index.save(table)?;
+        }
         Ok(index)
     }
 
@@ -164,18 +167,19 @@ impl Index {
         let evicted =
             evicted.map(|old| Item { number: copy.number, id: old.id, page: old.page, ..Item::default() });
         let items = Vec::from_iter([copy].into_iter().chain(evicted));
+        self.remove(table, leaving)?;
         let notes = Notes {
             last: copy.number,
-            removed: self.removed.iter().copied().chain(leaving.iter().map(|old| old.number)).collect(),
+            removed: self.removed.clone(),
             varied: Vec::from_iter((!varied.is_empty()).then_some(varied)),
             url: (url.len() <= LONGEST_URL).then_some(url),
         };
         table.put(copy.number, &encode(&notes, &items), page)?;
         self.append(copy.number, &items, notes.varied);
-        self.remove(table, leaving)
+        Ok(())
     }
 
-    /// Deletes copies. Unless a label names them, `save` must follow.
+    /// Deletes copies. A new row or `save` must follow, to record that.
     pub fn remove(&mut self, table: &dyn ReserveTable, leaving: &[Item]) -> Result<(), Fault> {
         leaving.iter().try_for_each(|old| table.delete(old.number))?;
         if !leaving.is_empty() {

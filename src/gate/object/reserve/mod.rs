@@ -14,12 +14,16 @@ use crate::gate::listing::{Listing, seconds};
 use crate::gate::protocol::{News, Offer, ReserveSize, Wanted};
 use crate::ports::ReserveTable;
 use crate::settings::Settings;
-use crate::time::Millis;
+use crate::time::{HOUR, Millis};
 
 /// About 130 KB of text. An isolate that is further behind catches up over several calls.
 const MOST_NEWS: usize = 4096;
 /// The different lists of headers that copies may vary on. An isolate works out a key for each.
 const MOST_VARIED: usize = 32;
+/// The bytes of one such list.
+const LONGEST_VARIED: usize = 512;
+/// Warming pushes out no copy that was fetched this lately, or a long run would undo itself.
+const RECENT: Millis = HOUR;
 /// The rows that one page may push out, and that one of cron's calls may delete.
 const MOST_LEAVING_FOR_A_PAGE: usize = 32;
 const MOST_LEAVING_FOR_CRON: usize = 500;
@@ -93,9 +97,19 @@ impl Reserve {
         let has_a_list =
             offer.varied.is_empty() || varied.len() < MOST_VARIED || varied.contains(&offer.varied);
         let others = settings.reserve_bytes_of_a_shard().checked_sub(copy.bytes.into());
-        let Some(bytes) = others.filter(|_| has_a_list && !page.is_empty()) else { return Ok(None) };
+        let Some(bytes) = others
+            .filter(|_| has_a_list && offer.varied.concat().len() <= LONGEST_VARIED && !page.is_empty())
+        else {
+            return Ok(None);
+        };
 
-        let gives_way = |old: &Item| offer.has_won || offer.is_warmed || old.serve_until <= seconds(now);
+        let is_recent = |old: &Item| {
+            seconds(now) < old.serve_until && seconds(now.saturating_sub(RECENT)) < old.fetched_at
+        };
+        let gives_way = |old: &Item| match offer.is_warmed {
+            true => !is_recent(old),
+            false => offer.has_won || old.serve_until <= seconds(now),
+        };
         let Some(replaced) =
             room::replaced_by(&copy, self.0.copies(), settings.pages.max_variants.into(), gives_way)
         else {
@@ -106,7 +120,7 @@ impl Reserve {
             bytes,
             most_expired: 2,
             most_leaving: MOST_LEAVING_FOR_A_PAGE,
-            spares_served: offer.is_warmed,
+            spares: &|old| offer.is_warmed && is_recent(old),
         };
         let (evicted, has_room) = room::evict(staying.collect(), &bounds, seconds(now), score);
         if !has_room {
@@ -127,10 +141,10 @@ impl Reserve {
             bytes: settings.reserve_bytes_of_a_shard(),
             most_expired: MOST_LEAVING_FOR_CRON,
             most_leaving: MOST_LEAVING_FOR_CRON,
-            spares_served: false,
+            spares: &|_| false,
         };
         let (leaving, _) = room::evict(self.0.copies().collect(), &bounds, seconds(now), score);
-        if leaving.is_empty() && !self.0.is_due() {
+        if leaving.is_empty() {
             return Ok(0);
         }
         self.0.remove(table, &leaving)?;
@@ -138,7 +152,7 @@ impl Reserve {
         Ok(leaving.len() as u64 + 1)
     }
 
-    /// The URLs and scores of the most visited pages. A page with several audiences is there once for each.
+    /// The URLs and scores of the most visited pages. Several pages have one URL if a cookie or header is part of their keys.
     pub fn hottest(
         &self,
         most: usize,

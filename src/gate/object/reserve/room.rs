@@ -7,14 +7,14 @@ use crate::gate::listing::{MOST_COPIES, Seconds};
 const SAMPLE: usize = 64;
 
 /// What one call may do to make room.
-pub struct Bounds {
+pub struct Bounds<'a> {
     /// What the copies that stay may take.
     pub bytes: u64,
     /// How many expired copies leave although there is room.
     pub most_expired: usize,
     pub most_leaving: usize,
-    /// Whether copies that can still be served must stay.
-    pub spares_served: bool,
+    /// Whether a copy that has not expired must stay.
+    pub spares: &'a dyn Fn(&Item) -> bool,
 }
 
 /// The copies that a new one replaces: its own earlier copy, and those from when its page varied otherwise. If its family
@@ -35,37 +35,33 @@ pub fn replaced_by<'a>(
     Some(replaced)
 }
 
-/// Takes out of `staying` the expired copies, and then the least used, until the rest leave room for one more.
-/// Gives those, and whether that was enough. `score` says how much a page is used.
+/// The expired copies, and then the least used, that must leave `held` for the rest to have room for one more; and
+/// whether those are enough. `score` says how much a page is used.
 pub fn evict(
-    mut staying: Vec<&Item>,
+    held: Vec<&Item>,
     bounds: &Bounds,
     now: Seconds,
     mut score: impl FnMut(u64) -> f32,
 ) -> (Vec<Item>, bool) {
-    let (mut leaving, mut bytes) =
-        (Vec::new(), staying.iter().map(|item| u64::from(item.bytes)).sum::<u64>());
-    loop {
-        let is_full = bytes > bounds.bytes || staying.len() >= MOST_COPIES;
-        if leaving.len() >= if is_full { bounds.most_leaving } else { bounds.most_expired } {
-            return (leaving, !is_full);
+    let (mut count, mut bytes) = (held.len(), held.iter().map(|item| u64::from(item.bytes)).sum::<u64>());
+    let is_full = |count, bytes| bytes > bounds.bytes || count >= MOST_COPIES;
+    let (expired, mut others): (Vec<&Item>, Vec<&Item>) =
+        held.into_iter().partition(|item| item.keep_until <= now);
+    others.retain(|item| is_full(count, bytes) && !(bounds.spares)(item));
+    let step = others.len().div_ceil(SAMPLE.max(bounds.most_leaving)).max(1);
+    let mut sample = Vec::from_iter(others.into_iter().skip(now as usize % step).step_by(step));
+    // The bits of a positive float sort as the float does. Of equals, the oldest comes first.
+    sample.sort_by_cached_key(|item| score(item.page).to_bits());
+
+    let mut leaving = Vec::new();
+    for item in expired.into_iter().chain(sample).take(bounds.most_leaving) {
+        if !is_full(count, bytes) && (now < item.keep_until || leaving.len() >= bounds.most_expired) {
+            break;
         }
-        let least_used = || {
-            let may_leave = |(_, item): &(usize, &&Item)| !bounds.spares_served || item.serve_until <= now;
-            let all = staying.iter().enumerate().filter(may_leave);
-            let step = all.clone().count().div_ceil(SAMPLE).max(1);
-            let sample = all.skip((now as usize + leaving.len()) % step).step_by(step);
-            // The bits of a positive float sort as the float does. Of equals, the oldest comes first.
-            sample.min_by_key(|(_, item)| score(item.page).to_bits()).map(|(place, _)| place)
-        };
-        let expired = staying.iter().position(|item| item.keep_until <= now);
-        let Some(place) = expired.or_else(|| is_full.then(least_used)?) else {
-            return (leaving, !is_full);
-        };
-        let item = *staying.remove(place);
-        bytes -= u64::from(item.bytes);
-        leaving.push(item);
+        (count, bytes) = (count - 1, bytes - u64::from(item.bytes));
+        leaving.push(*item);
     }
+    (leaving, !is_full(count, bytes))
 }
 
 #[cfg(test)]
@@ -94,7 +90,7 @@ mod tests {
             (0, 0, 9, vec![3, 1, 2, 4, 5], true),
         ];
         for (bytes, most_expired, most_leaving, expected, has_room) in cases {
-            let bounds = Bounds { bytes, most_expired, most_leaving, spares_served: false };
+            let bounds = Bounds { bytes, most_expired, most_leaving, spares: &|_| false };
             let (leaving, is_enough) = evict(items.iter().collect(), &bounds, 100, |page| page as f32);
             assert_eq!((ids(&leaving), is_enough), (expected, has_room), "{bytes} bytes");
         }
@@ -103,7 +99,7 @@ mod tests {
     #[test]
     fn the_number_of_copies_is_bounded_too() {
         let items = vec![Item { bytes: 1, keep_until: 1, ..Item::default() }; MOST_COPIES];
-        let bounds = Bounds { bytes: u64::MAX, most_expired: 0, most_leaving: 9, spares_served: false };
+        let bounds = Bounds { bytes: u64::MAX, most_expired: 0, most_leaving: 9, spares: &|_| false };
         assert_eq!(evict(items.iter().collect(), &bounds, 0, |_| 1.0).0.len(), 1);
     }
 
