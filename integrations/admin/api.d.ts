@@ -467,6 +467,7 @@ export type PageMisses = {
   misses: number;
   /** The latest one's detail in `Cache-Status`. */
   reason: string;
+  /** Host, path and query. The query of a page that bypassed is `?…`. */
   url: string;
 };
 
@@ -1023,7 +1024,7 @@ export type WarmResult = {
   freshUntil?: string;
   /** Present if the origin's answer was what kept it from being stored. */
   originStatus?: number;
-  /** `fetched` or `held` if it is stored. Otherwise a detail of `Cache-Status`, or `asset`, `short-lived`, `quota`, `reserve-full`, `reserve-failed` or `host-not-listed`. */
+  /** `fetched` or `held` if it is stored. Otherwise a detail of `Cache-Status`, or `asset`, `short-lived`, `quota`, `reserve-full`, `reserve-failed`, `host-not-listed` or `not-tried`. */
   reason: string;
   /** Whether the reserve has it now. */
   stored: boolean;

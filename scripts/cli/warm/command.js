@@ -82,7 +82,7 @@ async function warm(given, options) {
   // Such as a wrong token or option. There is nothing to report, and running it again would not help.
   if (halt && results.length === 0 && halt.error.status !== 429) throw halt.error;
 
-  const report = reportOf(found, audiences.length, results, Date.now(), site.home);
+  const report = reportOf(found, audiences.length, results, Date.now(), parseAddress(options.url));
   const soFar = `it stopped after ${results.length.toLocaleString("en")} of ${counted(found.pages.size * audiences.length, "page")}, and those that are stored are not fetched again`;
   const stopped = halt && {
     code: halt.error.code,
