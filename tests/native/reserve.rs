@@ -8,7 +8,7 @@ use weir::http::{Request, Response};
 use weir::ports::ObjectClass;
 use weir::time::{DAY, HOUR, MINUTE, Millis, SECOND, day_of};
 
-use crate::fakes::{Cluster, MIDNIGHT, Part, Release, Storage, admin, get, json, request, text};
+use crate::fakes::{Cluster, MIDNIGHT, Part, Release, Storage, admin, get, json, request, text, webhook};
 
 const TRIP: Millis = 200;
 
@@ -501,7 +501,7 @@ fn the_stats_have_the_most_missed_pages_the_origins_time_and_what_hits_saved() {
 
 #[test]
 fn the_most_missed_pages_have_those_that_got_no_answer_and_no_private_query_or_erased_shop() {
-    let cluster = site(1, &[("ORIGIN_TIMEOUT", "1")]);
+    let cluster = site(1, &[("ORIGIN_TIMEOUT", "1"), ("SHOPIFY_API_SECRET", "hush")]);
     serve(&cluster, |_| Response::of(200, "text/html", "mine").with("cache-control", "private"));
     for target in ["/reset?token=1", "/reset?token=2", "/api/config?shop=a.test", "https://a.test/cart"] {
         visit(&cluster, 0, target);
@@ -510,7 +510,7 @@ fn the_most_missed_pages_have_those_that_got_no_answer_and_no_private_query_or_e
     visit(&cluster, 0, "/slow");
     cluster.send(0, admin("PUT", "/records/config/a.test", "{}"));
     cluster.world.clock.advance(MINUTE);
-    assert_eq!(cluster.send(0, admin("DELETE", "/shops/a.test", "")).status, 200);
+    assert_eq!(cluster.send(0, webhook("shop/redact", "a.test", None)).status, 200);
     let missed = json!([
         { "url": "shop.test/reset?…", "misses": 2, "reason": "private" },
         { "url": "shop.test/slow", "misses": 1, "reason": "origin-error" },

@@ -97,7 +97,8 @@ impl ReserveTier {
         };
         Heard {
             copies: copies.into_iter().map(with_purge).collect(),
-            is_trusted: counts.reserve.is_trusted(shard),
+            // Without a digest KV is read, and a read beside that costs no trip.
+            is_trusted: counts.reserve.is_trusted(shard) && counts.digest.is_trusted(),
             is_open: counts.reserve.is_open(shard),
         }
     }
@@ -236,8 +237,7 @@ impl SharedTier for ReserveTier {
         match heard.copies.iter().any(can_be_served) {
             _ if !self.can_be_read(visit) => Chance::None,
             true => Chance::Listed,
-            // Without a digest KV is read, and a read beside that costs no trip.
-            false if heard.is_trusted && self.gate.counts.digest.is_trusted() => Chance::None,
+            false if heard.is_trusted => Chance::None,
             false => Chance::Unknown,
         }
     }

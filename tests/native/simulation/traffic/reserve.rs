@@ -2,9 +2,9 @@
 
 use serde_json::json;
 use weir::cache::LONGEST_LIFE;
-use weir::time::MINUTE;
+use weir::time::{HOUR, MINUTE};
 
-use crate::fakes::{Cluster, admin, get, json};
+use crate::fakes::{Cluster, admin, get, json, request};
 
 /// The bytes of every copy. Row 0 is the checkpoint.
 fn bytes_held(cluster: &Cluster) -> u64 {
@@ -25,8 +25,14 @@ pub fn check_at_rest(cluster: &Cluster, was_calm: bool) {
         assert!(reserve["bytes"].as_u64() <= reserve["limit"].as_u64(), "bounded: {reserve}");
     }
     if reserve["limit"] != 0 {
-        // An isolate whose last query was lost may still believe that the objects' quota is nearly spent.
-        (0..cluster.isolates.len()).for_each(|isolate| drop(cluster.send(isolate, get("/api/health"))));
+        // Warming pushes out no page of the last hour.
+        world.clock.advance(HOUR);
+        for isolate in 0..cluster.isolates.len() {
+            // An isolate whose last query was lost may still believe that the objects' quota is nearly spent.
+            cluster.send(isolate, get("/api/health"));
+            // It now has a list that lacks the page.
+            cluster.send(isolate, request("HEAD", "/page/last", &[], ""));
+        }
         let warmed = json(
             &cluster.send(0, admin("POST", "/weir/warm", &json!({ "urls": ["/page/last"] }).to_string())),
         );
