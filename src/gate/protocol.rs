@@ -60,8 +60,8 @@ pub struct Offer {
     pub varied: Vec<String>,
     /// Whether it may take another variant's place, because it has proved more popular.
     pub has_won: bool,
-    /// Whether it comes from warming, and not from a visit.
-    pub is_warmed: bool,
+    /// Set if it comes from warming: the last purge of everything, or 0.
+    pub warmed_after: Option<Seq>,
     pub url: String,
     pub stamp: Seq,
     pub fetched_at: Millis,

@@ -65,8 +65,9 @@ impl MostMissed {
     }
 
     /// Drops the pages whose URL names a shop that has been erased.
-    pub fn forget(&mut self, shop: &str) {
-        self.0.retain(|page| !page.url.contains(shop));
+    pub fn forget(&mut self, is_erased: impl Fn(&str) -> bool) {
+        let ends_a_name = |letter: char| !letter.is_ascii_alphanumeric() && !"-_.".contains(letter);
+        self.0.retain(|page| !page.url.split(ends_a_name).any(&is_erased));
     }
 
     pub fn merge(&mut self, other: Self) {

@@ -311,8 +311,10 @@ fn when_it_is_full_the_least_used_page_leaves_and_locations_hear_of_that() {
         json(&cluster.send(0, admin("POST", "/weir/warm", r#"{"urls":["/4"]}"#)))["results"][0]["reason"]
             .take()
     };
-    assert_eq!(warm(), "reserve-full", "warming pushes out no page of the last hour");
-    cluster.world.clock.advance(HOUR);
+    assert_eq!(warm(), "reserve-full", "warming pushes out no page that can be served");
+    cluster.world.clock.advance(2 * HOUR);
+    assert_eq!(warm(), "reserve-full");
+    purge(&cluster, json!({ "all": true }));
     assert_eq!(warm(), "fetched");
 }
 
@@ -501,7 +503,7 @@ fn the_stats_have_the_most_missed_pages_the_origins_time_and_what_hits_saved() {
 
 #[test]
 fn the_most_missed_pages_have_those_that_got_no_answer_and_no_private_query_or_erased_shop() {
-    let cluster = site(1, &[("ORIGIN_TIMEOUT", "1"), ("SHOPIFY_API_SECRET", "hush")]);
+    let cluster = site(2, &[("ORIGIN_TIMEOUT", "1"), ("SHOPIFY_API_SECRET", "hush")]);
     serve(&cluster, |_| Response::of(200, "text/html", "mine").with("cache-control", "private"));
     for target in ["/reset?token=1", "/reset?token=2", "/api/config?shop=a.test", "https://a.test/cart"] {
         visit(&cluster, 0, target);
@@ -510,7 +512,11 @@ fn the_most_missed_pages_have_those_that_got_no_answer_and_no_private_query_or_e
     visit(&cluster, 0, "/slow");
     cluster.send(0, admin("PUT", "/records/config/a.test", "{}"));
     cluster.world.clock.advance(MINUTE);
+    // Its report is still to come.
+    cluster.world.chaos.origin_time.set(0);
+    cluster.send(1, get("https://a.test/account"));
     assert_eq!(cluster.send(0, webhook("shop/redact", "a.test", None)).status, 200);
+    cluster.world.clock.advance(MINUTE);
     let missed = json!([
         { "url": "shop.test/reset?…", "misses": 2, "reason": "private" },
         { "url": "shop.test/slow", "misses": 1, "reason": "origin-error" },

@@ -55,6 +55,8 @@ const ROUTES = {
   "DELETE /weir/zones/{zone}/purge_cache": "purge",
   "POST /weir/purge-tags": "purge",
   "POST /weir/pause": "purge",
+  "POST /weir/warm": "purge",
+  "GET /weir/hottest": "stats",
   "GET /cache/stats": "stats",
   "GET /cache/explain": "stats",
   "GET /usage": "stats",

@@ -106,8 +106,10 @@ impl Keeper {
                 }
                 Finding::Withdrawn(reason) => {
                     let (tiers, visit, unread) = (self.tiers.clone(), visit.clone(), lookup.unread());
-                    let withdrawals = self.withdrawals.clone();
+                    let (withdrawals, gate) = (self.withdrawals.clone(), self.gate.clone());
                     self.backends.spawn(async move {
+                        // The answer to this miss's count may be about to say that the reserve has a copy.
+                        gate.counts.finish_call(&visit.page).await;
                         if let Some(copy) = tiers.fallback(&visit, unread).await {
                             withdrawals.withdraw(&visit, &copy, status, reason);
                         }

@@ -14,6 +14,7 @@ use crate::cache::{Entry, Tier, envelope};
 use crate::failure::Fault;
 use crate::gate::{GateClient, Listed, Offer, Wanted, seconds};
 use crate::hashes::hash64;
+use crate::names::Tag;
 use crate::pages::rules::variants;
 use crate::pages::visit::request::{Asker, Visit};
 use crate::purge::{Fitness, Judged, Mode, Purges};
@@ -192,6 +193,11 @@ impl ReserveTier {
         if packed.len() > LARGEST_ROW {
             return Err(NotReserved::TooLarge);
         }
+        let mut warmed_after = None;
+        if visit.asker == Asker::Warmer {
+            let covered = self.purges.verdict(&[Tag::everything()], 0).await.covered;
+            warmed_after = Some(covered.and_then(|covered| covered.by).unwrap_or(0));
+        }
         let (head, deadlines) = (&entry.head, &entry.head.deadlines);
         let offer = Offer {
             id: hash64(&variants::own_key(head)),
@@ -199,7 +205,7 @@ impl ReserveTier {
             family: hash64(&visit.family(head.status, &self.backends.settings)),
             varied: head.varied().to_vec(),
             has_won: self.places.has_won(visit, head),
-            is_warmed: visit.asker == Asker::Warmer,
+            warmed_after,
             url: format!(
                 "{}{}",
                 visit.request.url.origin().ascii_serialization(),
@@ -248,11 +254,7 @@ impl SharedTier for ReserveTier {
         }
         // Otherwise every answer that may not be stored would cost a call, in search of a copy to withdraw.
         if self.is_ruled_out(visit) {
-            // The answer to this miss's count may be about to bring the list up to date.
-            self.gate.counts.finish_call(&visit.page).await;
-            if self.is_ruled_out(visit) {
-                return Stored::Absent;
-            }
+            return Stored::Absent;
         }
         self.read_together(visit, key).await
     }

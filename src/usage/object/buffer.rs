@@ -90,7 +90,7 @@ impl Buffer {
         now: Millis,
     ) -> Result<(), Fault> {
         self.advances.replace_by(&mut report);
-        let Report { reporter, number, mut tally, cookies, missed, unannounced, .. } = report;
+        let Report { reporter, number, mut tally, cookies, mut missed, unannounced, .. } = report;
         self.reporters.retain(|(name, ..)| *name != reporter);
         self.reporters.push((reporter, number, now));
         if self.reporters.len() > MOST_REPORTERS {
@@ -101,8 +101,9 @@ impl Buffer {
             (self.cookies, self.missed) = ((day_of(now), Commonest::default()), MostMissed::default());
         }
         self.cookies.1.merge(cookies);
-        self.missed.merge(missed);
         self.forgotten.retain(|(_, at)| now < at + HOUR);
+        missed.forget(|name| self.forgotten.iter().any(|(hash, _)| *hash == hash64(name)));
+        self.missed.merge(missed);
         let is_forgotten = |shop: &str, used_at| {
             self.forgotten.iter().any(|(hash, at)| used_at <= *at && *hash == hash64(shop))
         };
@@ -236,7 +237,7 @@ impl Buffer {
 
     pub fn forget(&mut self, shop: &str, storage: &dyn ObjectStorage, now: Millis) -> Result<(), Fault> {
         self.advances.forget(shop);
-        self.missed.forget(shop);
+        self.missed.forget(|name| name == shop);
         self.unannounced.0.retain(|change| change.shop.as_deref() != Some(shop));
         self.forgotten.push((hash64(shop), now));
         self.open.tally.lines.retain(|line| line.shop != shop);

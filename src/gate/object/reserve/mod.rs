@@ -14,7 +14,7 @@ use crate::gate::listing::{Listing, seconds};
 use crate::gate::protocol::{News, Offer, ReserveSize, Wanted};
 use crate::ports::ReserveTable;
 use crate::settings::Settings;
-use crate::time::{HOUR, Millis};
+use crate::time::Millis;
 
 /// About 130 KB of text. An isolate that is further behind catches up over several calls.
 const MOST_NEWS: usize = 4096;
@@ -22,8 +22,8 @@ const MOST_NEWS: usize = 4096;
 const MOST_VARIED: usize = 32;
 /// The bytes of one such list.
 const LONGEST_VARIED: usize = 512;
-/// Warming pushes out no copy that was fetched this lately, or a long run would undo itself.
-const RECENT: Millis = HOUR;
+/// The copies among which one page looks for the least used.
+const SAMPLE: usize = 64;
 /// The rows that one page may push out, and that one of cron's calls may delete.
 const MOST_LEAVING_FOR_A_PAGE: usize = 32;
 const MOST_LEAVING_FOR_CRON: usize = 500;
@@ -103,12 +103,13 @@ impl Reserve {
             return Ok(None);
         };
 
-        let is_recent = |old: &Item| {
-            seconds(now) < old.serve_until && seconds(now.saturating_sub(RECENT)) < old.fetched_at
+        // Warming pushes out no copy that can be served, or a run would undo itself.
+        let is_spared = |old: &Item| {
+            offer.warmed_after.is_some_and(|purge| old.stamp >= purge && seconds(now) < old.serve_until)
         };
-        let gives_way = |old: &Item| match offer.is_warmed {
-            true => !is_recent(old),
-            false => offer.has_won || old.serve_until <= seconds(now),
+        let gives_way = |old: &Item| match offer.warmed_after {
+            Some(_) => !is_spared(old),
+            None => offer.has_won || old.serve_until <= seconds(now),
         };
         let Some(replaced) =
             room::replaced_by(&copy, self.0.copies(), settings.pages.max_variants.into(), gives_way)
@@ -120,7 +121,8 @@ impl Reserve {
             bytes,
             most_expired: 2,
             most_leaving: MOST_LEAVING_FOR_A_PAGE,
-            spares: &|old| offer.is_warmed && is_recent(old),
+            spares: &is_spared,
+            sample: SAMPLE,
         };
         let (evicted, has_room) = room::evict(staying.collect(), &bounds, seconds(now), score);
         if !has_room {
@@ -142,6 +144,7 @@ impl Reserve {
             most_expired: MOST_LEAVING_FOR_CRON,
             most_leaving: MOST_LEAVING_FOR_CRON,
             spares: &|_| false,
+            sample: 8 * MOST_LEAVING_FOR_CRON,
         };
         let (leaving, _) = room::evict(self.0.copies().collect(), &bounds, seconds(now), score);
         if leaving.is_empty() {

@@ -3,9 +3,6 @@
 use super::index::Item;
 use crate::gate::listing::{MOST_COPIES, Seconds};
 
-/// The least used copy is looked for among so many, spread over the whole list, so that no call takes long.
-const SAMPLE: usize = 64;
-
 /// What one call may do to make room.
 pub struct Bounds<'a> {
     /// What the copies that stay may take.
@@ -13,6 +10,8 @@ pub struct Bounds<'a> {
     /// How many expired copies leave although there is room.
     pub most_expired: usize,
     pub most_leaving: usize,
+    /// The least used are looked for among so many, spread over the whole list, so that no call takes long.
+    pub sample: usize,
     /// Whether a copy that has not expired must stay.
     pub spares: &'a dyn Fn(&Item) -> bool,
 }
@@ -48,7 +47,7 @@ pub fn evict(
     let (expired, mut others): (Vec<&Item>, Vec<&Item>) =
         held.into_iter().partition(|item| item.keep_until <= now);
     others.retain(|item| is_full(count, bytes) && !(bounds.spares)(item));
-    let step = others.len().div_ceil(SAMPLE.max(bounds.most_leaving)).max(1);
+    let step = others.len().div_ceil(bounds.sample).max(1);
     let mut sample = Vec::from_iter(others.into_iter().skip(now as usize % step).step_by(step));
     // The bits of a positive float sort as the float does. Of equals, the oldest comes first.
     sample.sort_by_cached_key(|item| score(item.page).to_bits());
@@ -90,7 +89,7 @@ mod tests {
             (0, 0, 9, vec![3, 1, 2, 4, 5], true),
         ];
         for (bytes, most_expired, most_leaving, expected, has_room) in cases {
-            let bounds = Bounds { bytes, most_expired, most_leaving, spares: &|_| false };
+            let bounds = Bounds { bytes, most_expired, most_leaving, sample: 64, spares: &|_| false };
             let (leaving, is_enough) = evict(items.iter().collect(), &bounds, 100, |page| page as f32);
             assert_eq!((ids(&leaving), is_enough), (expected, has_room), "{bytes} bytes");
         }
@@ -99,7 +98,8 @@ mod tests {
     #[test]
     fn the_number_of_copies_is_bounded_too() {
         let items = vec![Item { bytes: 1, keep_until: 1, ..Item::default() }; MOST_COPIES];
-        let bounds = Bounds { bytes: u64::MAX, most_expired: 0, most_leaving: 9, spares: &|_| false };
+        let bounds =
+            Bounds { bytes: u64::MAX, most_expired: 0, most_leaving: 9, sample: 64, spares: &|_| false };
         assert_eq!(evict(items.iter().collect(), &bounds, 0, |_| 1.0).0.len(), 1);
     }
 

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 use weir::cache::LONGEST_LIFE;
-use weir::time::{HOUR, MINUTE};
+use weir::time::MINUTE;
 
 use crate::fakes::{Cluster, admin, get, json, request};
 
@@ -25,8 +25,8 @@ pub fn check_at_rest(cluster: &Cluster, was_calm: bool) {
         assert!(reserve["bytes"].as_u64() <= reserve["limit"].as_u64(), "bounded: {reserve}");
     }
     if reserve["limit"] != 0 {
-        // Warming pushes out no page of the last hour.
-        world.clock.advance(HOUR);
+        // Warming pushes out no page that can be served.
+        cluster.send(0, admin("POST", "/invalidate", r#"{"all":true,"mode":"soft"}"#));
         for isolate in 0..cluster.isolates.len() {
             // An isolate whose last query was lost may still believe that the objects' quota is nearly spent.
             cluster.send(isolate, get("/api/health"));
