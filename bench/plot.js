@@ -1,5 +1,5 @@
 const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [680, 380, 60, 650, 20, 320];
-const COLOURS = ["#2b8a57", "#1f78b4", "#c9760f"];
+const COLOURS = ["#2b8a57", "#1f78b4", "#c9760f", "#8e5bb5"];
 
 /**
  * Hit share against write budget, as SVG.
