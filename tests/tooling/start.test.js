@@ -13,7 +13,11 @@ test("npm start runs the demo shop behind wrangler dev, a bad release takes itse
   const { printed, interrupt } = await startUntil(/Now \d+ fail|release failed/, "npm", args, root);
   try {
     // The Worker's own log of it may come in between.
-    assert.match(printed, /[1-9]\d of them fail\.\n.*The guard has taken it back: .*\nNow 0 fail/s);
+    const story = /(\d+) of them fail\.\n.*The guard has taken it back: (\d+) of \2 shops .*\nNow 0 fail/s;
+    assert.match(printed, story);
+    // The guard may decide while shops are still being visited, and the later ones then do not fail.
+    const [failed, reported] = story.exec(printed).slice(1).map(Number);
+    assert.ok(reported >= 3 && failed >= reported, printed);
     const caches = (path, count) => inTurn(count, async () => (await send(port, path)).cache);
     assert.deepEqual(await caches("/api/config?shop=fern.myshopify.com", 2), ["MISS", "HIT"]);
     assert.deepEqual(await caches("/products/fern", 4), ["MISS-NOT-HOT", "MISS-NOT-HOT", "MISS-CACHED", "HIT"]);

@@ -103,6 +103,8 @@ test("every route against every scope", async (t) => {
   ]);
   holders.push([SCOPES, (await create(rig)).token], [[...SCOPES, "admin"], TOKEN], [undefined, `wt_${"0".repeat(64)}`]);
   for (const [route, needed] of Object.entries(ROUTES)) {
+    // One address may try only 60 unknown tokens in a minute, and there are more routes than that.
+    await rig.advance(2 * SECOND);
     const [method, pattern] = route.split(" ");
     const path = pattern.replace("{collection}", "config").replaceAll(/\{\w+\}/g, SHOP);
     for (const [scopes, token] of holders) {
